@@ -1,0 +1,157 @@
+"""Simulation and control design for linear systems whose state is a tensor.
+
+The public interface is what this module and `mltisys.linalg` list in ``__all__``.
+"""
+
+from mltisys import linalg
+from mltisys._options import options
+from mltisys.analysis.bounded_real import BoundedRealVerdict, bounded_real
+from mltisys.analysis.frequency import FrequencyResponse, dcgain, frequency_response
+from mltisys.analysis.gramians import gram, hsvd
+from mltisys.analysis.norms import hinfnorm, linfnorm, norm
+from mltisys.analysis.small_gain import SmallGainVerdict, small_gain
+from mltisys.analysis.structural import (
+    ctrb,
+    is_controllable,
+    is_detectable,
+    is_observable,
+    is_stabilizable,
+    is_stable,
+    obsv,
+    poles,
+)
+from mltisys.analysis.verdict import Verdict
+from mltisys.design.estimator import LQEResult, dlqe, lqe, lqg
+from mltisys.design.reduction import balred
+from mltisys.design.regulator import LQRResult, dlqr, lqr
+from mltisys.equations.lyapunov import dlyap, lyap, sylvester
+from mltisys.equations.results import ARTEResult, RiccatiResult
+from mltisys.equations.riccati import arte, care, dare
+from mltisys.equations.sensitivity import ARTECondition, arte_condition
+from mltisys.errors import (
+    ConvergenceError,
+    MLTIError,
+    MLTIWarning,
+    NoSolutionError,
+    ShapeError,
+    TooLargeError,
+)
+from mltisys.interop.matlab import load_mat, save_mat
+from mltisys.interop.netcdf import load, save
+from mltisys.interop.sweep import sweep
+from mltisys.plotting.diagnostics import plot_convergence, plot_poles
+from mltisys.plotting.fields import animate, plot_operator, plot_states
+from mltisys.plotting.frequency import plot_bode, plot_singular_values
+from mltisys.plotting.responses import plot_responses
+from mltisys.simulation.response import TimeResponse
+from mltisys.simulation.responses import (
+    forced_response,
+    impulse_response,
+    initial_response,
+    simulate,
+    step_response,
+)
+from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
+from mltisys.systems.operands import from_control
+from mltisys.systems.sampling import c2d
+from mltisys.systems.system import MLTISystem, ss
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.constructors import (
+    cp,
+    eye,
+    fold,
+    from_columns,
+    from_rows,
+    kron_sum,
+    outer,
+    paired,
+)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ARTECondition",
+    "ARTEResult",
+    "BoundedRealVerdict",
+    "ConvergenceError",
+    "FrequencyResponse",
+    "LQEResult",
+    "LQRResult",
+    "MLTIError",
+    "MLTISystem",
+    "MLTIWarning",
+    "NoSolutionError",
+    "PairedTensor",
+    "RiccatiResult",
+    "ShapeError",
+    "SmallGainVerdict",
+    "TimeResponse",
+    "TooLargeError",
+    "Verdict",
+    "animate",
+    "append",
+    "arte",
+    "arte_condition",
+    "balred",
+    "bounded_real",
+    "c2d",
+    "care",
+    "cp",
+    "ctrb",
+    "dare",
+    "dcgain",
+    "dlqe",
+    "dlqr",
+    "dlyap",
+    "eye",
+    "feedback",
+    "fold",
+    "forced_response",
+    "frequency_response",
+    "from_columns",
+    "from_control",
+    "from_rows",
+    "gram",
+    "hinfnorm",
+    "hsvd",
+    "impulse_response",
+    "initial_response",
+    "is_controllable",
+    "is_detectable",
+    "is_observable",
+    "is_stabilizable",
+    "is_stable",
+    "kron_sum",
+    "linalg",
+    "linfnorm",
+    "load",
+    "load_mat",
+    "lqe",
+    "lqg",
+    "lqr",
+    "lyap",
+    "norm",
+    "obsv",
+    "options",
+    "outer",
+    "paired",
+    "parallel",
+    "plot_bode",
+    "plot_convergence",
+    "plot_operator",
+    "plot_poles",
+    "plot_responses",
+    "plot_singular_values",
+    "plot_states",
+    "poles",
+    "save",
+    "save_mat",
+    "series",
+    "simulate",
+    "small_gain",
+    "ss",
+    "state_feedback",
+    "step_response",
+    "sweep",
+    "sylvester",
+]

@@ -1,0 +1,110 @@
+"""Process-wide settings, and the size limit that guards every large allocation."""
+
+import math
+from numbers import Real
+from typing import Literal, Self
+
+from numpy import dtype as as_dtype
+from numpy.typing import DTypeLike
+
+from mltisys.errors import TooLargeError
+
+#: Up to this many states dense methods take about a second and are the more accurate.
+DENSE_STATES = 1000
+
+
+class _Settings:
+    max_bytes: int = 2 * 2**30
+    progress: bool | Literal["auto"] = "auto"
+
+
+settings = _Settings()
+
+
+class options:
+    """Change settings for the process, or for the length of a ``with`` block.
+
+    Parameters
+    ----------
+    max_bytes : int, optional
+        The largest single array that mltisys may allocate; 2 GiB at first. Work that needs more
+        takes a structured method if there is one, and otherwise raises `TooLargeError`.
+    progress : bool or "auto", optional
+        Whether work that lasts over two seconds shows a progress bar. The initial ``"auto"``
+        shows bars in terminals and notebooks only.
+
+    Attributes
+    ----------
+    max_bytes, progress
+        The settings in force after the call.
+
+    Examples
+    --------
+    >>> with mlti.options(max_bytes=2**20):
+    ...     mlti.options().max_bytes
+    1048576
+    >>> mlti.options().max_bytes
+    2147483648
+    """
+
+    def __init__(
+        self, *, max_bytes: float | None = None, progress: bool | Literal["auto"] | None = None
+    ) -> None:
+        if max_bytes is not None:
+            if isinstance(max_bytes, bool) or not isinstance(max_bytes, Real):
+                raise TypeError(f"max_bytes must be a number of bytes, got {max_bytes!r}")
+            if not 1 <= max_bytes < math.inf:
+                raise ValueError(f"max_bytes must be positive and finite, got {max_bytes!r}")
+        if not (progress is None or isinstance(progress, bool) or progress == "auto"):
+            raise ValueError(f"progress must be True, False or 'auto', got {progress!r}")
+        self._previous = (settings.max_bytes, settings.progress)
+        if max_bytes is not None:
+            settings.max_bytes = int(max_bytes)
+        if progress is not None:
+            settings.progress = progress
+        self.max_bytes, self.progress = settings.max_bytes, settings.progress
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        settings.max_bytes, settings.progress = self._previous
+
+    def __repr__(self) -> str:
+        return f"options(max_bytes={self.max_bytes}, progress={self.progress!r})"
+
+
+def _nbytes(shape: tuple[int, ...], dtype: DTypeLike) -> int:
+    return math.prod(int(size) for size in shape) * as_dtype(dtype).itemsize
+
+
+def _readable(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.1f} {unit}"
+        count /= 1024
+    return f"{count:.3g} PiB"
+
+
+def fits(shape: tuple[int, ...], dtype: DTypeLike = float) -> bool:
+    """Whether an array of this shape is within the size limit."""
+    return _nbytes(shape, dtype) <= settings.max_bytes
+
+
+def require_fit(shape: tuple[int, ...], dtype: DTypeLike, what: str, remedy: str = "") -> None:
+    """Raise `TooLargeError` unless an array of this shape is within the size limit."""
+    if fits(shape, dtype):
+        return
+    entries = settings.max_bytes // as_dtype(dtype).itemsize
+    side = math.isqrt(entries)
+    raise TooLargeError(
+        f"{what} needs an array of {_readable(_nbytes(shape, dtype))} "
+        f"({' x '.join(str(size) for size in shape)}), above the limit of "
+        f"{_readable(settings.max_bytes)}, which fits {entries:,} entries ({side} x {side}). "
+        f"{remedy + ' ' if remedy else ''}mlti.options(max_bytes=...) changes the limit."
+    )
+
+
+def is_small(n: int) -> bool:
+    """Whether dense methods are preferred for `n` states, whatever structure there is."""
+    return n <= DENSE_STATES and fits((2 * n, 2 * n))

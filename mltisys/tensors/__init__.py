@@ -1,0 +1,1 @@
+"""`PairedTensor` and its storage forms."""

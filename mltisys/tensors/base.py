@@ -1,0 +1,283 @@
+"""`PairedTensor`: the public face of every storage form, and what a form can be asked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+
+import numpy as np
+
+from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
+from mltisys._options import require_fit
+from mltisys.tensors.shapes import fold_paired, interleave, same_shape
+from mltisys.tensors.solvers import Solver, krylov_solver
+
+if TYPE_CHECKING:
+    from mltisys.tensors.factorwise import Factorwise
+
+#: The terms of a generalized CPD: one factor per mode in each.
+Terms: TypeAlias = tuple[tuple[Array, ...], ...]
+#: ``left @ core @ right^H``.
+Factors: TypeAlias = tuple[Array, Array, Array]
+
+#: The largest rank that counts as low when it has to be discovered rather than being stored.
+MAX_RANK = 100
+
+
+def _lock(value: Any) -> None:
+    if isinstance(value, np.ndarray):
+        read_only(value)
+    elif isinstance(value, tuple):
+        for item in value:
+            _lock(item)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PairedTensor:
+    """A linear map between tensors, with entries indexed ``(i1, j1, ..., iN, jN)``.
+
+    Make one with `paired`, `fold`, `outer`, `cp`, `kron_sum`, `eye`, `from_columns` or
+    `from_rows`. It is immutable and keeps the structure it was made with. ``@`` is the Einstein
+    product with another tensor or with a state; ``+``, ``-`` and scalar ``*`` and ``/`` work as
+    for matrices; ``np.asarray`` gives the paired array.
+
+    Attributes
+    ----------
+    row_shape : tuple of int
+        ``(I1, ..., IN)``, the shape of a result.
+    col_shape : tuple of int
+        ``(J1, ..., JN)``, the shape of an operand.
+
+    Examples
+    --------
+    >>> A = mlti.outer(np.diag([1.0, 2.0]), np.ones((3, 3)))
+    >>> A.shape
+    (2, 2, 3, 3)
+    >>> A @ np.ones((2, 3))
+    array([[3., 3., 3.],
+           [6., 6., 6.]])
+    >>> A.H @ A
+    <PairedTensor (2, 3) <- (2, 3), float64, rank one>
+    """
+
+    row_shape: Shape
+    col_shape: Shape
+
+    # NumPy must hand ``array @ tensor`` and ``np.float64(2) * tensor`` to the tensor.
+    __array_ufunc__: ClassVar[None] = None
+    _is_dense: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if type(self) is PairedTensor:
+            raise TypeError("make a PairedTensor with mlti.paired, fold, outer, cp or kron_sum")
+        _lock(tuple(vars(self).values()))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    @property
+    def shape(self) -> Shape:
+        """The shape ``(I1, J1, ..., IN, JN)`` of the paired array."""
+        return interleave(self.row_shape, self.col_shape)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """float64 or complex128."""
+        return np.dtype(complex if self._is_complex else float)
+
+    @property
+    def H(self) -> PairedTensor:
+        """The conjugate transpose."""
+        return self._adjoint()
+
+    @property
+    def T(self) -> PairedTensor:
+        """The transpose."""
+        return self._adjoint().conj()
+
+    def conj(self) -> PairedTensor:
+        """The complex conjugate."""
+        return self._conjugate() if self._is_complex else self
+
+    def unfold(self) -> Array:
+        """The dense matrix of the map, with the first mode running fastest."""
+        matrix = self._unfolded()
+        return matrix if matrix.flags.writeable else matrix.copy()
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("a PairedTensor cannot become an array without a copy")
+        return np.asarray(fold_paired(self.unfold(), self.row_shape, self.col_shape), dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"<PairedTensor {self.row_shape} <- {self.col_shape}, {self.dtype}, {self._form}>"
+
+    def __matmul__(self, other: Any) -> Any:
+        return _operators().matmul(self, other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return _operators().rmatmul(self, other)
+
+    def __add__(self, other: Any) -> PairedTensor:
+        return _operators().plus(self, other, 1.0)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> PairedTensor:
+        return _operators().plus(self, other, -1.0)
+
+    def __rsub__(self, other: Any) -> PairedTensor:
+        return _operators().plus(-self, other, 1.0)
+
+    def __neg__(self) -> PairedTensor:
+        return self._scaled(-1.0)
+
+    def __mul__(self, other: Any) -> PairedTensor:
+        if is_scalar(other):
+            return self._scaled(as_scalar(other, "the factor"))
+        if isinstance(other, PairedTensor | np.ndarray | list | tuple):
+            raise TypeError("* multiplies a tensor by a scalar; use @ for the Einstein product")
+        return NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, other: Any) -> PairedTensor:
+        if not is_scalar(other):
+            raise TypeError("/ divides a tensor by a scalar; see mlti.linalg.solve and inv")
+        return self._scaled(1 / as_scalar(other, "the divisor"))
+
+    # What every form provides. Blocks of columns are unfolded tensors, one per column.
+
+    @property
+    def _form(self) -> str:
+        """The storage form, in words."""
+        raise NotImplementedError
+
+    @property
+    def _is_complex(self) -> bool:
+        raise NotImplementedError
+
+    def _apply(self, columns: Array) -> Array:
+        """The unfolding times `columns`, as a new array."""
+        raise NotImplementedError
+
+    def _adjoint(self) -> PairedTensor:
+        raise NotImplementedError
+
+    def _conjugate(self) -> PairedTensor:
+        raise NotImplementedError
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        raise NotImplementedError
+
+    # What a form may provide. None means "not cheaply".
+
+    def _expand(self) -> Array:
+        """The unfolding, without a size check."""
+        rows, cols = self._size
+        if rows < cols:
+            return self._adjoint()._apply(np.eye(rows)).conj().T
+        return self._apply(np.eye(cols))
+
+    def _shifted_solver(self, shift: complex) -> Solver:
+        """A function that solves ``(self - shift I) X = columns``; factor once, solve often."""
+        return krylov_solver(self, shift, self._preconditioner(shift))
+
+    def _preconditioner(self, shift: complex) -> Solver | None:
+        """A direct shifted solver for the part of this tensor that has one."""
+        return None
+
+    def _plus(self, other: PairedTensor) -> PairedTensor | None:
+        """The sum with `other` in a single form."""
+        return None
+
+    def _summands(self) -> tuple[PairedTensor, ...]:
+        return (self,)
+
+    def _scalar(self) -> complex | None:
+        """The number c for which this tensor is stored as c times the identity."""
+        return None
+
+    def _terms(self) -> Terms | None:
+        """The terms of a generalized CPD over the tensor's modes."""
+        return None
+
+    def _sparse(self) -> Any:
+        """The unfolding as a SciPy sparse array."""
+        return None
+
+    def _low_rank(self) -> Factors | None:
+        """The stored low-rank factors."""
+        return None
+
+    def _factored(self) -> Factors | None:
+        """Low-rank factors, stored or found."""
+        rows, cols = self._size
+        if min(rows, cols) > MAX_RANK:
+            return None
+        identity = np.eye(min(rows, cols))
+        if cols <= rows:
+            return self._unfolded(), identity, identity
+        return identity, identity, self._unfolded().conj().T
+
+    def _factorwise(self) -> Factorwise | None:
+        """The square factors of a Kronecker sum or of a rank-one tensor."""
+        return None
+
+    def _kron_operands(self) -> tuple[PairedTensor, PairedTensor] | None:
+        """The operands of a tensor Kronecker product."""
+        return None
+
+    def _eigvals(self) -> Array | None:
+        """All U-eigenvalues, without the unfolding."""
+        factors = self._factorwise()
+        return None if factors is None else factors.eigenvalues()
+
+    def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor | None:
+        """A real-symmetric scalar `function` of this tensor, applied to its eigenvalues."""
+        return None
+
+    def _expm(self) -> PairedTensor | None:
+        return self._mapped(np.exp)
+
+    # Helpers on top of the above.
+
+    @property
+    def _size(self) -> tuple[int, int]:
+        """The shape of the unfolding."""
+        return math.prod(self.row_shape), math.prod(self.col_shape)
+
+    @property
+    def _is_square(self) -> bool:
+        return same_shape(self.row_shape, self.col_shape)
+
+    def _unfolded(self, what: str = "the unfolding", remedy: str = "") -> Array:
+        """The unfolding, within the size limit. It may be shared, so it must not be written to."""
+        require_fit(self._size, self.dtype, what, remedy)
+        return self._expand()
+
+    def _reshaped(self, row_shape: Shape, col_shape: Shape) -> Self:
+        """The tensor with the same unfolding and other mode sizes."""
+        if (row_shape, col_shape) == (self.row_shape, self.col_shape):
+            return self
+        return replace(self, row_shape=row_shape, col_shape=col_shape)
+
+    @cached_property
+    def _magnitude(self) -> float:
+        """A rough spectral norm, on which to base relative tolerances."""
+        if not min(self._size):
+            return 0.0
+        require_fit((max(self._size),), self.dtype, "one operand of the tensor")
+        vector = self._apply(np.random.default_rng(0).standard_normal((self._size[1], 1)))
+        length = np.linalg.norm(vector)
+        return float(np.linalg.norm(self._adjoint()._apply(vector / length))) if length else 0.0
+
+
+def _operators() -> Any:
+    # The operators need every form, and every form derives from PairedTensor.
+    from mltisys.tensors import operators
+
+    return operators

@@ -1,0 +1,325 @@
+"""The public ways to make a `PairedTensor`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from mltisys._checks import Shape, as_array, as_choice, as_shape
+from mltisys._options import require_fit
+from mltisys.errors import ShapeError
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.cpd import CPD, kron_sum_part
+from mltisys.tensors.dense import Dense
+from mltisys.tensors.identity import Identity
+from mltisys.tensors.kron_sum import KronSum
+from mltisys.tensors.shapes import unfold_paired
+from mltisys.tensors.sparse import Sparse
+
+#: A sparse factor longer than this is not worth expanding for its Schur form.
+_MAX_DENSE_FACTOR = 2048
+#: NumPy arrays have at most 64 axes, and a paired array has two per mode.
+_MAX_MODES = 32
+
+
+def paired(array: ArrayLike, layout: Literal["paired", "blocked"] = "paired") -> PairedTensor:
+    """Make a dense tensor from an array with an even number of axes.
+
+    Parameters
+    ----------
+    array : array_like
+        The entries. They are copied.
+    layout : {"paired", "blocked"}
+        ``"paired"`` reads the axes as ``(I1, J1, ..., IN, JN)``, and ``"blocked"`` as
+        ``(I1, ..., IN, J1, ..., JN)``.
+
+    Examples
+    --------
+    >>> mlti.paired(np.zeros((2, 4, 3, 5)))
+    <PairedTensor (2, 3) <- (4, 5), float64, dense>
+    >>> mlti.paired(np.zeros((2, 4, 3, 5)), layout="blocked")
+    <PairedTensor (2, 4) <- (3, 5), float64, dense>
+    """
+    as_choice(layout, "layout", ("paired", "blocked"))
+    if isinstance(array, PairedTensor) and layout == "blocked":
+        raise TypeError("array is a PairedTensor, which is paired already; leave layout out")
+    return read_tensor(array, "array", layout)
+
+
+def read_tensor(value: Any, name: str, layout: str = "paired") -> PairedTensor:
+    """Read an argument as a tensor of whatever shape it has; a number is a 1 x 1 matrix."""
+    if isinstance(value, PairedTensor):
+        return value
+    if sparse.issparse(value):
+        matrix = _as_sparse(value, name)
+        return Sparse(matrix.shape[:1], matrix.shape[1:], matrix)
+    array = as_array(value, name)
+    if array.ndim == 0 or array.shape == (1,):
+        array = array.reshape(1, 1)
+    if array.ndim % 2:
+        raise ShapeError(
+            f"{name} must have an even number of axes, (I1, J1, ..., IN, JN), got shape "
+            f"{array.shape}; from_columns and from_rows make an operator from a list of fields"
+        )
+    if layout == "blocked":
+        order = array.ndim // 2
+        array = array.transpose([axis for n in range(order) for axis in (n, order + n)])
+    return Dense(array.shape[0::2], array.shape[1::2], unfold_paired(array))
+
+
+def _as_sparse(value: Any, name: str) -> Any:
+    if value.ndim != 2:
+        raise ShapeError(f"{name} must be a matrix, got a sparse array of shape {value.shape}")
+    require_fit((value.shape[0],), np.int64, f"the row index of {name}")
+    dtype = complex if value.dtype.kind == "c" else float
+    matrix = sparse.csr_array(value.astype(dtype), copy=True)
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise ValueError(f"{name} must be finite (no NaN or infinity)")
+    return matrix
+
+
+def fold(
+    matrix: Any, row_shape: Sequence[int] | int, col_shape: Sequence[int] | int
+) -> PairedTensor:
+    """Make the tensor whose unfolding is `matrix`.
+
+    Parameters
+    ----------
+    matrix : array_like or SciPy sparse matrix
+        The unfolding, with the first mode running fastest. A sparse matrix stays sparse.
+    row_shape, col_shape : sequence of int
+        The mode sizes. The two may have different numbers of modes.
+
+    Examples
+    --------
+    >>> B = mlti.fold(np.arange(12).reshape(6, 2), (2, 3), (2,))
+    >>> B @ [1, 0]
+    array([[ 0.,  4.,  8.],
+           [ 2.,  6., 10.]])
+    """
+    rows, cols = as_shape(row_shape, "row_shape"), as_shape(col_shape, "col_shape")
+    size = (math.prod(rows), math.prod(cols))
+    if not (isinstance(matrix, PairedTensor) or sparse.issparse(matrix)):
+        matrix = as_array(matrix, "matrix")
+        if matrix.ndim < 2 and 1 in size and matrix.size == max(size):
+            matrix = matrix.reshape(size)
+    got = matrix._size if isinstance(matrix, PairedTensor) else matrix.shape
+    if got != size:
+        raise ShapeError(
+            f"matrix must have shape {size} to fold to rows {rows} and columns {cols}, got {got}"
+        )
+    if isinstance(matrix, np.ndarray):
+        return Dense(rows, cols, matrix)
+    return read_tensor(matrix, "matrix")._reshaped(rows, cols)
+
+
+def _read_factors(factors: Iterable[Any], where: str) -> tuple[Any, ...]:
+    matrices = []
+    for mode, factor in enumerate(factors):
+        name = f"factor {mode} of {where}"
+        if mode == _MAX_MODES:
+            raise ShapeError(f"{where} must have at most {_MAX_MODES} factors, one per mode")
+        if sparse.issparse(factor) and max(factor.shape) > _MAX_DENSE_FACTOR:
+            matrices.append(_as_sparse(factor, name))
+            continue
+        matrix = as_array(factor, name)
+        if matrix.ndim not in (0, 2):
+            raise ShapeError(
+                f"{name} must be a matrix, got shape {matrix.shape}; give one matrix per mode, "
+                "and write a vector v as the column v[:, None] or the row v[None, :]"
+            )
+        matrices.append(np.atleast_2d(matrix))
+    if not matrices:
+        raise ShapeError(f"{where} needs at least one factor")
+    return tuple(matrices)
+
+
+def sparse_sum(terms: Sequence[Sequence[Any]], rows: Shape, cols: Shape) -> PairedTensor:
+    """A sum of outer products, as a sparse tensor."""
+    parts = [[sparse.csr_array(factor) for factor in reversed(term)] for term in terms]
+    entries = sum(math.prod(factor.nnz for factor in term) for term in parts)
+    require_fit((max(entries, math.prod(rows)),), float, "the sparse unfolding")
+    products = (reduce(lambda a, b: sparse.kron(a, b, format="csr"), term) for term in parts)
+    return Sparse(rows, cols, sparse.csr_array(reduce(lambda a, b: a + b, products)))
+
+
+def _from_terms(terms: Sequence[tuple[Any, ...]]) -> PairedTensor:
+    rows, cols = zip(*(factor.shape for factor in terms[0]))
+    if any(sparse.issparse(factor) for term in terms for factor in term):
+        return sparse_sum(terms, rows, cols)
+    if len(terms) > 1:
+        factors, count = kron_sum_part(tuple(terms))
+        if count == len(terms):
+            return KronSum(rows, cols, factors)
+    return CPD(rows, cols, tuple(terms))
+
+
+def outer(*factors: Any) -> PairedTensor:
+    """Make the rank-one tensor ``A1 o A2 o ... o AN``, which multiplies mode n by ``An``.
+
+    Parameters
+    ----------
+    *factors : array_like
+        One matrix per mode.
+
+    Examples
+    --------
+    >>> A1, A2 = np.array([[1, 2], [3, 4]]), np.ones((3, 3))
+    >>> np.array_equal(mlti.outer(A1, A2).unfold(), np.kron(A2, A1))
+    True
+    """
+    return _from_terms([_read_factors(factors, "outer")])
+
+
+def cp(terms: Iterable[Iterable[Any]]) -> PairedTensor:
+    """Make a generalized CPD: a sum of rank-one tensors.
+
+    Parameters
+    ----------
+    terms : sequence of sequences of array_like
+        For each term, one matrix per mode. If every term acts on one mode only, the result is
+        stored as a Kronecker sum.
+
+    Examples
+    --------
+    >>> shift = np.eye(3, k=1)
+    >>> mlti.cp([[shift, np.eye(2)], [shift.T, np.ones((2, 2))]])
+    <PairedTensor (3, 2) <- (3, 2), float64, CPD of 2 terms>
+    """
+    read = []
+    for index, term in enumerate(terms if isinstance(terms, Iterable) else [None]):
+        if not isinstance(term, Iterable):
+            raise TypeError("terms must be a list of lists of matrices, one list per term")
+        read.append(_read_factors(term, f"terms[{index}]"))
+    if not read:
+        raise ShapeError("terms must hold at least one term")
+    shapes = [[factor.shape for factor in term] for term in read]
+    for index, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise ShapeError(
+                f"the factors of terms[{index}] must have the shapes {shapes[0]} of the first "
+                f"term, got {shape}"
+            )
+    return _from_terms(read)
+
+
+def kron_sum(*factors: Any) -> PairedTensor:
+    """Make the Kronecker sum ``A1 o I o ... + ... + I o ... o AN``.
+
+    A differential operator with separable coefficients on a grid has this form. Its spectrum,
+    exponential and shifted solves all come from the factors.
+
+    Parameters
+    ----------
+    *factors : array_like
+        One square matrix per mode.
+
+    Examples
+    --------
+    >>> A = mlti.kron_sum(np.diag([1, 2]), np.diag([10, 20, 30]))
+    >>> A @ np.ones((2, 3))
+    array([[11., 21., 31.],
+           [12., 22., 32.]])
+    """
+    matrices = _read_factors(factors, "kron_sum")
+    for mode, matrix in enumerate(matrices):
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ShapeError(f"factor {mode} of kron_sum must be square, got shape {matrix.shape}")
+    shape = tuple(matrix.shape[0] for matrix in matrices)
+    if any(map(sparse.issparse, matrices)):
+        units = [sparse.eye_array(size) for size in shape]
+        terms = [[*units[:n], matrix, *units[n + 1 :]] for n, matrix in enumerate(matrices)]
+        return sparse_sum(terms, shape, shape)
+    return KronSum(shape, shape, matrices)
+
+
+def eye(shape: Sequence[int] | int) -> PairedTensor:
+    """Make the identity on tensors of `shape`. It takes no storage.
+
+    Examples
+    --------
+    >>> 2 * mlti.eye((100, 100, 100))
+    <PairedTensor (100, 100, 100) <- (100, 100, 100), float64, 2 times the identity>
+    """
+    sizes = as_shape(shape, "shape")
+    return Identity(sizes, sizes)
+
+
+def _labels_of(field: Any) -> tuple[tuple[Any, Any], ...]:
+    if not isinstance(field, xr.DataArray):
+        return ()
+    return tuple((d, np.array(field[d].values) if d in field.coords else None) for d in field.dims)
+
+
+def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
+    """Make the operator with one input per field: input k adds ``fields[k]``.
+
+    Parameters
+    ----------
+    fields : sequence of array_like
+        Arrays of one shape, or one array whose first axis runs over the fields. `DataArray`
+        fields must list their dimensions in the order of the state's modes.
+
+    Examples
+    --------
+    >>> B = mlti.from_columns([np.ones((2, 3)), np.eye(2, 3)])
+    >>> B @ [1, 10]
+    array([[11.,  1.,  1.],
+           [ 1., 11.,  1.]])
+    """
+    labels: tuple[Any, ...] = ()
+    if isinstance(fields, np.ndarray):
+        stack = as_array(fields, "fields")
+    elif isinstance(fields, Iterable):
+        listed = list(fields)
+        labels = next(filter(None, map(_labels_of, listed)), ())
+        for index, field in enumerate(listed):
+            _require_like_first(field, listed[0], labels, index)
+        stack = as_array(listed, "fields")
+    else:
+        raise TypeError(f"fields must be a sequence of arrays, got {type(fields).__name__}")
+    if stack.ndim < 2:
+        raise ShapeError(
+            f"fields must be a list of arrays, got shape {stack.shape}; write one field as "
+            "[field], and none as np.zeros((0, *shape))"
+        )
+    shape = stack.shape[1:]
+    rows = stack.transpose(0, *range(len(shape), 0, -1)).reshape(len(stack), math.prod(shape))
+    return Dense(shape, (len(stack),), rows.T, labels)
+
+
+def _require_like_first(field: Any, first: Any, labels: tuple[Any, ...], index: int) -> None:
+    if np.shape(field) != np.shape(first):
+        raise ShapeError(
+            f"fields[{index}] must have the shape {np.shape(first)} of fields[0], "
+            f"got {np.shape(field)}"
+        )
+    for (name, coords), (own_name, own) in zip(labels, _labels_of(field)):
+        if name != own_name or not np.array_equal(coords, own):
+            raise ShapeError(
+                f"fields[{index}] must have the dimensions {[d for d, _ in labels]} of the other "
+                f"fields, in that order and with their coordinates; its {own_name!r} differs"
+            )
+
+
+def from_rows(fields: Iterable[ArrayLike]) -> PairedTensor:
+    """Make the operator with one output per field: output k is ``sum(fields[k] * X)``.
+
+    Parameters
+    ----------
+    fields : sequence of array_like
+        As for `from_columns`. Complex fields are not conjugated.
+
+    Examples
+    --------
+    >>> C = mlti.from_rows([np.ones((2, 3)), np.eye(2, 3)])
+    >>> C @ np.full((2, 3), 2.0)
+    array([12.,  4.])
+    """
+    return from_columns(fields).T

@@ -1,0 +1,81 @@
+"""What ``@``, ``+`` and ``-`` make of the other operand."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mltisys._checks import as_array, is_scalar
+from mltisys.errors import ShapeError
+from mltisys.tensors.arguments import as_operator, as_state, fits_shape
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.product import applied, multiply
+from mltisys.tensors.sum import add
+
+
+def _is_data(value: Any) -> bool:
+    return isinstance(value, list | tuple) or hasattr(value, "__array__") or sparse.issparse(value)
+
+
+def _product(left: PairedTensor, right: PairedTensor) -> PairedTensor:
+    inner = left.col_shape, right.row_shape
+    if not (fits_shape(*inner) or fits_shape(inner[1], inner[0])):
+        raise ShapeError(
+            f"the Einstein product needs the column shape of the left operand, {left.col_shape}, "
+            f"to equal the row shape of the right one, got {right.row_shape}"
+        )
+    return multiply(left, right)
+
+
+def _operand(tensor: PairedTensor, other: Any, side: str) -> Any:
+    """Read `other` as a state vector if it can be one, and as a tensor otherwise."""
+    name = f"the {side} operand of @"
+    if is_scalar(other):
+        raise TypeError(f"{name} is a scalar; use * to scale a tensor")
+    if isinstance(other, PairedTensor) or sparse.issparse(other):
+        return read_tensor(other, name)
+    array = as_array(other, name)
+    shape, own = (tensor.col_shape, 0) if side == "right" else (tensor.row_shape, 1)
+    is_operator = array.ndim % 2 == 0 and fits_shape(array.shape[own::2], shape)
+    if is_operator and not fits_shape(array.shape, shape):
+        return read_tensor(array, name)
+    return as_state(array, name, shape)
+
+
+def matmul(tensor: PairedTensor, other: Any) -> Any:
+    """``tensor @ other``: an array for a state, a tensor for an operator."""
+    if not (_is_data(other) or is_scalar(other)):
+        return NotImplemented
+    operand = _operand(tensor, other, "right")
+    if isinstance(operand, PairedTensor):
+        return _product(tensor, operand)
+    return applied(tensor, operand[:, None]).reshape(tensor.row_shape, order="F")
+
+
+def rmatmul(tensor: PairedTensor, other: Any) -> Any:
+    """``other @ tensor``: a state is contracted with the rows, without conjugation."""
+    if not (_is_data(other) or is_scalar(other)):
+        return NotImplemented
+    operand = _operand(tensor, other, "left")
+    if isinstance(operand, PairedTensor):
+        return _product(operand, tensor)
+    return applied(tensor.T, operand[:, None]).reshape(tensor.col_shape, order="F")
+
+
+def plus(tensor: PairedTensor, other: Any, sign: float) -> Any:
+    """``tensor + sign * other``."""
+    if is_scalar(other):
+        if np.asarray(other) == 0:
+            return tensor
+        if math.prod(tensor._size) != 1:
+            raise TypeError(
+                "adding a scalar c to a tensor is ambiguous; write A + c * mlti.eye(A.row_shape)"
+            )
+    elif not _is_data(other):
+        return NotImplemented
+    if isinstance(other, PairedTensor) and len(tensor.shape) == 2 and tensor._size == other._size:
+        tensor = tensor._reshaped(other.row_shape, other.col_shape)
+    addend = as_operator(other, "the other term of the sum", tensor.row_shape, tensor.col_shape)
+    return add(tensor, addend if sign > 0 else -addend)

@@ -1,0 +1,150 @@
+"""Shifted solvers that storage forms share: dense LU, GMRES and the Woodbury identity."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from mltisys._checks import EPS, Array
+from mltisys._options import is_small, require_fit, settings
+from mltisys.errors import ConvergenceError, NoSolutionError, listing
+from mltisys.tensors.shapes import times
+
+if TYPE_CHECKING:
+    from mltisys.tensors.base import Factors, PairedTensor
+
+Solver: TypeAlias = Callable[[Array], Array]
+
+
+def singular(shift: complex) -> NoSolutionError:
+    """The error for a shift that is an eigenvalue."""
+    return NoSolutionError(f"the equation is singular: {listing(shift)} is an eigenvalue", shift)
+
+
+def by_parts(solve: Solver) -> Solver:
+    """Extend a solver in real arithmetic to complex right-hand sides."""
+
+    def extended(columns: Array) -> Array:
+        if np.iscomplexobj(columns):
+            return solve(columns.real) + 1j * solve(columns.imag)
+        return solve(columns)
+
+    return extended
+
+
+def lu_solver(matrix: Array, shift: complex) -> Solver:
+    """Solve ``(matrix - shift I) X = columns`` by dense LU."""
+    if not matrix.size:
+        return np.array
+    shifted = np.array(matrix, dtype=np.result_type(matrix, shift), order="F")
+    shifted[np.diag_indices_from(shifted)] -= shift
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (shifted,))
+    factors, pivots, info = getrf(shifted, overwrite_a=True)
+    if info:
+        raise singular(shift)
+
+    def solve(columns: Array) -> Array:
+        return getrs(factors, pivots, columns)[0] if columns.size else columns.astype(factors.dtype)
+
+    return solve if np.iscomplexobj(factors) else by_parts(solve)
+
+
+def nudged(
+    factorize: Callable[[complex], Solver], shift: complex, magnitude: float, by: float = 1e-7
+) -> Solver:
+    """Factorize a little to the right of `shift`, which may be an eigenvalue."""
+    return factorize(shift + by * ((magnitude + abs(shift)) or 1.0))
+
+
+def krylov_solver(tensor: PairedTensor, shift: complex, preconditioner: Solver | None) -> Solver:
+    """Solve with a tensor that has no direct method, by right-preconditioned GMRES."""
+    n = tensor._size[0]
+    if is_small(n):
+        return lu_solver(tensor._unfolded(), shift)
+    precondition = preconditioner or np.asarray
+    scale = tensor._magnitude + abs(shift)
+    require_fit((n, 10), complex, "the Krylov space")
+    longest = min(n, 320, settings.max_bytes // (32 * n))
+
+    def shifted(column: Array) -> Array:
+        return tensor._apply(column) - shift * column
+
+    def solve_one(target: Array) -> Array:
+        operator = LinearOperator(
+            (n, n), lambda v: shifted(precondition(v.reshape(n, 1))), dtype=target.dtype
+        )
+        solution, residual = np.zeros_like(target), target
+        history, restart = [float(np.linalg.norm(target))], min(40, longest)
+        while history[-1] > (goal := 20 * EPS * (scale * np.linalg.norm(solution) + history[0])):
+            slow = len(history) > 1 and history[-1] > 0.1 * history[-2]
+            if slow and restart < longest:
+                restart = min(2 * restart, longest)
+            elif len(history) > 2 and history[-1] > 0.5 * history[-3]:
+                raise ConvergenceError(
+                    f"GMRES stalled at a relative residual of {history[-1] / history[0]:.1e} for "
+                    f"the shift {listing(shift)}. The tensor may be singular there, or too far "
+                    "from a Kronecker sum; stored as a sparse matrix it is solved directly.",
+                    solution,
+                    history,
+                )
+            wanted = max(0.3 * goal / history[-1], 1e-8)
+            step, _ = gmres(operator, residual[:, 0], rtol=wanted, restart=restart, maxiter=1)
+            solution = solution + precondition(step.reshape(n, 1))
+            residual = target - shifted(solution)
+            history.append(float(np.linalg.norm(residual)))
+        return solution
+
+    def solve(columns: Array) -> Array:
+        result = np.array(columns, dtype=np.result_type(columns, tensor.dtype, shift), order="F")
+        for j in range(result.shape[1]):
+            result[:, j : j + 1] = solve_one(result[:, j : j + 1].copy())
+        return result
+
+    return solve
+
+
+def woodbury_solver(
+    tensor: PairedTensor, factorize: Callable[[complex], Solver], update: Factors, shift: complex
+) -> Solver:
+    """Solve with `tensor`, which is a base that `factorize` can solve with plus `update`."""
+    left, core, right = update
+
+    def corrected(at: complex) -> Callable[[Array], tuple[Array, Array]]:
+        base = factorize(at)
+        solved, rows = base(left), core @ right.conj().T
+        capacitance = lu_solver(times(rows, solved), -1.0)
+
+        def solve_both(columns: Array) -> tuple[Array, Array]:
+            plain = base(columns)
+            return plain - times(solved, capacitance(times(rows, plain))), plain
+
+        return solve_both
+
+    def careful() -> Solver:
+        # Near an eigenvalue of the base the identity cancels, although the sum is regular.
+        def approximate(at: complex) -> Solver:
+            both = corrected(at)
+            return lambda columns: both(columns)[0]
+
+        return krylov_solver(tensor, shift, nudged(approximate, shift, tensor._magnitude))
+
+    try:
+        direct = corrected(shift)
+    except NoSolutionError:
+        return careful()
+
+    def solve(columns: Array) -> Array:
+        solution, plain = direct(columns)
+        if np.all(_lengths(plain) <= 1e3 * _lengths(solution)):
+            return solution
+        return careful()(columns)
+
+    return solve
+
+
+def _lengths(columns: Array) -> Array:
+    return np.array([np.linalg.norm(column) for column in columns.T])

@@ -1,0 +1,63 @@
+"""The models that tests and benchmarks share."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+import mltisys as mlti
+
+#: The folder with the CAREX, DAREX and SLICOT model reduction collections.
+DATA = Path(os.environ.get("MLTISYS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+DIFFUSIVE, CONVECTIVE = (0, 0, 0), (2, 1, 0.5)
+
+
+def line(m, velocity=0.0, diffusivity=0.05):
+    """Diffusion and upwind convection on m interior points of the unit interval."""
+    below, identity = np.eye(m, k=-1), np.eye(m)
+    second = (below + below.T - 2 * identity) * (m + 1) ** 2
+    return diffusivity * second + velocity * (below - identity) * (m + 1)
+
+
+def spot(sizes, centre):
+    field = np.ones(())
+    for m, c in zip(sizes, centre):
+        field = np.multiply.outer(
+            field, np.exp(-(((np.arange(1, m + 1) / (m + 1) - c) / 0.1) ** 2))
+        )
+    return field
+
+
+def block(m, velocity=DIFFUSIVE, growth=0.0, ports=2):
+    """A heated cube of m^3 states, or a box if m lists three sizes.
+
+    A growth of 3.2 makes four modes unstable, three of them equal; that takes four ports.
+    """
+    sizes = (m,) * 3 if np.isscalar(m) else m
+    heaters = [(0.3, 0.3, 0.5), (0.7, 0.4, 0.5), (0.5, 0.7, 0.25), (0.45, 0.6, 0.75)][:ports]
+    probes = [(0.5, 0.7, 0.5), (0.6, 0.6, 0.3), (0.25, 0.4, 0.6), (0.7, 0.3, 0.7)][:ports]
+    A = mlti.kron_sum(*map(line, sizes, velocity)) + growth * mlti.eye(sizes)
+    B = mlti.from_columns([10 * spot(sizes, centre) for centre in heaters])
+    C = mlti.from_rows(
+        [1000 / np.prod(np.add(sizes, 1)) * spot(sizes, centre) for centre in probes]
+    )
+    return mlti.ss(A, B, C, name="plant")
+
+
+def dense(n, shift=0.5, ports=None, seed=0):
+    """Random matrices A, B, C, and the two-mode shape to fold the state to."""
+    rng, m = np.random.default_rng(seed), ports or n // 4
+    A = rng.standard_normal((n, n)) / np.sqrt(n) - shift * np.eye(n)
+    B, C = rng.standard_normal((n, m)) / np.sqrt(m), rng.standard_normal((m, n)) / np.sqrt(m)
+    return A, B, C, (int(np.sqrt(n)),) * 2
+
+
+def worked_example():
+    """A, G, K and Newton's start from section 5 of Wang, Wei, Zhang and Chang."""
+    A = mlti.outer([[0, 1, 0], [0, 0, 1], [0.2, 0.5, 0.8]], [[0, 1], [0.5, 0]])
+    B, C = mlti.outer([[0], [0], [1]], [[0], [1]]), mlti.outer([[1, 0, 0]], [[1, 0]])
+    corner = np.array([[0, 0, 0], [0, 0, 0], [1, 0, 5]])
+    last = np.array([[7, 0, 1], [0, 21, 5], [1, 5, 4]])
+    start = np.block([[np.diag([10, 4, 13]), corner.T], [corner, last]])
+    return A, B @ B.H, C.H @ C, mlti.fold(start, (3, 2), (3, 2))

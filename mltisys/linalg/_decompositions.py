@@ -1,0 +1,249 @@
+"""U-eigenvalues, and the Schur and singular value decompositions."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from mltisys._checks import Array, Shape, as_count, as_positive, as_scalar
+from mltisys._options import require_fit
+from mltisys.errors import ConvergenceError, NoSolutionError
+from mltisys.linalg._structure import Operands, join_outer, operands
+from mltisys.tensors.arguments import as_square, as_state
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.dense import dense
+from mltisys.tensors.factorwise import is_hermitian_matrix, triangular_schur
+from mltisys.tensors.kron_sum import KronSum
+from mltisys.tensors.product import Product
+from mltisys.tensors.solvers import nudged
+from mltisys.tensors.sparse import Sparse
+
+_REMEDY = "Kronecker sums, Kronecker products and rank-one tensors of any size would work."
+
+
+def _joined_columns(product: Operands, columns: Sequence[tuple[Array, Shape]]) -> Array:
+    """The products of one entry from each of `columns`, in the order of the unfolding."""
+    return product.join([dense(v[:, None], shape, (1,)) for v, shape in columns]).unfold()[:, 0]
+
+
+def eigvals(A: Any) -> Array:
+    """Compute the U-eigenvalues: the numbers for which ``A @ X = value * X`` with X nonzero.
+
+    Kronecker sums, Kronecker products and rank-one tensors are not unfolded.
+
+    Returns
+    -------
+    ndarray
+        One value per state, in no particular order; real if they all are.
+
+    Examples
+    --------
+    >>> mlti.linalg.eigvals(mlti.kron_sum(np.diag([1, 2]), np.diag([10, 20])))
+    array([11., 12., 21., 22.])
+    """
+    tensor = as_square(A, "A")
+    if (values := tensor._eigvals()) is not None:
+        return values
+    matrix = tensor._unfolded("computing all eigenvalues", _REMEDY)
+    return np.linalg.eigvalsh(matrix) if is_hermitian_matrix(matrix) else np.linalg.eigvals(matrix)
+
+
+def eig(A: Any) -> tuple[Array, PairedTensor]:
+    """Compute the U-eigenvalues and U-eigentensors.
+
+    Returns
+    -------
+    values : ndarray
+    V : PairedTensor
+        Column k of its unfolding is the unfolded eigentensor of ``values[k]``, of norm 1. It is
+        of rank one if `A` is a Kronecker sum or of rank one.
+
+    Examples
+    --------
+    >>> A = mlti.outer([[2, 1], [0, 3]], np.diag([1, 5, 7]))
+    >>> values, V = mlti.linalg.eig(A)
+    >>> X = V @ np.eye(6)[3]
+    >>> np.allclose(A @ X, values[3] * X)
+    True
+    """
+    tensor = as_square(A, "A")
+    shape = tensor.row_shape
+    if (structure := tensor._factorwise()) is not None:
+        spectra, bases = zip(*(eig(factor) for factor in structure.factors))
+        return structure.combine(spectra), join_outer(bases)._reshaped(shape, shape)
+    if (product := operands(tensor, square=True)) is not None:
+        spectra, bases = zip(*map(eig, product.parts))
+        columns = [(values, part.row_shape) for values, part in zip(spectra, product.parts)]
+        return _joined_columns(product, columns), product.join(bases)
+    matrix = tensor._unfolded("computing all eigentensors", _REMEDY)
+    values, vectors = (np.linalg.eigh if is_hermitian_matrix(matrix) else np.linalg.eig)(matrix)
+    return values, dense(vectors, shape, shape)
+
+
+def schur(A: Any) -> tuple[PairedTensor, PairedTensor]:
+    """Compute ``A = U @ T @ U.H`` with U unitary and T upper triangular.
+
+    Returns
+    -------
+    T, U : PairedTensor
+        Complex if any U-eigenvalue is. They keep the structure of a Kronecker sum, a Kronecker
+        product or a rank-one tensor.
+
+    Examples
+    --------
+    >>> A = mlti.kron_sum([[0, 1], [-2, -3]], np.ones((3, 3)))
+    >>> T, U = mlti.linalg.schur(A)
+    >>> np.allclose((U @ T @ U.H).unfold(), A.unfold())
+    True
+    """
+    tensor = as_square(A, "A")
+    shape = tensor.row_shape
+    if (structure := tensor._factorwise()) is not None and structure.additive:
+        triangles, bases = zip(*structure.schur)
+        U = join_outer([dense(basis) for basis in bases])
+        return KronSum(shape, shape, triangles), U._reshaped(shape, shape)
+    if (product := operands(tensor, square=True)) is not None:
+        triangles, bases = zip(*map(schur, product.parts))
+        return product.join(triangles), product.join(bases)
+    T, basis = triangular_schur(tensor._unfolded("the Schur decomposition", _REMEDY))
+    return dense(T, shape, shape), dense(basis, shape, shape)
+
+
+def svd(A: Any) -> tuple[PairedTensor, Array, PairedTensor]:
+    """Compute ``A = U @ D @ Vh`` with U and Vh unitary.
+
+    The singular values lie on the diagonal of the unfolding of D. Kronecker products and
+    rank-one tensors are decomposed from their factors.
+
+    Returns
+    -------
+    U : PairedTensor
+    values : ndarray
+        The singular values in descending order.
+    Vh : PairedTensor
+
+    Examples
+    --------
+    >>> U, values, Vh = mlti.linalg.svd(mlti.outer(np.diag([1, 3]), np.diag([1, 2])))
+    >>> values
+    array([6., 3., 2., 1.])
+    """
+    tensor = read_tensor(A, "A")
+    rows, cols = tensor.row_shape, tensor.col_shape
+    if (product := operands(tensor)) is None:
+        require_fit((max(tensor._size),) * 2, tensor.dtype, "the SVD")
+        U, values, Vh = np.linalg.svd(tensor._unfolded())
+        return dense(U, rows, rows), values, dense(Vh, cols, cols)
+    lefts, spectra, rights = zip(*map(svd, product.parts))
+    by_row, by_col = [], []
+    for part, values in zip(product.parts, spectra):
+        by_row.append((np.pad(values, (0, part._size[0] - len(values))), part.row_shape))
+        by_col.append((np.pad(values, (0, part._size[1] - len(values))), part.col_shape))
+    # Matching entries must be ranked alike on both sides even where values tie.
+    tags = _joined_columns(product, _tagged(spectra, by_row))
+    col_tags = _joined_columns(product, _tagged(spectra, by_col))
+    row_values, col_values = _joined_columns(product, by_row), _joined_columns(product, by_col)
+    row_order, col_order = np.lexsort((-tags, -row_values)), np.lexsort((-col_tags, -col_values))
+    return (
+        Product(rows, rows, product.join(lefts), _permutation(row_order).T),
+        row_values[row_order][: min(tensor._size)],
+        Product(cols, cols, _permutation(col_order), product.join(rights)),
+    )
+
+
+def _tagged(
+    spectra: Sequence[Array], columns: Sequence[tuple[Array, Shape]]
+) -> list[tuple[Array, Shape]]:
+    """Positive numbers, one per singular value, whose products are all different."""
+    tagged, stride = [], 1
+    total = np.prod([max(len(values), 1) for values in spectra], dtype=float)
+    for values, (column, shape) in zip(spectra, columns):
+        tags = np.exp(stride * np.arange(len(values)) / total)
+        tagged.append((np.pad(tags, (0, len(column) - len(tags))), shape))
+        stride *= len(values)
+    return tagged
+
+
+def _permutation(order: Array) -> PairedTensor:
+    n = len(order)
+    return Sparse((n,), (n,), sparse.csr_array((np.ones(n), order, np.arange(n + 1)), shape=(n, n)))
+
+
+def rayleigh_quotient_iteration(
+    A: Any,
+    initial: ArrayLike | None = None,
+    *,
+    shift: complex | None = None,
+    tol: float = 1e-13,
+    maxiter: int = 100,
+) -> tuple[Any, Array]:
+    """Find one U-eigenvalue and its eigentensor by shifted solves, without unfolding.
+
+    Parameters
+    ----------
+    A : PairedTensor
+    initial : array_like, optional
+        A guess at the eigentensor; by default a fixed pseudo-random one.
+    shift : complex, optional
+        Aim at the eigenvalue nearest to this number.
+    tol : float
+        Bound on ``|A @ X - value * X|`` relative to the norm of `A`.
+    maxiter : int
+
+    Returns
+    -------
+    value : float or complex
+    X : ndarray
+        The eigentensor, of norm 1.
+
+    Examples
+    --------
+    >>> A = mlti.kron_sum(np.diag([1, 2]), np.diag([10, 20, 30]))
+    >>> value, X = mlti.linalg.rayleigh_quotient_iteration(A, shift=20.8)
+    >>> round(value, 10), X.shape
+    (21.0, (2, 3))
+    """
+    tensor = as_square(A, "A")
+    tol, maxiter = as_positive(tol, "tol"), as_count(maxiter, "maxiter", 1)
+    require_fit(tensor.row_shape, complex, "an eigentensor")
+    if initial is None:
+        vector = np.random.default_rng(0).standard_normal((tensor._size[0], 1))
+    else:
+        vector = as_state(initial, "initial", tensor.row_shape)[:, None]
+    if not vector.any():
+        raise ValueError("initial must be nonzero, and A must not be empty")
+    if shift is not None:
+        vector = inverse_iteration(tensor, as_scalar(shift, "shift"), vector, steps=20)
+    history: list[float] = []
+    for step in range(maxiter + 1):
+        vector = vector / np.linalg.norm(vector)
+        image = tensor._apply(vector)
+        value = np.vdot(vector, image).item()
+        history.append(float(np.linalg.norm(image - value * vector)))
+        if history[-1] <= tol * tensor._magnitude:
+            return value, vector.reshape(tensor.row_shape, order="F")
+        # Real arithmetic cannot reach a complex eigenvalue, and symmetric starts can cycle.
+        stuck = step > 2 and history[-1] > 0.7 * history[-2]
+        target = value + (0.3 + 0.5j) * history[-1] if stuck else value
+        vector = inverse_iteration(tensor, target, vector, steps=1)
+    raise ConvergenceError(
+        f"the Rayleigh quotient iteration left a residual of {history[-1]:.1e} after {maxiter} "
+        "steps; try another initial or shift, or a larger tol",
+        vector.reshape(tensor.row_shape, order="F"),
+        history[1:],
+    )
+
+
+def inverse_iteration(A: PairedTensor, shift: complex, vector: Array, steps: int) -> Array:
+    """Turn the column `vector` toward the eigentensor whose eigenvalue is nearest to `shift`."""
+    try:
+        solve = A._shifted_solver(shift)
+    except NoSolutionError:
+        solve = nudged(A._shifted_solver, shift, A._magnitude, by=1e-12)
+    for _ in range(steps):
+        vector = solve(vector)
+        vector = vector / np.linalg.norm(vector)
+    return vector

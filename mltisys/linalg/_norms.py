@@ -1,0 +1,148 @@
+"""Norms and rank."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, svds
+
+from mltisys._checks import EPS, Array, as_array, as_choice, as_positive
+from mltisys._options import is_small
+from mltisys.errors import warn
+from mltisys.linalg._structure import operands
+from mltisys.tensors.base import Factors, PairedTensor, Terms
+from mltisys.tensors.constructors import read_tensor
+
+
+def fro(array: Array) -> float:
+    """The Frobenius norm of an array, safe from overflow."""
+    return float(linalg.norm(array.ravel(order="K"), check_finite=False)) if array.size else 0.0
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _compressed(factors: Factors) -> Array:
+    """A small matrix with the same nonzero singular values."""
+    left, core, right = factors
+    if not core.size:
+        return core
+    return triangle(left) @ core @ triangle(right).conj().T
+
+
+def _singular_values(A: PairedTensor, what: str) -> Array:
+    factors = A._low_rank()
+    matrix = A._unfolded(what) if factors is None else _compressed(factors)
+    return np.linalg.svd(matrix, compute_uv=False)
+
+
+def _cpd_norm(terms: Terms) -> float:
+    """Orthogonalize mode by mode: unlike a Gram matrix, this keeps the digits of a difference."""
+    carried = np.ones((1, len(terms)))
+    for factors in zip(*terms):
+        own = triangle(np.stack([factor.ravel() for factor in factors], axis=1))
+        carried = triangle((carried[:, None] * own).reshape(-1, len(terms)))
+    return fro(carried.sum(axis=1))
+
+
+def _frobenius(A: PairedTensor) -> float:
+    if (terms := A._terms()) is not None and len(terms) <= 100:
+        return _cpd_norm(terms)
+    if (matrix := A._sparse()) is not None:
+        return fro(matrix.data)
+    if (factors := A._low_rank()) is not None:
+        return fro(_compressed(factors))
+    if (values := _normal_spectrum(A)) is not None:
+        return fro(values)
+    *rest, last = sorted(A._summands(), key=lambda part: part._low_rank() is not None)
+    if len(rest) == 1 and not is_small(max(A._size)) and (factors := last._low_rank()):
+        left, core, right = factors
+        sizes = norm(rest[0]) ** 2 + norm(last) ** 2
+        square = sizes + 2 * np.vdot(left @ core, rest[0]._apply(right)).real
+        if square < 1e-10 * sizes:
+            warn("the terms of A nearly cancel, so its norm has lost most of its digits")
+        return math.sqrt(max(square, 0.0))
+    return fro(A._unfolded("the Frobenius norm"))
+
+
+def _normal_spectrum(A: PairedTensor) -> Array | None:
+    structure = A._factorwise()
+    if structure is not None and structure.unitary_bases() is not None:
+        return structure.eigenvalues()
+    # Only a tensor that is diagonal in a unitary basis can apply a function to its eigenvalues.
+    return None if A._mapped(np.abs) is None else A._eigvals()
+
+
+def _spectral(A: PairedTensor) -> float:
+    if (values := _normal_spectrum(A)) is not None:
+        return float(np.abs(values).max())
+    if is_small(min(A._size)) or A._low_rank() is not None:
+        return float(_singular_values(A, "the spectral norm").max(initial=0))
+    if not A._magnitude:
+        return 0.0
+    adjoint = A.H
+    operator = LinearOperator(
+        A._size,
+        matvec=lambda v: A._apply(v.reshape(-1, 1)),
+        rmatvec=lambda v: adjoint._apply(v.reshape(-1, 1)),
+        dtype=A.dtype,
+    )
+    start = np.random.default_rng(0).standard_normal(min(A._size))
+    return float(svds(operator, k=1, v0=start, tol=1e-6, return_singular_vectors=False)[0])
+
+
+def norm(A: Any, ord: Literal["fro", 2] = "fro") -> float:
+    """Compute the Frobenius or the spectral norm, from the factors where there are any.
+
+    Parameters
+    ----------
+    A : PairedTensor or array_like
+        A state has a Frobenius norm only.
+    ord : {"fro", 2}
+
+    Examples
+    --------
+    >>> A = mlti.outer(np.diag([3, 4]), 2 * np.eye(1))
+    >>> round(mlti.linalg.norm(A), 10), round(mlti.linalg.norm(A, 2), 10)
+    (10.0, 8.0)
+    """
+    as_choice(ord, "ord", ("fro", 2))
+    if ord == "fro" and isinstance(A, np.ndarray | list | tuple):
+        return fro(as_array(A, "A"))
+    tensor = read_tensor(A, "A")
+    if not min(tensor._size):
+        return 0.0
+    if (multiple := tensor._scalar()) is not None:
+        return abs(multiple) * (1.0 if ord == 2 else math.sqrt(tensor._size[0]))
+    if (product := operands(tensor)) is not None:
+        return math.prod(norm(part, ord) for part in product.parts)
+    return _spectral(tensor) if ord == 2 else _frobenius(tensor)
+
+
+def rank(A: Any, *, tol: float | None = None) -> int:
+    """Compute the rank of the unfolding (not the CP rank).
+
+    Parameters
+    ----------
+    A : PairedTensor
+    tol : float, optional
+        Singular values up to this fraction of the largest count as zero. By default it is the
+        rounding level, and is applied to each factor of a product.
+
+    Examples
+    --------
+    >>> mlti.linalg.rank(mlti.outer(np.ones((4, 4)), np.eye(3)))
+    3
+    """
+    tensor = read_tensor(A, "A")
+    if (multiple := tensor._scalar()) is not None:
+        return tensor._size[0] if multiple else 0
+    if tol is None and (product := operands(tensor)) is not None:
+        return math.prod(rank(part) for part in product.parts)
+    level = max(tensor._size) * EPS if tol is None else as_positive(tol, "tol")
+    values = _normal_spectrum(tensor)
+    values = _singular_values(tensor, "the rank") if values is None else np.abs(values)
+    return int(np.count_nonzero(values > level * values.max(initial=0)))

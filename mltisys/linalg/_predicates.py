@@ -1,0 +1,106 @@
+"""Tests for Hermitian, unitary and definite tensors."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import EPS, Array, as_positive
+from mltisys._options import is_small, require_fit
+from mltisys.linalg._norms import fro
+from mltisys.tensors.base import Factors, PairedTensor
+from mltisys.tensors.constructors import read_tensor
+
+#: Relative asymmetry up to this level is taken for rounding noise.
+SYMMETRY_TOLERANCE = 1e-10
+
+
+def _agree(A: PairedTensor, first: Callable[[Array], Array], second: Any, tol: float) -> bool:
+    """Whether two maps agree: entry by entry if A is small or dense, else on random tensors."""
+    n, level = A._size[0], as_positive(tol, "tol")
+    exact = A._is_dense or is_small(n)
+    require_fit((n, 2), A.dtype, "the test")
+    probes = np.eye(n) if exact else np.random.default_rng(0).standard_normal((2, n)).T
+    expected = second(probes)
+    return fro(first(probes) - expected) <= level * fro(expected)
+
+
+def is_hermitian(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
+    """Test whether ``A.H == A``, to a relative tolerance in the Frobenius norm.
+
+    Examples
+    --------
+    >>> mlti.linalg.is_hermitian(mlti.outer([[1, 1j], [-1j, 2]], np.eye(3)))
+    True
+    """
+    tensor = read_tensor(A, "A")
+    return tensor._is_square and _agree(tensor, tensor.H._apply, tensor._apply, tol)
+
+
+def is_unitary(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
+    """Test whether ``A.H @ A`` is the identity, to a relative tolerance.
+
+    Examples
+    --------
+    >>> mlti.linalg.is_unitary(mlti.outer([[0, 1j], [1, 0]], np.eye(3)))
+    True
+    """
+    tensor = read_tensor(A, "A")
+    return tensor._is_square and _agree(
+        tensor, lambda probes: tensor.H._apply(tensor._apply(probes)), np.asarray, tol
+    )
+
+
+def hermitian_eigh(factors: Factors) -> tuple[Array, Array]:
+    """The eigenvalues and orthonormal eigenvectors of a Hermitian low-rank tensor on its range."""
+    left, core, right = factors
+    basis, triangle = np.linalg.qr(left)
+    small = triangle @ core @ (triangle.conj().T if right is left else right.conj().T @ basis)
+    values, vectors = np.linalg.eigh((small + small.conj().T) / 2)
+    return values, basis @ vectors
+
+
+def _lowest(A: Any, tol: float | None) -> tuple[float, float]:
+    """The least eigenvalue of a Hermitian tensor, and the level below which it counts as 0."""
+    tensor = read_tensor(A, "A")
+    n = tensor._size[0]
+    level = 10 * EPS * np.sqrt(n) if tol is None else as_positive(tol, "tol")
+    if not is_hermitian(tensor):
+        return -np.inf, 0.0
+    if (factors := tensor._low_rank()) is not None:
+        values = hermitian_eigh(factors)[0]
+        values = np.append(values, [0.0] * (len(values) < n))
+    elif (known := tensor._eigvals()) is not None:
+        values = known.real
+    else:
+        values = np.linalg.eigvalsh(tensor._unfolded("the test for definiteness"))
+    return values.min(initial=np.inf), level * np.abs(values).max(initial=0)
+
+
+def is_positive_definite(A: Any, *, tol: float | None = None) -> bool:
+    """Test whether `A` is Hermitian with all U-eigenvalues above zero.
+
+    Eigenvalues within `tol` times the largest count as zero; the default is the rounding level.
+
+    Examples
+    --------
+    >>> mlti.linalg.is_positive_definite(mlti.kron_sum(np.diag([-1, 2]), 2 * np.eye(3)))
+    True
+    """
+    lowest, level = _lowest(A, tol)
+    return bool(lowest > level)
+
+
+def is_positive_semidefinite(A: Any, *, tol: float | None = None) -> bool:
+    """Test whether `A` is Hermitian with no U-eigenvalue below zero.
+
+    Eigenvalues within `tol` times the largest count as zero; the default is the rounding level.
+
+    Examples
+    --------
+    >>> C = mlti.from_rows([np.ones((2, 3))])
+    >>> mlti.linalg.is_positive_semidefinite(C.H @ C)
+    True
+    """
+    lowest, level = _lowest(A, tol)
+    return bool(lowest >= -level)

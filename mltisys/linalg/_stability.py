@@ -1,0 +1,105 @@
+"""Stability regions, and which eigenvalues of a dense matrix lie outside them within rounding."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from mltisys._checks import EPS, Array
+from mltisys.linalg._functions import balance
+from mltisys.linalg._norms import fro
+from mltisys.tensors.factorwise import triangular_schur
+
+
+@dataclass(frozen=True)
+class Region:
+    """The open left half-plane, or the open unit disc if `discrete`."""
+
+    discrete: bool
+
+    @property
+    def boundary(self) -> str:
+        """The boundary, in words."""
+        return "the unit circle" if self.discrete else "the imaginary axis"
+
+    def excess(self, values: Array) -> Array:
+        """How far each of `values` lies outside the region; negative inside it."""
+        return np.abs(values) - 1 if self.discrete else np.real(values)
+
+    def nearest(self, value: complex) -> complex:
+        """The point of the boundary that is nearest to `value`."""
+        return np.exp(1j * np.angle(value)) if self.discrete else 1j * value.imag
+
+
+LEFT_HALF_PLANE, UNIT_DISC = Region(False), Region(True)
+
+
+def rounding_level(matrix: Array) -> float:
+    """The backward error that a Schur decomposition of `matrix` may have."""
+    return 4 * EPS * fro(matrix)
+
+
+def components(matrix: Array) -> list[Array]:
+    """The index sets of the diagonal blocks of the block triangular form."""
+    if matrix.all():
+        return [np.arange(len(matrix))] if len(matrix) else []
+    count, labels = connected_components(sparse.csr_array(matrix != 0), connection="strong")
+    return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[: count - 1])
+
+
+def _is_nearly_singular(T: Array, point: complex, level: float) -> bool:
+    shifted = T - point * np.eye(len(T))
+    if np.abs(np.diagonal(shifted)).min() <= level:
+        return True
+    vector = np.random.default_rng(0).standard_normal(len(T))
+    for transpose in ("N", "C"):
+        vector = linalg.solve_triangular(
+            shifted, vector / fro(vector), transpose, check_finite=False
+        )
+        if not fro(vector) * level < 1:
+            return True
+    return False
+
+
+def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, Array]:
+    """The eigenvalues, and for each whether rounding errors could put it on the boundary.
+
+    Each diagonal block of the block triangular form is balanced and has its own rounding level,
+    at least `level`, so neither scaling nor a fast, decoupled part hides a slow stable mode.
+    """
+    spectra, marks = [np.zeros(0, complex)], [np.zeros(0, bool)]
+    for indices in components(matrix):
+        part = balance(matrix[np.ix_(indices, indices)])[0]
+        values = linalg.eigvals(part, check_finite=False)
+        noise = max(level, rounding_level(part))
+        distance = np.abs(region.excess(values))
+        marginal = distance <= noise
+        # An ill-conditioned eigenvalue can be much further from where it belongs.
+        doubtful = np.flatnonzero(~marginal & (distance <= 1e-4 * fro(part)))
+        if doubtful.size:
+            T = triangular_schur(part)[0]
+            for index in doubtful[np.argsort(distance[doubtful])][:20]:
+                point = region.nearest(values[index])
+                is_nearest = abs(values[index] - point) <= 2 * np.abs(values - point).min()
+                marginal[index] = is_nearest and _is_nearly_singular(T, point, noise)
+        spectra.append(values)
+        marks.append(marginal)
+    return np.concatenate(spectra), np.concatenate(marks)
+
+
+def on_boundary(matrix: Array, region: Region) -> Array:
+    """The eigenvalues that are on the boundary within rounding."""
+    values, marginal = classify(matrix, region)
+    return values[marginal]
+
+
+def not_stable(matrix: Array, region: Region, level: float = 0.0) -> Array:
+    """The eigenvalues that are outside the region, or on its boundary within rounding."""
+    values, marginal = classify(matrix, region, level)
+    return worst_first(values[marginal | (region.excess(values) > 0)], region)
+
+
+def worst_first(values: Array, region: Region) -> Array:
+    """Sort eigenvalues from the least stable to the most."""
+    return values[np.lexsort((-values.imag, -region.excess(values)))]

@@ -1,0 +1,1 @@
+"""Sylvester, Lyapunov and Riccati tensor equations, and their sensitivity."""

@@ -1,0 +1,67 @@
+"""Dense kernels on SciPy's BLAS.
+
+NumPy and SciPy each bring a BLAS with its own threads, and a loop that alternates between the
+two runs at half speed. The dense solvers need SciPy's LAPACK, so they multiply there too.
+"""
+
+import numpy as np
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from mltisys._checks import EPS, Array
+
+
+def mm(first: Array, *others: Array) -> Array:
+    """The product of matrices, from left to right."""
+    a = first
+    for b in others:
+        if not (a.size and b.size):
+            a = np.zeros((a.shape[0], b.shape[1]), np.result_type(a, b))
+            continue
+        flip_a, flip_b = a.strides[0] > a.strides[1], b.strides[0] > b.strides[1]
+        gemm = get_blas_funcs("gemm", (a, b))
+        a = gemm(1.0, a.T if flip_a else a, b.T if flip_b else b, trans_a=flip_a, trans_b=flip_b)
+    return a
+
+
+def adj(matrix: Array) -> Array:
+    """The conjugate transpose."""
+    return matrix.conj().T
+
+
+def hermitian_part(matrix: Array) -> Array:
+    """``(matrix + matrix^H) / 2``."""
+    return (matrix + adj(matrix)) / 2
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse; raises LinAlgError if a pivot is zero."""
+    if not matrix.size:
+        return matrix
+    getrf, getri = get_lapack_funcs(("getrf", "getri"), (matrix,))
+    factors, pivots, info = getrf(matrix)
+    if info:
+        raise np.linalg.LinAlgError("singular matrix")
+    return getri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0]
+
+
+def solve(matrix: Array, columns: Array) -> Array:
+    """``matrix^-1 columns``; raises LinAlgError if a pivot is zero."""
+    if not columns.size:
+        return columns
+    *_, solution, info = get_lapack_funcs("gesv", (matrix, columns))(matrix, columns)
+    if info:
+        raise np.linalg.LinAlgError("singular matrix")
+    return solution
+
+
+def is_regular(matrix: Array, condition: float = 1 / EPS) -> bool:
+    """Whether a Hermitian matrix, once scaled, has a condition number below `condition`."""
+    if not matrix.size:
+        return True
+    peaks = np.sqrt(np.abs(matrix).max(axis=0))
+    if not (peaks.all() and np.isfinite(peaks).all()):
+        return False
+    scaled = matrix / peaks / peaks[:, None]
+    getrf, gecon = get_lapack_funcs(("getrf", "gecon"), (scaled,))
+    factors, _, info = getrf(scaled)
+    return not info and gecon(factors, np.abs(scaled).sum(axis=0).max())[0] * condition > 1

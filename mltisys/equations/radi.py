@@ -1,0 +1,123 @@
+"""The RADI iteration (Benner, Bujanovic, Kuerschner and Saak, 2018).
+
+It solves ``A^H X + X A - X B B^H X + F F^H = 0`` for ``X = Z Z^H`` from shifted solves with
+``A^H``. The residual stays of the form ``F F^H``, so its norm is known at every step. Without B
+this is the low-rank ADI method for Lyapunov equations. Real data stays real.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+
+from mltisys._checks import Array
+from mltisys._options import require_fit
+from mltisys.equations.blas import adj, hermitian_part
+from mltisys.linalg._norms import fro
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.low_rank import LowRank
+from mltisys.tensors.shapes import times
+from mltisys.tensors.solvers import woodbury_solver
+from mltisys.tensors.sum import Sum
+
+
+def _beside(*blocks: Array) -> Array:
+    return np.concatenate([block.T for block in blocks]).T
+
+
+@dataclass
+class Radi:
+    """The iterate ``X = Z Z^H``, with ``feedback = X B`` and the residual ``F F^H``."""
+
+    adjoint: PairedTensor
+    B: Array
+    F: Array
+    feedback: Array = field(init=False)
+    _rows: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        dtype = np.result_type(self.adjoint.dtype, self.B, self.F)
+        self.F = np.asfortranarray(self.F, dtype=dtype)
+        self.feedback = np.zeros(self.B.shape, dtype, order="F")
+        self._rows = np.zeros((0, len(self.F)), dtype)
+
+    @property
+    def Z(self) -> Array:
+        """The factor. No step may follow, since steps reallocate it."""
+        return self._rows.T
+
+    @property
+    def residual(self) -> float:
+        """The Frobenius norm of the residual."""
+        return fro(adj(self.F) @ self.F)
+
+    def add(self, columns: Array) -> None:
+        """Add ``columns columns^H`` to X."""
+        count, n = self._rows.shape
+        shape = (count + columns.shape[1], n)
+        require_fit(
+            shape[::-1], self._rows.dtype, "the low-rank factor", "A larger tol needs less."
+        )
+        # Growing in place keeps one copy of the largest array there is.
+        self._rows.resize(shape, refcheck=False)
+        self._rows[count:] = columns.T
+        self.feedback += times(columns, adj(columns) @ self.B)
+
+    def _shift(self) -> complex:
+        """The eigenvalue of the projected residual Hamiltonian that most needs removing."""
+        p = self.F.shape[1]
+        recent = self._rows[-max(2 * p, 6) :].T if len(self._rows) else self.F[:, :0]
+        columns = _beside(recent, self.F)
+        gram = adj(columns) @ columns
+        lengths = np.sqrt(np.diagonal(gram).real)
+        lengths[lengths == 0] = 1
+        sizes, turn = np.linalg.eigh(gram / lengths / lengths[:, None])
+        keep = sizes > 1e-12 * sizes[-1]
+        basis = times(columns, turn[:, keep] / np.sqrt(sizes[keep]) / lengths[:, None])
+        B, F = adj(basis) @ self.B, adj(basis) @ self.F
+        loop = adj(basis) @ self.adjoint._apply(basis) - adj(basis) @ self.feedback @ adj(B)
+        # Equal norms of the two weights keep the eigenvectors' halves comparable.
+        weight = np.sqrt(fro(B) / fro(F)) if B.any() else np.sqrt(fro(loop)) / fro(F)
+        B, F = B / weight, F * weight
+        values, vectors = np.linalg.eig(np.block([[adj(loop), B @ adj(B)], [F @ adj(F), -loop]]))
+        top, bottom = np.split(vectors, 2)
+        overlap = np.maximum(np.abs(np.sum(bottom.conj() * top, axis=0)), 1e-300)
+        gains = np.sum(np.abs(bottom) ** 2, axis=0) / overlap
+        shift = complex(values[np.argmax(np.where(values.real < 0, gains, -1))])
+        real = -max(abs(shift.real), 1e-12 * self.adjoint._magnitude) or -1.0
+        if np.isrealobj(self.F) and abs(shift.imag) < 0.1 * abs(real):
+            return real
+        return complex(real, shift.imag)
+
+    def _solve(self, shift: complex) -> Array:
+        """``(A^H - feedback B^H + shift I)^-1 F``."""
+        A = self.adjoint
+        if not self.feedback.any():
+            return A._shifted_solver(-shift)(self.F)
+        factors = self.feedback.view(), -np.eye(self.B.shape[1]), self.B
+        loop = Sum(A.row_shape, A.col_shape, (A, LowRank(A.row_shape, A.col_shape, *factors)))
+        return woodbury_solver(loop, A._shifted_solver, factors, -shift)(self.F)
+
+    def step(self) -> None:
+        """Take one step, or two with a conjugate pair of shifts."""
+        shift = self._shift()
+        try:
+            V = self._solve(shift)
+        except np.linalg.LinAlgError:
+            shift = 1.01 * shift
+            V = self._solve(shift)
+        # With (loop^H) V = F E - V L, the step is X += V Y^-1 V^H, where Y solves a small
+        # Lyapunov equation, and the residual factor becomes F + V Y^-1 E^H.
+        identity: Array = np.eye(self.F.shape[1])
+        L: Array
+        if np.isrealobj(self.F) and shift.imag:
+            V, E = _beside(V.real, V.imag), np.kron([[1.0, 0.0]], identity)
+            L = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], identity)
+        else:
+            E, L = identity, shift * identity
+        VB = adj(V) @ self.B
+        Y = linalg.solve_continuous_lyapunov(adj(L), -(adj(E) @ E + VB @ adj(VB)).astype(V.dtype))
+        root = np.linalg.inv(np.linalg.cholesky(hermitian_part(Y)))
+        columns = times(V, adj(root))
+        self.F = self.F + times(columns, root @ adj(E))
+        self.add(columns)

@@ -1,0 +1,1 @@
+"""Labelled modes, `MLTISystem`, interconnection and sampling."""

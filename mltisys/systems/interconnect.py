@@ -1,0 +1,272 @@
+"""Series, parallel and feedback connections. Every operand keeps its structure."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import EPS, as_choice, is_scalar
+from mltisys.errors import NoSolutionError, ShapeError
+from mltisys.linalg._functions import balance
+from mltisys.systems.alignment import read_operator
+from mltisys.systems.modes import Modes, joined
+from mltisys.systems.operands import is_foreign, is_system, require_system
+from mltisys.systems.realization import Realization
+from mltisys.systems.system import MLTISystem, assembled, derived
+from mltisys.tensors.arguments import as_operator, fits_shape
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.block_diagonal import block_diagonal, side_by_side, stacked
+from mltisys.tensors.dense import dense
+from mltisys.tensors.identity import Identity
+from mltisys.tensors.low_rank import is_zero, zeros
+from mltisys.tensors.product import multiply
+from mltisys.tensors.sum import add
+
+
+def as_system(
+    value: Any, name: str = "the gain", ends: tuple[Modes, Modes] | None = None
+) -> MLTISystem:
+    """Read an operand. A scalar becomes the gain between `ends`, its inputs and outputs."""
+    if is_system(value):
+        return require_system(value)
+    none = Modes.default("state", (0,))
+    if is_scalar(value) and ends is not None:
+        u, y = ends
+        gain = as_operator(value, name, y.shape, u.shape)
+        empty = zeros((0,), (0,)), zeros((0,), u.shape), zeros(y.shape, (0,))
+        return assembled(Realization(*empty, gain, none, u, y), 0, None, ())
+    if not hasattr(value, "dims"):
+        value = as_operator(value, name)
+    return MLTISystem([], [], [], value)
+
+
+def _timebase(operands: Sequence[Any]) -> float | bool:
+    """The one time base of the operands; gains and unspecified time bases fit any."""
+    clocks = []
+    for operand in filter(is_system, operands):
+        unspecified = is_foreign(operand) and operand.dt is None
+        if not unspecified and (operand.dt or require_system(operand).nstates):
+            clocks.append(operand.dt)
+    periods = [dt for dt in clocks if dt is not True]
+    if (0 in periods and any(clocks)) or not all(math.isclose(dt, periods[0]) for dt in periods):
+        raise ValueError(
+            f"the systems must share a time base, got dt = {', '.join(map(str, clocks))}; "
+            "sample a continuous system with c2d first"
+        )
+    return periods[0] if periods else bool(clocks) or 0
+
+
+def _require_match(first: Modes, second: Modes, what: str) -> None:
+    """Connected signals pair up by position, so a name that they share must sit alike in both."""
+    if not (fits_shape(first.shape, second.shape) or fits_shape(second.shape, first.shape)):
+        raise ShapeError(f"{what} must have one shape, got {first.shape} and {second.shape}")
+    for mode, name in enumerate(first.names):
+        if name in second.names and not name.startswith(("input_", "output_")):
+            other = second.names.index(name)
+            if other != mode or not first.agrees(mode, second, other):
+                raise ShapeError(
+                    f"{what} share the mode {name!r}, but its position or its coordinates differ: "
+                    f"({first}) and ({second})"
+                )
+
+
+def _joint(
+    systems: Sequence[MLTISystem], tensors: Sequence[PairedTensor], u: Modes, y: Modes, dt: Any
+) -> MLTISystem:
+    states = joined([sys._data.states for sys in systems], "state")
+    dynamic = [sys for sys in systems if sys.nstates]
+    A, B, C, D = tensors
+    name = dynamic[0].name if len(dynamic) == 1 else None
+    parts = tuple(part for sys in systems for part in sys._parts)
+    return assembled(Realization(A, B, C, D, states, u, y), dt, name, parts)
+
+
+def _renamed(sys: MLTISystem, name: str | None) -> MLTISystem:
+    """Name a connection; a state of one part goes by that name too."""
+    if name is None:
+        return sys
+    return assembled(sys._data, sys.dt, name, sys._parts if len(sys._parts) > 1 else None)
+
+
+def _zero(rows: int, cols: int) -> PairedTensor:
+    return zeros((rows,), (cols,))
+
+
+def _series(first: Any, second: Any) -> MLTISystem:
+    dt = _timebase([first, second])
+    if is_scalar(first) and not is_scalar(second):
+        G2 = as_system(second, "sys2")
+        G1 = as_system(first, "sys1", (G2._data.inputs,) * 2)
+    else:
+        G1 = as_system(first, "sys1")
+        G2 = as_system(second, "sys2", (G1._data.outputs,) * 2)
+    if not (is_scalar(first) or is_scalar(second)):
+        what = "the outputs of one system and the inputs of the next"
+        _require_match(G1._data.outputs, G2._data.inputs, what)
+    into_second = stacked([_zero(G1.nstates, G2.ninputs), G2.B])
+    from_first = side_by_side([G1.C, _zero(G1.noutputs, G2.nstates)])
+    tensors = (
+        add(block_diagonal([G1.A, G2.A]), multiply(into_second, from_first)),
+        stacked([G1.B, multiply(G2.B, G1.D)]),
+        side_by_side([multiply(G2.D, G1.C), G2.C]),
+        multiply(G2.D, G1.D),
+    )
+    u, y = G1._data.inputs, G2._data.outputs
+    return _joint([G1, G2], tensors, u, y, dt)
+
+
+def series(sys1: Any, sys2: Any, *others: Any, name: str | None = None) -> MLTISystem:
+    """Feed the output of each system to the next: ``series(G1, G2)`` is ``G2 * G1``.
+
+    Here and in the other connections an operand may be a system of mltisys or python-control, a
+    tensor, or a scalar, which stands for that multiple of the identity.
+
+    Examples
+    --------
+    >>> G = mlti.series(mlti.ss(-1, 1, 1, name="lag"), mlti.ss(-2, 1, 6, name="plant"))
+    >>> G.parts, G(0).unfold()
+    ({'lag': (1,), 'plant': (1,)}, array([[3.]]))
+    """
+    return _renamed(reduce(_series, (sys2, *others), sys1), name)
+
+
+def _richer(first: Modes, second: Modes, role: str) -> Modes:
+    """The modes that say more: labelled rather than not, folded rather than flat."""
+    unnamed = first.is_default(role) and len(second.shape) >= len(first.shape)
+    return second if unnamed else first
+
+
+def _parallel(first: Any, second: Any) -> MLTISystem:
+    dt = _timebase([first, second])
+    lead = as_system(second if is_scalar(first) else first, "sys1")
+    ends = lead._data.inputs, lead._data.outputs
+    G1 = as_system(first, "sys1", ends) if is_scalar(first) else lead
+    G2 = as_system(second, "sys2", ends)
+    _require_match(G1._data.inputs, G2._data.inputs, "the inputs of parallel systems")
+    _require_match(G1._data.outputs, G2._data.outputs, "the outputs of parallel systems")
+    tensors = (
+        block_diagonal([G1.A, G2.A]),
+        stacked([G1.B, G2.B]),
+        side_by_side([G1.C, G2.C]),
+        add(G1.D, G2.D),
+    )
+    u = _richer(G1._data.inputs, G2._data.inputs, "input")
+    return _joint([G1, G2], tensors, u, _richer(G1._data.outputs, G2._data.outputs, "output"), dt)
+
+
+def parallel(sys1: Any, sys2: Any, *others: Any, name: str | None = None) -> MLTISystem:
+    """Give the systems the same input and add their outputs: ``G1 + G2``.
+
+    Examples
+    --------
+    >>> mlti.parallel(mlti.ss(-1, 1, 1), 2)(0).unfold()
+    array([[3.]])
+    """
+    return _renamed(reduce(_parallel, (sys2, *others), sys1), name)
+
+
+def append(sys1: Any, *others: Any, name: str | None = None) -> MLTISystem:
+    """Put systems side by side, unconnected. Inputs and outputs are joined as states are.
+
+    Examples
+    --------
+    >>> mlti.append(mlti.ss(-1, 1, 1), mlti.ss(-2, 1, 1))(0).unfold()
+    array([[1. , 0. ],
+           [0. , 0.5]])
+    """
+    operands = (sys1, *others)
+    systems = [as_system(operand, f"sys{n}") for n, operand in enumerate(operands, 1)]
+    tensors = [block_diagonal([getattr(sys, which) for sys in systems]) for which in "ABCD"]
+    u = joined([sys._data.inputs for sys in systems], "input")
+    y = joined([sys._data.outputs for sys in systems], "output")
+    return _renamed(_joint(systems, tensors, u, y, _timebase(operands)), name)
+
+
+def _algebraic_loop(gain: PairedTensor) -> PairedTensor:
+    """``(I - gain)^-1``, for the feedthrough once around a loop."""
+    unit = Identity(gain.row_shape, gain.col_shape)
+    if is_zero(gain) or not gain._size[0]:
+        return unit
+    multiple = gain._scalar()
+    matrix = (
+        gain._unfolded("the feedthrough of the loop")
+        if multiple is None
+        else np.array([[multiple]])
+    )
+    difference, balanced = np.eye(len(matrix)) - matrix, balance(matrix)[0]
+    least = np.linalg.svd(np.eye(len(matrix)) - balanced, compute_uv=False)[-1]
+    if least <= 20 * EPS * (1 + np.linalg.norm(balanced)):
+        raise NoSolutionError(
+            "the loop is ill-posed: I - sign * D2 @ D1 is singular, so the feedthrough terms "
+            "leave the signals undetermined"
+        )
+    inverse = np.linalg.inv(difference)
+    return dense(inverse) if multiple is None else replace(unit, _multiple=inverse.item())
+
+
+def check_loop(
+    forward: Any, backward: Any, names: tuple[str, str]
+) -> tuple[MLTISystem, MLTISystem, float | bool]:
+    """Read the two operands of a loop, which must fit each other, and their time base."""
+    first, second = names
+    if is_scalar(forward) and not is_scalar(backward):
+        G2 = as_system(backward, second)
+        G1 = as_system(forward, first, (G2._data.outputs, G2._data.inputs))
+    else:
+        G1 = as_system(forward, first)
+        G2 = as_system(backward, second, (G1._data.outputs, G1._data.inputs))
+    _require_match(
+        G1._data.outputs, G2._data.inputs, f"the outputs of {first} and the inputs of {second}"
+    )
+    _require_match(
+        G1._data.inputs, G2._data.outputs, f"the inputs of {first} and the outputs of {second}"
+    )
+    return G1, G2, _timebase([forward, backward])
+
+
+def feedback(sys1: Any, sys2: Any = 1, sign: int = -1, *, name: str | None = None) -> MLTISystem:
+    """Close a loop: the input of `sys1` is the reference plus `sign` times the output of `sys2`.
+
+    The result has the inputs and outputs of `sys1`.
+
+    Raises
+    ------
+    NoSolutionError
+        If the feedthrough terms make the loop ill-posed.
+
+    Examples
+    --------
+    >>> mlti.feedback(mlti.ss(0, 1, 1), 3).poles()
+    array([-3.+0.j])
+    """
+    factor = float(as_choice(sign, "sign", (-1, 1)))
+    G1, G2, dt = check_loop(sys1, sys2, ("sys1", "sys2"))
+    u, y = G1._data.inputs, G1._data.outputs
+    loop = _algebraic_loop(multiply(G2.D, G1.D) * factor)
+    # The input of sys1 is ``drive @ state + loop @ reference``, and its output is C and D.
+    drive = multiply(loop * factor, side_by_side([multiply(G2.D, G1.C), G2.C]))
+    C = add(side_by_side([G1.C, _zero(y.size, G2.nstates)]), multiply(G1.D, drive))
+    D = multiply(G1.D, loop)
+    B1 = stacked([G1.B, _zero(G2.nstates, u.size)])
+    B2 = stacked([_zero(G1.nstates, y.size), G2.B])
+    A = add(block_diagonal([G1.A, G2.A]), add(multiply(B1, drive), multiply(B2, C)))
+    B = add(multiply(B1, loop), multiply(B2, D))
+    return _renamed(_joint([G1, G2], (A, B, C, D), u, y, dt), name)
+
+
+def state_feedback(sys: MLTISystem, K: Any) -> MLTISystem:
+    """Close the loop ``U = -K @ X + V``, with V as the new input.
+
+    ``A - B @ K`` keeps the structure of `A`, and the system its labels and its name.
+
+    Examples
+    --------
+    >>> mlti.state_feedback(mlti.ss(1, 1, 1), 3).poles()
+    array([-2.+0.j])
+    """
+    sys = require_system(sys)
+    gain = -read_operator(K, "K", sys._data.inputs, sys._data.states)
+    return derived(sys, A=add(sys.A, multiply(sys.B, gain)), C=add(sys.C, multiply(sys.D, gain)))

@@ -1,0 +1,208 @@
+"""The names, sizes and coordinates of the modes of a state, an input or an output."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mltisys._checks import Array, Shape, as_count, as_shape, is_scalar, read_only
+from mltisys.errors import ShapeError
+from mltisys.tensors.shapes import pad, trim
+
+#: Marks the column modes of a labelled operator or response.
+COLUMN = "_in"
+_RESERVED = ("time", "omega")
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """One name, one size and optionally one array of coordinates per mode."""
+
+    names: tuple[str, ...]
+    shape: Shape
+    coords: tuple[Array | None, ...]
+
+    @staticmethod
+    def default(role: str, shape: Shape) -> Modes:
+        """Modes called ``state_0``, ``state_1`` and so on, without coordinates."""
+        sizes = trim(shape)
+        return Modes(tuple(f"{role}_{n}" for n in range(len(sizes))), sizes, (None,) * len(sizes))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def is_default(self, role: str) -> bool:
+        unnamed = self.names == Modes.default(role, self.shape).names
+        return unnamed and all(coords is None for coords in self.coords)
+
+    def as_columns(self) -> Modes:
+        return replace(self, names=tuple(name + COLUMN for name in self.names))
+
+    def labels(self) -> dict[str, Any]:
+        """The mapping that makes these modes when given as ``states=``."""
+        modes = zip(self.names, self.shape, self.coords)
+        return {name: size if coords is None else coords.copy() for name, size, coords in modes}
+
+    def agrees(self, mode: int, other: Modes, other_mode: int) -> bool:
+        """Whether two modes have one size and, where both have coordinates, the same ones."""
+        mine, theirs = self.coords[mode], other.coords[other_mode]
+        if self.shape[mode] != other.shape[other_mode]:
+            return False
+        return mine is None or theirs is None or same_coordinates(mine, theirs)
+
+    def __str__(self) -> str:
+        return " x ".join(f"{name}: {size}" for name, size in zip(self.names, self.shape))
+
+
+def same_coordinates(first: Array, second: Array) -> bool:
+    """Whether coordinates are equal; numbers may differ by a tiny part of their spacing."""
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf" and first.size:
+        first, second = first.astype(float), second.astype(float)
+        spacing = np.diff(np.sort(first)).min() if first.size > 1 else abs(first[0])
+        return bool(np.all(np.abs(first - second) <= 1e-9 * spacing + 1e-14 * np.abs(first)))
+    return first.tolist() == second.tolist()
+
+
+def _read_coordinates(value: Any, where: str) -> Array:
+    coords = np.array(value)
+    if coords.dtype == object and all(isinstance(entry, str) for entry in coords.flat):
+        coords = coords.astype(str)
+    if coords.ndim != 1 or coords.dtype.kind not in "biufU":
+        raise TypeError(
+            f"{where} must be a size, or a list of numbers or of strings; got {value!r}"
+        )
+    if coords.dtype.kind == "f" and not np.isfinite(coords).all():
+        raise ValueError(f"{where} must hold finite coordinates (no NaN or infinity)")
+    if len(np.unique(coords)) < len(coords):
+        raise ValueError(f"{where} must hold distinct coordinates, but some are repeated")
+    return read_only(coords)
+
+
+def _read_names(names: Sequence[Any], role: str) -> tuple[str, ...]:
+    for name in names:
+        if not isinstance(name, str) or not name:
+            raise TypeError(f"the mode names in {role}s must be non-empty strings, got {name!r}")
+        if name in _RESERVED:
+            raise ValueError(f"{role}s cannot have a mode called {name!r}: results use that axis")
+    if len(set(names)) < len(names):
+        raise ValueError(f"the mode names in {role}s must be distinct, got {list(names)}")
+    return tuple(map(str, names))
+
+
+def declared_modes(spec: Any, role: str) -> Modes | None:
+    """The modes that `spec` describes in full, or None if it leaves their sizes open."""
+    if spec is None or isinstance(spec, Modes):
+        return spec
+    if isinstance(spec, Mapping):
+        if not spec:
+            raise ValueError(f"{role}s must name at least one mode; a mode may have size 0")
+        sizes, coords = [], []
+        for name, value in spec.items():
+            where = f"{role}s[{name!r}]"
+            coords.append(None if is_scalar(value) else _read_coordinates(value, where))
+            sizes.append(as_count(value, where) if is_scalar(value) else len(value))
+        return Modes(_read_names(list(spec), role), as_shape(sizes, f"{role}s"), tuple(coords))
+    if isinstance(spec, str) or (
+        isinstance(spec, Sequence) and any(isinstance(s, str) for s in spec)
+    ):
+        return None
+    return Modes.default(role, as_shape(spec, f"{role}s"))
+
+
+def named_modes(spec: str | Sequence[str] | None, role: str, shape: Shape) -> Modes:
+    """Give the names in `spec`, or the default ones, to the modes of `shape`."""
+    if spec is None:
+        return Modes.default(role, shape)
+    names = _read_names([spec] if isinstance(spec, str) else spec, role)
+    if not len(trim(shape)) <= len(names) <= len(shape):
+        raise ShapeError(
+            f"{role}s must name each mode of the shape {trim(shape)}, got {len(names)} names. To "
+            f"name the entries along a mode, give a mapping such as {{'{role}': {list(names)}}}"
+        )
+    return Modes(names, pad(shape, len(names)), (None,) * len(names))
+
+
+def conflict(first: Modes, second: Modes) -> str | None:
+    """A name in `second` that would mean something else than it does in `first`."""
+    for mode, name in enumerate(second.names):
+        if name in first.names and not second.agrees(mode, first, first.names.index(name)):
+            return name
+        if name + COLUMN in first.names or name in first.as_columns().names:
+            return name
+    return None
+
+
+def disambiguated(modes: Modes, role: str, others: Sequence[Modes]) -> Modes:
+    """Rename those of `modes` whose names mean something else in `others`."""
+    while name := next(filter(None, (conflict(other, modes) for other in others)), None):
+        fresh = f"{name}_{role}"
+        while fresh in modes.names:
+            fresh += "_"
+        modes = replace(modes, names=tuple(fresh if n == name else n for n in modes.names))
+    return modes
+
+
+def joined(parts: Sequence[Modes], role: str) -> Modes:
+    """The modes of ``[x1; x2; ...]``: blocks along the last mode if possible, else flat."""
+    parts = [part for part in parts if part.size] or parts[:1]
+    if len(parts) == 1:
+        return parts[0]
+    order = max(len(part.shape) for part in parts)
+    shapes = [pad(part.shape, order) for part in parts]
+    if len({shape[:-1] for shape in shapes}) > 1:
+        return Modes.default(role, (sum(part.size for part in parts),))
+    first, names, coords = parts[0], [], []
+    for mode in range(order):
+        own = {part.names[mode] if mode < len(part.names) else None for part in parts}
+        name = own.pop() if len(own) == 1 else None
+        if mode < order - 1:
+            same = name is not None and all(first.agrees(mode, part, mode) for part in parts)
+            names.append(name if same else None)
+            coords.append(first.coords[mode] if same else None)
+        else:
+            names.append(name)
+            coords.append(_concatenated(parts, mode, same_name=name is not None))
+    shape = (*shapes[0][:-1], sum(shape[-1] for shape in shapes))
+    final = tuple(name or f"{role}_{mode}" for mode, name in enumerate(names))
+    return (
+        Modes(final, shape, tuple(coords))
+        if len(set(final)) == order
+        else Modes.default(role, shape)
+    )
+
+
+def _concatenated(parts: Sequence[Modes], mode: int, same_name: bool) -> Array | None:
+    pieces = [c for part in parts for c in part.coords[mode : mode + 1] if c is not None]
+    textual = {piece.dtype.kind == "U" for piece in pieces}
+    if len(pieces) < len(parts) or len(textual) > 1 or not (same_name or True in textual):
+        return None
+    coords = np.concatenate(pieces)
+    return read_only(coords) if len(np.unique(coords)) == len(coords) else None
+
+
+def labelled(values: Array, axes: Sequence[Modes], name: str) -> xr.DataArray:
+    """Label an array that has one axis per entry of `axes`, each an unfolded tensor."""
+    dims = [dim for modes in axes for dim in modes.names]
+    coords = {n: c for modes in axes for n, c in zip(modes.names, modes.coords) if c is not None}
+    shape = [size for modes in axes for size in modes.shape]
+    return xr.DataArray(values.reshape(shape, order="F"), coords, dims, name)
+
+
+def axis(name: str, coords: Array) -> Modes:
+    """One mode with these coordinates, such as time."""
+    return Modes((name,), (len(coords),), (coords,))
+
+
+def dataset(arrays: Mapping[str, xr.DataArray], attrs: Mapping[str, Any]) -> xr.Dataset:
+    """Gather labelled arrays, whose names must not be those of modes."""
+    if clash := {dim for array in arrays.values() for dim in array.dims} & set(arrays):
+        raise ValueError(f"a Dataset cannot have both a mode and a variable called {clash.pop()!r}")
+    return xr.Dataset(arrays, attrs=attrs)

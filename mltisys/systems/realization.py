@@ -1,0 +1,113 @@
+"""Reading A, B, C, D and their labels into one consistent set."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mltisys._checks import Shape, as_positive, as_scalar, is_scalar
+from mltisys.errors import ShapeError
+from mltisys.systems.alignment import is_labelled, modes_of, read_operator
+from mltisys.systems.modes import COLUMN, Modes, conflict, declared_modes, named_modes
+from mltisys.tensors.arguments import as_operator, as_square, fits_shape
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.shapes import trim
+
+
+class Realization(NamedTuple):
+    """Four tensors whose shapes are exactly those of the modes."""
+
+    A: PairedTensor
+    B: PairedTensor
+    C: PairedTensor
+    D: PairedTensor
+    states: Modes
+    inputs: Modes
+    outputs: Modes
+
+
+def read_timebase(dt: Any) -> float | bool:
+    """0 for continuous time, a period, or True for discrete time of unspecified period."""
+    if isinstance(dt, bool | np.bool_):
+        return True if dt else 0
+    if dt is None:
+        raise TypeError("dt must be 0 (continuous time), a sampling period or True, got None")
+    return 0 if as_scalar(dt, "dt") == 0 else as_positive(dt, "dt")
+
+
+def _is_blank(value: Any) -> bool:
+    """Whether `value` is ``[]`` as python-control and MATLAB write it: empty, of no shape."""
+    if isinstance(value, list | tuple):
+        return len(value) == 0
+    return isinstance(value, np.ndarray) and value.shape in ((0,), (0, 0))
+
+
+def _declared(spec: Any, role: str, *sources: Modes | None) -> Modes | None:
+    """The modes in `spec`, or else those that a labelled operator brings."""
+    if (modes := declared_modes(spec, role)) is not None:
+        return modes
+    found = next(filter(None, sources), None)
+    if found is None or spec is None:
+        return found
+    names = named_modes(spec, role, found.shape).names
+    if set(names) != set(found.names):
+        raise ShapeError(f"{role}s names the modes {names}, but the arrays have {found.names}")
+    return declared_modes({name: found.labels()[name] for name in names}, role)
+
+
+def _state_shape(A: Any, B: Any, C: Any) -> Shape:
+    if _is_blank(A):
+        return (0,)
+    shape = as_square(A, "A").row_shape
+    # A flat A takes its folding from B or C, and a scalar A its size too.
+    for other, side in ((B, "row_shape"), (C, "col_shape")):
+        if isinstance(other, PairedTensor) and len(trim(shape)) == 1:
+            folded = getattr(other, side)
+            shape = folded if is_scalar(A) or math.prod(folded) == shape[0] else shape
+    return shape
+
+
+def _signal_shape(value: Any, name: str, D: Any, states: Modes) -> Shape:
+    """The input shape that B implies, or the output shape that C does."""
+    side = "col_shape" if name == "B" else "row_shape"
+    own = None
+    if not (_is_blank(value) or (is_scalar(value) and as_scalar(value, name) == 0)):
+        known = (states.shape, None) if name == "B" else (None, states.shape)
+        own = getattr(as_operator(value, name, *known), side)
+    if isinstance(D, PairedTensor) or not (own or is_scalar(D) or _is_blank(D)):
+        folded = getattr(read_tensor(D, "D"), side)
+        return folded if own is None or (len(own) == 1 and fits_shape(own, folded)) else own
+    return own or ((0,) if _is_blank(value) and (states.size or _is_blank(D)) else (1,))
+
+
+def _check_names(*groups: Modes) -> None:
+    for first in groups:
+        for second in groups:
+            if (name := conflict(first, second)) is not None:
+                raise ShapeError(
+                    f"the mode name {name!r} means different things in states, inputs and outputs: "
+                    f"one name has one size and one set of coordinates, and a name ending in "
+                    f"{COLUMN!r} is taken by the mode without it. Rename one"
+                )
+
+
+def read_realization(
+    A: Any, B: Any, C: Any, D: Any, states: Any, inputs: Any, outputs: Any
+) -> Realization:
+    """Check and fold the arguments of `MLTISystem`."""
+    if not (is_scalar(A) or is_labelled(A) or _is_blank(A)):
+        A = read_tensor(A, "A")
+    x = _declared(states, "state", modes_of(A, "state", columns=False))
+    x = x or named_modes(states, "state", _state_shape(A, B, C))
+    u = _declared(inputs, "input", modes_of(B, "input", True, x), modes_of(D, "input", True))
+    u = u or named_modes(inputs, "input", _signal_shape(B, "B", D, x))
+    y = _declared(outputs, "output", modes_of(C, "output", False, x), modes_of(D, "output", False))
+    y = y or named_modes(outputs, "output", _signal_shape(C, "C", D, x))
+    _check_names(x, u, y)
+    tensors = []
+    for value, name, rows, cols in ((A, "A", x, x), (B, "B", x, u), (C, "C", y, x), (D, "D", y, u)):
+        absent = _is_blank(value) and (name == "D" or not rows.size * cols.size)
+        tensors.append(read_operator(0 if absent else value, name, rows, cols))
+    A, B, C, D = tensors
+    return Realization(A, B, C, D, x, u, y)

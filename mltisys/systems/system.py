@@ -1,0 +1,345 @@
+"""`MLTISystem`."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from mltisys._checks import Array, Shape, as_count, as_scalar, is_scalar
+from mltisys._options import require_fit
+from mltisys.errors import NoSolutionError, listing
+from mltisys.linalg._stability import Region
+from mltisys.linalg._subspace import poles_of
+from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
+from mltisys.systems.realization import Realization, read_realization, read_timebase
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.dense import dense
+from mltisys.tensors.product import applied
+
+Labels: TypeAlias = Mapping[str, Any] | Sequence[str] | Sequence[int] | str | int | None
+#: The name and the modes of each part of a joint state, in the order of the unfolding.
+Parts: TypeAlias = tuple[tuple[str | None, Modes], ...]
+
+
+class MLTISystem:
+    """The system ``dX/dt = A @ X + B @ U``, ``Y = C @ X + D @ U``; also called `ss`.
+
+    In discrete time the left side is the next state. A system is immutable. ``G2 * G1`` connects
+    systems in series, and ``G1 + G2`` and ``G1 - G2`` in parallel.
+
+    Parameters
+    ----------
+    A, B, C, D : PairedTensor, array_like, sparse matrix, DataArray or scalar
+        A matrix is read as the unfolding, and a scalar as that multiple of the identity.
+        ``[]`` stands for an operator without entries, as in a system without states.
+    dt : float or bool
+        0 for continuous time, else the sampling period, or True to leave it unspecified.
+    states, inputs, outputs : mapping or sequence, optional
+        A mapping from each mode's name to its coordinates or its size, or the modes' names, or
+        their sizes.
+    name : str, optional
+        Identifies this system's part of the state when it is connected to others.
+
+    Examples
+    --------
+    >>> A = mlti.kron_sum(-np.eye(2), -2 * np.eye(3))
+    >>> B = mlti.from_columns([np.ones((2, 3))])
+    >>> plant = mlti.ss(A, B, B.H, states={"x": [0.0, 1.0], "y": 3}, name="plate")
+    >>> plant
+    <MLTISystem 'plate', continuous time, real
+      states   x: 2 x y: 3
+      inputs   input_0: 1
+      outputs  output_0: 1
+      A        Kronecker sum>
+    >>> plant(0).unfold()
+    array([[2.]])
+    """
+
+    _data: Realization
+    _dt: float | bool
+    _name: str | None
+    _parts: Parts
+
+    __array_ufunc__ = None
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any,
+        C: Any,
+        D: Any = 0,
+        dt: float | bool = 0,
+        *,
+        states: Labels = None,
+        inputs: Labels = None,
+        outputs: Labels = None,
+        name: str | None = None,
+    ) -> None:
+        if not (name is None or isinstance(name, str)):
+            raise TypeError(f"name must be a string, got {name!r}")
+        data = read_realization(A, B, C, D, states, inputs, outputs)
+        parts = ((name, data.states),) if data.states.size else ()
+        vars(self).update(_data=data, _dt=read_timebase(dt), _name=name, _parts=parts)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"an MLTISystem is immutable; build a new one to change {name}")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    @property
+    def A(self) -> PairedTensor:
+        """The dynamics."""
+        return self._data.A
+
+    @property
+    def B(self) -> PairedTensor:
+        """The input operator."""
+        return self._data.B
+
+    @property
+    def C(self) -> PairedTensor:
+        """The output operator."""
+        return self._data.C
+
+    @property
+    def D(self) -> PairedTensor:
+        """The direct feedthrough."""
+        return self._data.D
+
+    @property
+    def dt(self) -> float | bool:
+        """0 in continuous time, else the sampling period or True."""
+        return self._dt
+
+    @property
+    def name(self) -> str | None:
+        """The name, if one was given."""
+        return self._name
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """complex128 if any of the four tensors is, else float64."""
+        return np.result_type(*(tensor.dtype for tensor in self._data[:4]))
+
+    @property
+    def state_shape(self) -> Shape:
+        """The shape of the state."""
+        return self._data.states.shape
+
+    @property
+    def input_shape(self) -> Shape:
+        """The shape of the input."""
+        return self._data.inputs.shape
+
+    @property
+    def output_shape(self) -> Shape:
+        """The shape of the output."""
+        return self._data.outputs.shape
+
+    @property
+    def nstates(self) -> int:
+        """The number of entries of the state."""
+        return self._data.states.size
+
+    @property
+    def ninputs(self) -> int:
+        """The number of entries of the input."""
+        return self._data.inputs.size
+
+    @property
+    def noutputs(self) -> int:
+        """The number of entries of the output."""
+        return self._data.outputs.size
+
+    @property
+    def state_labels(self) -> dict[str, Any]:
+        """Each state mode's name with its coordinates or size, as ``states=`` takes them."""
+        return self._data.states.labels()
+
+    @property
+    def input_labels(self) -> dict[str, Any]:
+        """Each input mode's name with its coordinates or size."""
+        return self._data.inputs.labels()
+
+    @property
+    def output_labels(self) -> dict[str, Any]:
+        """Each output mode's name with its coordinates or size."""
+        return self._data.outputs.labels()
+
+    @property
+    def parts(self) -> dict[str, Shape]:
+        """The name and the shape of each part of the state."""
+        return {name: modes.shape for name, modes in named_parts(self._parts)}
+
+    @property
+    def _region(self) -> Region:
+        return Region(bool(self._dt))
+
+    def poles(self, count: int | None = None) -> Array:
+        """Compute the U-eigenvalues of A.
+
+        Parameters
+        ----------
+        count : int, optional
+            Return only this many, the least stable first. By default all are returned, except
+            that above 1,000 states an A that is neither dense nor known from its factors (a
+            closed loop, say) gives its least stable 6. There, a few more come where the cut
+            would split a tie.
+        """
+        return poles_of(
+            self.A, self._region, None if count is None else as_count(count, "count", 1)
+        )
+
+    def __call__(self, s: complex) -> PairedTensor:
+        """Evaluate the transfer tensor ``C @ inv(s I - A) @ B + D`` at one point."""
+        if not is_scalar(s):
+            raise TypeError("s must be one number; frequency_response evaluates many")
+        point = as_scalar(s, "s")
+        dtype = np.result_type(self.dtype, point)
+        require_fit(
+            self.D._size, dtype, "the transfer tensor", "Fewer inputs or outputs would fit."
+        )
+        dual = self.noutputs < self.ninputs
+        A, B, C = (self.A.H, self.C.H, self.B.H) if dual else (self.A, self.B, self.C)
+        try:
+            solve = A._shifted_solver(point.conjugate() if dual else point)
+        except NoSolutionError:
+            message = f"s = {listing(point)} is a pole, where the transfer tensor is not defined"
+            raise NoSolutionError(message, point) from None
+        value = applied(C, solve(B._unfolded("the transfer tensor")))
+        value = self.D._unfolded() - (value.conj().T if dual else value)
+        return dense(value.astype(dtype), self.output_shape, self.input_shape)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return A, B, C and D as dense labelled arrays; column modes end in ``_in``."""
+        A, B, C, D, x, u, y = self._data
+        sides = {"A": (A, x, x), "B": (B, x, u), "C": (C, y, x), "D": (D, y, u)}
+        arrays = {
+            name: labelled(tensor.unfold(), [rows, cols.as_columns()], name)
+            for name, (tensor, rows, cols) in sides.items()
+        }
+        return dataset(arrays, {"dt": self.dt, **({"name": self.name} if self.name else {})})
+
+    def to_real(self) -> MLTISystem:
+        """Return the real system of twice the size; a new last mode holds the two parts."""
+        A, B, C, D, x, u, y = self._data
+        taken, label = {*x.names, *u.names, *y.names}, "part"
+        while label in taken:
+            label += "_"
+        matrices = []
+        for tensor in (A, B, C, D):
+            require_fit((4, *tensor._size), float, "the real system")
+            matrix = tensor._unfolded()
+            matrices.append(np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]))
+        states, inputs, outputs = ({**m.labels(), label: ["real", "imag"]} for m in (x, u, y))
+        a, b, c, d = matrices
+        return MLTISystem(
+            a, b, c, d, self.dt, states=states, inputs=inputs, outputs=outputs, name=self.name
+        )
+
+    def to_control(self) -> Any:
+        """Return the unfolded ``control.StateSpace``, with `dt` and signal names.
+
+        python-control holds real data only; convert a complex system with `to_real` first.
+        """
+        from mltisys.interop.python_control import to_control
+
+        return to_control(self)
+
+    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
+        clock = f"discrete time, dt={self.dt}" if self.dt else "continuous time"
+        kind = "complex" if self.dtype.kind == "c" else "real"
+        title = f"MLTISystem '{self.name}'" if self.name else "MLTISystem"
+        rows = [(role, str(getattr(self._data, role))) for role in ("states", "inputs", "outputs")]
+        if len(self._parts) > 1:
+            rows.append(("parts", ", ".join(f"{n} ({m})" for n, m in named_parts(self._parts))))
+        return f"{title}, {clock}, {kind}", [*rows, ("A", self.A._form)]
+
+    def __repr__(self) -> str:
+        title, rows = self._summary()
+        return "\n".join([f"<{title}", *(f"  {key:<8} {text}" for key, text in rows)]) + ">"
+
+    def _repr_html_(self) -> str:
+        title, rows = self._summary()
+        # MathJax leaves code elements alone, so a dollar sign in a label stays one.
+        cell = '<td style="text-align:left"><code>{}</code></td>'
+        body = "".join(f"<tr><th>{key}</th>{cell.format(html.escape(t))}</tr>" for key, t in rows)
+        return f"<table><caption><code>{html.escape(title)}</code></caption>{body}</table>"
+
+    def __mul__(self, other: Any) -> MLTISystem:
+        return _interconnect().series(other, self)
+
+    def __rmul__(self, other: Any) -> MLTISystem:
+        return _interconnect().series(self, other)
+
+    def __truediv__(self, other: complex) -> MLTISystem:
+        return self * (1 / as_scalar(other, "the divisor of a system"))
+
+    def __add__(self, other: Any) -> MLTISystem:
+        return _interconnect().parallel(self, other)
+
+    def __radd__(self, other: Any) -> MLTISystem:
+        return _interconnect().parallel(other, self)
+
+    def __sub__(self, other: Any) -> MLTISystem:
+        return self + (
+            -as_scalar(other, "the gain") if is_scalar(other) else -_interconnect().as_system(other)
+        )
+
+    def __rsub__(self, other: Any) -> MLTISystem:
+        return _interconnect().parallel(other, -self)
+
+    def __neg__(self) -> MLTISystem:
+        return derived(self, C=-self.C, D=-self.D)
+
+
+def _interconnect() -> Any:
+    # Interconnection builds systems, so it cannot be imported before the class exists.
+    from mltisys.systems import interconnect
+
+    return interconnect
+
+
+def named_parts(parts: Parts) -> list[tuple[str, Modes]]:
+    """Give each part a distinct name: ``sys1``, ``sys2`` by position where it has none."""
+    named: dict[str, Modes] = {}
+    for position, (given, modes) in enumerate(parts, 1):
+        name = stem = given or f"sys{position}"
+        copy = 1
+        while name in named:
+            copy += 1
+            name = f"{stem}_{copy}"
+        named[name] = modes
+    return list(named.items())
+
+
+def assembled(
+    data: Realization, dt: float | bool, name: str | None, parts: Parts | None
+) -> MLTISystem:
+    """Build a system from checked pieces, renaming modes whose names would be ambiguous."""
+    u = data.inputs
+    y = disambiguated(data.outputs, "output", [u])
+    x = disambiguated(data.states, "state", [u, y])
+    sides = ((x, x), (x, u), (y, x), (y, u))
+    A, B, C, D = (t._reshaped(rows.shape, cols.shape) for t, (rows, cols) in zip(data[:4], sides))
+    system = MLTISystem(0, 0, 0, 0, dt, name=name)
+    own = ((name, x),) if x.size else ()
+    vars(system).update(
+        _data=Realization(A, B, C, D, x, u, y), _parts=own if parts is None else parts
+    )
+    return system
+
+
+def derived(sys: MLTISystem, dt: float | bool | None = None, **changes: Any) -> MLTISystem:
+    """A system with the state, the name and all else of `sys`, but for `changes`."""
+    return assembled(
+        sys._data._replace(**changes), sys.dt if dt is None else dt, sys.name, sys._parts
+    )
+
+
+ss = MLTISystem

@@ -1,0 +1,1 @@
+"""Structural tests, frequency response, norms and robustness."""

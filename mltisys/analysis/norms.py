@@ -1,0 +1,89 @@
+"""The H2, H-infinity and L-infinity norms."""
+
+import math
+from typing import Literal, NamedTuple
+
+from mltisys._checks import as_choice
+from mltisys.analysis.gramians import gramian_factor
+from mltisys.analysis.peak import peak_gain, require_dense
+from mltisys.analysis.structural import unstable_poles
+from mltisys.analysis.transfer import continuous_poles
+from mltisys.equations.modal import modal_lyapunov
+from mltisys.linalg import _norms, eigvals
+from mltisys.linalg._stability import on_boundary
+from mltisys.systems.operands import require_system
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.product import applied
+
+
+class Peak(NamedTuple):
+    """The largest gain, and a frequency at which it occurs."""
+
+    peak: float
+    frequency: float
+
+
+def hinfnorm(sys: MLTISystem) -> Peak:
+    """Compute the H-infinity norm and the frequency of its peak, to 1e-10 relative.
+
+    Returns
+    -------
+    peak : float
+        ``inf`` if the system is not stable.
+    frequency : float
+        In rad per unit time: ``inf`` if the peak is the gain of D, and ``nan`` if the system is
+        not stable. For a complex system it may be negative.
+
+    Examples
+    --------
+    >>> mlti.hinfnorm(mlti.ss(-2, 1, 6))
+    Peak(peak=3.0, frequency=0.0)
+    """
+    sys = require_system(sys)
+    require_dense(sys)
+    if unstable_poles(sys.A, sys._region).size:
+        return Peak(math.inf, math.nan)
+    return Peak(*peak_gain(sys))
+
+
+def linfnorm(sys: MLTISystem) -> Peak:
+    """Compute the peak gain over frequency, whether or not the system is stable.
+
+    The result is that of `hinfnorm`. A pole on the stability boundary gives ``inf``.
+
+    Examples
+    --------
+    >>> mlti.linfnorm(mlti.ss(1, 1, 1))
+    Peak(peak=1.0, frequency=0.0)
+    """
+    sys = require_system(sys)
+    require_dense(sys)
+    if (marginal := on_boundary(sys.A._unfolded(), sys._region)).size:
+        return Peak(math.inf, float(continuous_poles(marginal, sys.dt).imag.max()))
+    return Peak(*peak_gain(sys))
+
+
+def _h2_norm(sys: MLTISystem) -> float:
+    direct = _norms.norm(sys.D)
+    if (direct and not sys.dt) or unstable_poles(sys.A, sys._region).size:
+        return math.inf
+    A, B, C = (sys.A.H, sys.C.H, sys.B.H) if sys.noutputs < sys.ninputs else (sys.A, sys.B, sys.C)
+    b, c = B._scalar(), C._scalar()
+    if b and c and not sys.dt and (gramian := modal_lyapunov(A, B @ B.H)) is not None:
+        return abs(c) * math.sqrt(eigvals(gramian).sum().real)
+    return math.hypot(_norms.fro(applied(C, gramian_factor(A, B, sys._region))), direct)
+
+
+def norm(sys: MLTISystem, p: Literal[2, "inf"] | float = 2) -> float:
+    """Compute the H2 norm (``p=2``) or the H-infinity norm (``"inf"`` or ``np.inf``).
+
+    Both are ``inf`` for a system that is not stable, and the H2 norm also for a continuous
+    system with feedthrough.
+
+    Examples
+    --------
+    >>> round(mlti.norm(mlti.ss(-2, 1, 6), 2), 10)
+    3.0
+    """
+    sys = require_system(sys)
+    return _h2_norm(sys) if as_choice(p, "p", (2, "inf", math.inf)) == 2 else hinfnorm(sys).peak

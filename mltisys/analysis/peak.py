@@ -1,0 +1,134 @@
+"""The peak gain over frequency, by a level-set iteration on the Hamiltonian.
+
+Each round climbs to a local peak, then asks the Hamiltonian at that level where the gain is higher
+still. Trying the midpoints of those intervals converges quadratically (Boyd and Balakrishnan;
+Bruinsma and Steinbuch), and with the climb one or two rounds usually suffice.
+"""
+
+import numpy as np
+from scipy import linalg
+from scipy.optimize import minimize_scalar
+
+from mltisys._checks import Array
+from mltisys._options import require_fit
+from mltisys.analysis.transfer import Transfer, boundary_points, continuous_poles, frequency_grid
+from mltisys.equations.blas import adj, hermitian_part, mm
+from mltisys.equations.problem import DenseProblem
+from mltisys.equations.schur import extended_pencil, hamiltonian_matrix
+from mltisys.errors import ConvergenceError
+from mltisys.linalg._functions import balance
+from mltisys.linalg._norms import fro
+from mltisys.linalg._stability import Region
+from mltisys.systems.system import MLTISystem
+
+#: No frequency has a gain that exceeds the reported peak by more than this fraction.
+TOLERANCE = 1e-10
+_MAX_ROUNDS = 50
+
+
+def require_dense(sys: MLTISystem) -> None:
+    """Refuse a system whose Hamiltonian is above the size limit."""
+    remedy = "Reduce the system with balred first; the error is below twice the dropped hsvd."
+    for size in (2 * sys.nstates + sys.ninputs, sys.noutputs):
+        require_fit((size, 2 * sys.nstates + sys.ninputs), sys.dtype, "the Hamiltonian", remedy)
+
+
+def level_problem(
+    A: Array, B: Array, C: Array, D: Array, level: float, region: Region
+) -> DenseProblem:
+    """The Riccati equation of the bounded real lemma."""
+    R = hermitian_part(mm(adj(D), D)) - level**2 * np.eye(B.shape[1])
+    inputs = B, R, mm(adj(C), D)
+    return DenseProblem(A, hermitian_part(mm(adj(C), C)), region, np.ones(len(A)), None, inputs)
+
+
+class _Search:
+    def __init__(self, sys: MLTISystem) -> None:
+        self.sys, self.transfer = sys, Transfer(sys)
+        self.real = sys.dtype.kind == "f"
+        self.A, scale = balance(sys.A._unfolded())
+        B, C = sys.B._unfolded() / scale[:, None], sys.C._unfolded() * scale
+        even = np.sqrt(fro(C) / fro(B)) if B.any() and C.any() else 1.0
+        self.B, self.C, self.D = B * even, C / even, self.transfer.D
+        self.at_infinity = float(np.linalg.norm(self.D, 2))
+
+    def gains(self, omega: Array) -> Array:
+        chunks = np.array_split(omega, 1 + len(omega) * self.D.size // 2**22)
+        values = (self.transfer.regular(boundary_points(chunk, self.sys.dt)) for chunk in chunks)
+        return np.concatenate([np.linalg.norm(v, 2, axis=(0, 1)) for v in values])
+
+    def climb(self, omega: Array) -> tuple[float, float]:
+        """The highest local peak next to the best few of the sorted frequencies."""
+        gains = self.gains(omega)
+        padded = np.pad(gains, 1)
+        peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
+        best = float(gains.max()), float(omega[gains.argmax()])
+        for index in peaks[np.argsort(-gains[peaks])][:3]:
+            centre = omega[index]
+            low, high = omega[max(index - 1, 0)], omega[min(index + 1, len(omega) - 1)]
+            if gains[index] < 0.7 * best[0] or low == high:
+                continue
+            found = minimize_scalar(
+                lambda offset, centre=centre: -self.gains(np.array([centre + offset]))[0],
+                bounds=(low - centre, high - centre),
+                method="bounded",
+                options={"xatol": 1e-7 * (high - low)},
+            )
+            if -found.fun > best[0] * (1 + 1e-14):
+                best = float(-found.fun), float(centre + found.x)
+        return best
+
+    def crossings(self, level: float) -> Array:
+        """Every frequency at which a singular value may equal `level`; extra ones do no harm."""
+        root, dt = np.sqrt(level), self.sys.dt
+        problem = level_problem(
+            self.A, self.B / root, self.C / root, self.D / level, 1.0, self.sys._region
+        )
+        if not dt and self.at_infinity < 0.999 * level:
+            values = linalg.eigvals(hamiltonian_matrix(problem), check_finite=False)
+        else:
+            # The pencil does not invert R, which is nearly singular at the level of D.
+            with np.errstate(all="ignore"):
+                values = linalg.eigvals(*extended_pencil(problem.balanced()), check_finite=False)
+        rates = continuous_poles(values[np.isfinite(values)], dt)
+        floor = 1e-6 * (1 / float(dt) if dt else fro(self.A))
+        return rates.imag[np.abs(rates.real) <= 1e-2 * np.abs(rates) + floor]
+
+    def with_ends(self, omega: Array) -> Array:
+        """Sorted frequencies, with zero and the Nyquist frequency."""
+        ends = np.array([-np.pi, 0, np.pi]) / float(self.sys.dt) if self.sys.dt else np.zeros(1)
+        omega = np.concatenate([omega, ends])
+        return np.unique(np.abs(omega) if self.real else omega)
+
+    def run(self) -> tuple[float, float]:
+        peak, where = self.climb(
+            self.with_ends(frequency_grid(self.sys, self.transfer.poles, 40, 30))
+        )
+        if not self.sys.dt and self.at_infinity > peak * (1 + 1e-14):
+            peak, where = self.at_infinity, np.inf
+        history = [peak]
+        while peak:
+            edges = self.with_ends(self.crossings(peak * (1 + TOLERANCE)))
+            between = [
+                (edges[1:] + edges[:-1]) / 2,
+                np.sign(edges[1:]) * np.sqrt(np.abs(edges[1:] * edges[:-1])),
+            ]
+            # A crossing near infinity can be lost to rounding, so look beyond the last ones.
+            beyond = [] if self.sys.dt else [2 * edges[[0, -1]]]
+            higher, there = self.climb(self.with_ends(np.concatenate([edges, *between, *beyond])))
+            if higher <= peak * (1 + TOLERANCE):
+                break
+            peak, where = higher, there
+            history.append(peak)
+            if len(history) > _MAX_ROUNDS:
+                raise ConvergenceError("the peak gain did not settle", (peak, where), history)
+        return peak, where
+
+
+def peak_gain(sys: MLTISystem) -> tuple[float, float]:
+    """The largest gain and its frequency, for a system without poles on the boundary."""
+    if not (sys.ninputs and sys.noutputs):
+        return 0.0, 0.0
+    if not sys.nstates:
+        return float(np.linalg.norm(sys.D._unfolded(), 2)), 0.0
+    return _Search(sys).run()

@@ -1,0 +1,230 @@
+"""Stability, stabilizability, detectability, controllability and observability."""
+
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import EPS, Array, Shape
+from mltisys._options import require_fit
+from mltisys.analysis.verdict import Verdict
+from mltisys.errors import listing
+from mltisys.linalg._decompositions import inverse_iteration
+from mltisys.linalg._hidden import HiddenMode, conjugated, unobserved_modes, values_of
+from mltisys.linalg._stability import Region, not_stable, worst_first
+from mltisys.linalg._structure import by_size
+from mltisys.linalg._subspace import unobserved_in, unstable_subspace
+from mltisys.systems.operands import is_system, require_system
+from mltisys.systems.realization import read_timebase
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.arguments import as_operator, as_square
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.dense import dense
+from mltisys.tensors.product import applied
+
+
+def _read(
+    sys: Any, other: Any, name: str, dt: Any = None
+) -> tuple[PairedTensor, PairedTensor, Region]:
+    """A, the operator `name` and the stability region, from a system or from the two tensors."""
+    if is_system(sys):
+        if other is not None or dt is not None:
+            raise TypeError(f"a system brings its own {name} and dt; give either it or the tensors")
+        system = require_system(sys)
+        return system.A, getattr(system, name), system._region
+    A, region = as_square(sys, "A"), Region(dt is not None and bool(read_timebase(dt)))
+    if other is None and name != "A":
+        raise TypeError(f"{name} is missing: give a system, or both A and {name}")
+    sides = (A.row_shape, None) if name == "B" else (None, A.row_shape)
+    return A, A if name == "A" else as_operator(other, name, *sides), region
+
+
+def _eigentensor(vector: Array, shape: Shape) -> Array:
+    """Turn the largest entry to the positive axis, so that a real eigentensor comes out real."""
+    peak = vector.flat[np.argmax(np.abs(vector))]
+    vector = vector * (abs(peak) / peak)
+    return (vector.real if np.abs(vector.imag).max() < 1e-13 else vector).reshape(shape, order="F")
+
+
+def unstable_poles(A: PairedTensor, region: Region) -> Array:
+    """The eigenvalues that are outside the region or on its boundary, the least stable first."""
+
+    def structured() -> Array:
+        if (values := A._eigvals()) is None:
+            _, small, error = unstable_subspace(A, region)
+            return not_stable(small, region, error)
+        level = 20 * EPS * np.abs(values).max()
+        return worst_first(values[region.excess(values) >= -level].astype(complex), region)
+
+    return by_size(A, structured, lambda: not_stable(A._unfolded("the stability test"), region))
+
+
+def is_stable(sys: MLTISystem | Any, *, dt: float | bool | None = None) -> Verdict:
+    """Test whether every pole lies in the open left half-plane, or the open unit disc.
+
+    A pole that rounding errors could put on the boundary counts as not stable.
+
+    Parameters
+    ----------
+    sys : MLTISystem or PairedTensor
+        A system, or its A.
+    dt : float or bool, optional
+        The time base that goes with a bare A; continuous by default.
+
+    Examples
+    --------
+    >>> print(mlti.is_stable(mlti.ss(0.5, 1, 1)))
+    not stable: the poles at 0.5 lie on or beyond the imaginary axis
+    """
+    A, _, region = _read(sys, None, "A", dt)
+    values = unstable_poles(A, region)
+    if not values.size:
+        side = "inside" if region.discrete else "left of"
+        return Verdict(True, f"stable: all poles lie {side} {region.boundary}")
+    start = np.random.default_rng(0).standard_normal((A._size[0], 1))
+    worst = values[0] if values[0].imag else values[0].real
+    witness = _eigentensor(inverse_iteration(A, worst, start, steps=1), A.row_shape)
+    reason = f"not stable: the poles at {listing(values)} lie on or beyond {region.boundary}"
+    return Verdict(False, reason, values, witness)
+
+
+def _hidden(A: PairedTensor, C: PairedTensor, region: Region | None) -> list[HiddenMode]:
+    """The unobservable modes: those that are not stable in `region`, or all."""
+    if C._scalar():
+        return []
+
+    def unfolded() -> list[HiddenMode]:
+        remedy = "Stabilizability and detectability need the unstable modes only, and would work."
+        require_fit(A._size, complex, "testing every mode", "" if region else remedy)
+        if region is not None and not not_stable(A._unfolded(), region).size:
+            return []
+        return unobserved_modes(A._unfolded(), C._unfolded(), region)
+
+    if region is None:
+        return unfolded()
+    return by_size(A, lambda: unobserved_in(unstable_subspace(A, region), C, region), unfolded)
+
+
+def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) -> Verdict:
+    by_inputs = word in ("stabilizable", "controllable")
+    unstable_only = word in ("stabilizable", "detectable")
+    within = region if unstable_only else None
+    modes = conjugated(_hidden(A.H, other.H, within)) if by_inputs else _hidden(A, other, within)
+    who, verb = ("inputs", "reach") if by_inputs else ("outputs", "see")
+    if not modes:
+        which = "every mode that is not stable" if unstable_only else "every mode"
+        return Verdict(True, f"{word}: the {who} {verb} {which}")
+    modes.sort(key=lambda mode: -float(region.excess(np.array(mode.value))))
+    values = values_of(modes)
+    reason = f"not {word}: the {who} do not {verb} the modes at {listing(values)}"
+    reason += ", which are not stable" if unstable_only else ""
+    return Verdict(False, reason, values, _eigentensor(modes[0].vector, A.row_shape))
+
+
+def is_stabilizable(
+    sys: MLTISystem | Any, B: Any = None, *, dt: float | bool | None = None
+) -> Verdict:
+    """Test whether the inputs reach every mode that is not stable.
+
+    Takes a system, or A and `B` with an optional time base `dt`.
+
+    Examples
+    --------
+    >>> print(mlti.is_stabilizable(np.diag([2.0, -1.0]), [[0], [1]]))
+    not stabilizable: the inputs do not reach the modes at 2, which are not stable
+    """
+    return _verdict("stabilizable", *_read(sys, B, "B", dt))
+
+
+def is_controllable(sys: MLTISystem | Any, B: Any = None) -> Verdict:
+    """Test whether the inputs reach every mode, by more than rounding errors could undo.
+
+    Takes a system, or A and `B`. The test is dense.
+
+    Examples
+    --------
+    >>> print(mlti.is_controllable(np.diag(np.arange(1, 21)), np.ones((20, 1))))
+    controllable: the inputs reach every mode
+    """
+    return _verdict("controllable", *_read(sys, B, "B"))
+
+
+def is_detectable(
+    sys: MLTISystem | Any, C: Any = None, *, dt: float | bool | None = None
+) -> Verdict:
+    """Test whether the outputs see every mode that is not stable.
+
+    Takes a system, or A and `C` with an optional time base `dt`.
+
+    Examples
+    --------
+    >>> print(mlti.is_detectable(np.diag([2.0, -1.0]), [[1, 0]]))
+    detectable: the outputs see every mode that is not stable
+    """
+    return _verdict("detectable", *_read(sys, C, "C", dt))
+
+
+def is_observable(sys: MLTISystem | Any, C: Any = None) -> Verdict:
+    """Test whether the outputs see every mode, by more than rounding errors could undo.
+
+    Takes a system, or A and `C`. The test is dense.
+
+    Examples
+    --------
+    >>> mlti.is_observable(np.diag([2.0, -1.0]), [[1, 0]]).witness
+    array([0., 1.])
+    """
+    return _verdict("observable", *_read(sys, C, "C"))
+
+
+def poles(sys: MLTISystem, count: int | None = None) -> Array:
+    """Compute the poles, as `MLTISystem.poles` does.
+
+    Examples
+    --------
+    >>> mlti.poles(mlti.ss(np.diag([-3, -1, -2]), 1, 1), count=2).real
+    array([-1., -2.])
+    """
+    return require_system(sys).poles(count)
+
+
+def _krylov_tensor(A: PairedTensor, B: PairedTensor) -> PairedTensor:
+    n, m = B._size
+    require_fit((n, n, m), np.result_type(A.dtype, B.dtype), "the Kalman tensor")
+    blocks = [B._unfolded()]
+    with np.errstate(over="ignore", invalid="ignore"):
+        while len(blocks) < n:
+            blocks.append(applied(A, blocks[-1]))
+            if not np.isfinite(blocks[-1]).all():
+                raise OverflowError(
+                    "the powers of A overflow; use is_controllable or is_observable"
+                )
+    return dense(np.hstack(blocks)[:, : n * m], A.row_shape, (*B.col_shape, n))
+
+
+def ctrb(sys: MLTISystem | Any, B: Any = None) -> PairedTensor:
+    """Form ``[B, A @ B, A @ A @ B, ...]``, with the power of A as a last column mode.
+
+    Takes a system, or A and `B`. Its rank is a poor test; use `is_controllable`.
+
+    Examples
+    --------
+    >>> mlti.ctrb([[0, 1], [0, 0]], [[0], [1]]).unfold()
+    array([[0., 1.],
+           [1., 0.]])
+    """
+    return _krylov_tensor(*_read(sys, B, "B")[:2])
+
+
+def obsv(sys: MLTISystem | Any, C: Any = None) -> PairedTensor:
+    """Form ``[C; C @ A; C @ A @ A; ...]``, with the power of A as a last row mode.
+
+    Takes a system, or A and `C`. Its rank is a poor test; use `is_observable`.
+
+    Examples
+    --------
+    >>> mlti.obsv([[0, 1], [0, 0]], [[2, 0]]).unfold()
+    array([[2., 0.],
+           [0., 2.]])
+    """
+    A, rows, _ = _read(sys, C, "C")
+    return _krylov_tensor(A.H, rows.H).H

@@ -1,0 +1,150 @@
+"""The transfer tensor at many points, and the frequencies that are worth looking at."""
+
+import numpy as np
+from scipy import linalg
+
+from mltisys._checks import EPS, Array
+from mltisys._options import fits, require_fit
+from mltisys._progress import progress
+from mltisys.equations.blas import mm
+from mltisys.equations.triangular import SchurForm
+from mltisys.linalg._functions import balance
+from mltisys.linalg._norms import fro
+from mltisys.linalg._stability import components, rounding_level
+from mltisys.linalg._structure import is_large
+from mltisys.systems.system import MLTISystem
+
+
+def boundary_points(omega: Array, dt: float | bool) -> Array:
+    """The values of s, or of z, at these frequencies."""
+    return np.exp(1j * omega * float(dt)) if dt else 1j * omega
+
+
+def continuous_poles(poles: Array, dt: float | bool) -> Array:
+    """The poles as rates; a discrete pole at 0 has none and is left out."""
+    return np.log(poles[poles != 0].astype(complex)) / float(dt) if dt else poles
+
+
+def frequency_grid(sys: MLTISystem, poles: Array, points: int, resonances: int) -> Array:
+    """A logarithmic grid over the poles, refined at the sharpest resonances.
+
+    It has negative frequencies too if the system is complex.
+    """
+    rates = continuous_poles(poles, sys.dt)
+    sizes = np.abs(rates)
+    keep = sizes > 1e-12 * sizes.max(initial=0)
+    rates, sizes = rates[keep], sizes[keep]
+    low, high = (sizes.min() / 10, sizes.max() * 10) if sizes.size else (0.1, 10.0)
+    if sys.dt:
+        high = np.pi / float(sys.dt)
+        low = min(low, high / 100)
+    elif len(poles) < sys.nstates:
+        high = max(high, 10 * sys.A._magnitude)
+    grid = np.geomspace(low, high, points)
+    if sys.dtype.kind == "c":
+        grid = np.concatenate([-grid, grid])
+    else:
+        rates = rates[rates.imag > 0]
+    damping = np.abs(rates.real) / np.abs(rates)
+    sharp = rates[np.argsort(damping)][: min(resonances, np.count_nonzero(damping < 0.5))]
+    widths = np.maximum(np.abs(sharp.real), 1e-9 * np.abs(sharp))
+    centres = sharp.imag + np.where(widths > np.abs(sharp.real), 1e-4 * np.abs(sharp), 0)
+    near = (centres[:, None] + widths[:, None] * np.array([-3, -1, -0.4, 0, 0.4, 1, 3])).ravel()
+    return np.unique(np.concatenate([grid, near[(near >= grid.min()) & (near <= high)]]))
+
+
+class Transfer:
+    """A dense system in Schur form: one factorization, then a triangular solve per point."""
+
+    def __init__(self, sys: MLTISystem) -> None:
+        require_fit(sys.A._size, complex, "the Schur form")
+        form = SchurForm(sys.A._unfolded(), triangular=True)
+        self.A, self.poles, self.D = form.balanced, form.eigenvalues, sys.D._unfolded()
+        T, B = form.T, form.to_basis(sys.B._unfolded())
+        C = mm(sys.C._unfolded() * form.scale, form.U)
+        # With fewer outputs than inputs, the reversed transpose is cheaper and still triangular.
+        self.flipped = len(C) < B.shape[1]
+        if self.flipped:
+            T, B, C = T.T[::-1, ::-1], C.T[::-1], B.T[:, ::-1]
+        self.T, self.B, self.C = (np.array(M, dtype=complex, order="F") for M in (T, B, C))
+
+    def _solve(self, points: Array) -> Array:
+        """``(s I - T)^-1 B`` for every s at once, as columns with s running fastest."""
+        T, n = self.T, len(self.T)
+        if len(points) == 1:
+            shifted = -T
+            shifted[np.diag_indices(n)] += points[0]
+            return linalg.get_lapack_funcs("trtrs", (T,))(shifted, self.B)[0]
+        X, shifts = np.repeat(self.B, len(points), axis=1), np.tile(points, self.B.shape[1])
+
+        def substitute(start: int, stop: int) -> None:
+            if stop - start == 1:
+                X[start] /= shifts - T[start, start]
+                return
+            middle = (start + stop) // 2
+            substitute(middle, stop)
+            X[start:middle] += mm(X[middle:stop].T, T[start:middle, middle:stop].T).T
+            substitute(start, middle)
+
+        substitute(0, n)
+        return X
+
+    def regular(self, points: Array) -> Array:
+        """The values, as (outputs, inputs, points), at points that are not poles."""
+        values = np.zeros((len(self.C), self.B.shape[1], len(points)), complex)
+        if self.B.size and self.C.size:
+            chunk = max(1, 2**21 // self.B.size)
+            while chunk > 1 and not fits((chunk, self.B.size), complex):
+                chunk //= 2
+            for start in range(0, len(points), chunk):
+                solved = mm(self.C, self._solve(points[start : start + chunk]))
+                values[:, :, start : start + chunk] = solved.reshape(*values.shape[:2], -1)
+        return (values.transpose(1, 0, 2) if self.flipped else values) + self.D[:, :, None]
+
+    def _is_pole(self, point: complex) -> bool:
+        for indices in components(self.A):
+            block = balance(self.A[np.ix_(indices, indices)])[0]
+            shifted = block - point * np.eye(len(block))
+            if np.linalg.svd(shifted, compute_uv=False)[-1] <= rounding_level(block):
+                return True
+        return False
+
+    def _limit(self, point: complex) -> Array:
+        """At a pole: infinity in the channels that have it, and the limit in the others."""
+        gaps = np.abs(self.poles - point)
+        step = 1e-4 * gaps[gaps > 1e-5 * fro(self.T)].min(initial=fro(self.T) or 1.0)
+        values = self.regular(point + step * np.arange(1, 5))
+        sizes = np.abs(values).max(axis=2)
+        bend = np.abs(values @ np.array([1, -3, 3, -1]))
+        blows_up = bend > 1e-7 * sizes + 1e3 * EPS * sizes.max(initial=0)
+        return np.where(blows_up, np.inf, values @ np.array([4, -6, 4, -1]))
+
+    def __call__(self, points: Array) -> Array:
+        """The values, as (outputs, inputs, points)."""
+        with np.errstate(all="ignore"):
+            values = self.regular(points)
+        size = fro(self.T)
+        for index, point in enumerate(points):
+            # Only an integrator is commonly defective, which scatters its computed poles.
+            reach = 1e-5 if point in (0, 1) else 100 * EPS
+            if np.abs(self.poles - point).min(initial=np.inf) <= reach * size and self._is_pole(
+                point
+            ):
+                values[:, :, index] = self._limit(point)
+        return values
+
+
+def transfer_values(sys: MLTISystem, points: Array, transfer: Transfer | None = None) -> Array:
+    """The unfolded transfer tensor as (outputs, inputs, points), by the method that suits `sys`."""
+    shape = (sys.noutputs, sys.ninputs, len(points))
+    require_fit(
+        shape, complex, "the frequency response", "Fewer channels or frequencies would fit."
+    )
+    if not is_large(sys.A):
+        return (transfer or Transfer(sys))(points)
+    values = np.empty(shape, complex)
+    with progress("frequency response", len(points)) as bar:
+        for index, point in enumerate(points):
+            values[:, :, index] = sys(point if point.imag else point.real)._unfolded()
+            bar.update()
+    return values

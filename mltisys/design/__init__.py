@@ -1,0 +1,1 @@
+"""Regulators, estimators and model reduction."""

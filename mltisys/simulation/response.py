@@ -1,0 +1,132 @@
+"""`TimeResponse`: the labelled result of a simulation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from mltisys._checks import Array, read_only
+from mltisys.simulation.run import Record
+from mltisys.systems.modes import Modes, axis, dataset, labelled
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimeResponse:
+    """A simulated trajectory. It unpacks as the arrays ``t, y``.
+
+    The labelled arrays have the signal's modes first and time last. Step and impulse responses
+    have the input modes, ending in ``_in``, in between: one run per input.
+
+    Attributes
+    ----------
+    time : ndarray
+    name : str or None
+        The system's name.
+
+    Examples
+    --------
+    >>> plant = mlti.ss(-np.eye(2), 1, 1, states={"room": ["hall", "attic"]})
+    >>> response = mlti.initial_response(plant, [0, np.log(2)], [4, 8])
+    >>> response.states.sel(room="attic").values
+    array([8., 4.])
+    """
+
+    time: Array
+    name: str | None
+    _record: Record
+    #: The modes of the states, the inputs and the outputs.
+    _modes: tuple[Modes, Modes, Modes]
+    _parts: tuple[tuple[str, Modes], ...]
+    _per_input: bool
+    _squeezed: bool
+    _discrete: bool
+
+    def _labelled(self, values: Array, modes: Modes | None, name: str) -> xr.DataArray:
+        axes = [] if modes is None else [modes]
+        if self._per_input and not self._squeezed:
+            axes.append(self._modes[1].as_columns())
+        if values.ndim == 3:
+            axes.append(axis("time", self.time))
+        return labelled(read_only(values.T), axes, name)
+
+    @property
+    def outputs(self) -> xr.DataArray:
+        """The output at each time."""
+        modes = None if self._squeezed else self._modes[2]
+        return self._labelled(self._record.outputs, modes, "outputs")
+
+    @property
+    def inputs(self) -> xr.DataArray:
+        """The input at each time; in `simulate`, what the controller applied."""
+        modes = None if self._squeezed else self._modes[1]
+        return self._labelled(self._record.inputs, modes, "inputs")
+
+    @property
+    def states(self) -> xr.DataArray | None:
+        """The state at each time, or None after ``keep_states=False``."""
+        states = self._record.states
+        return None if states is None else self._labelled(states, self._modes[0], "states")
+
+    @property
+    def final_state(self) -> xr.DataArray:
+        """The state at the last time, which can start another run."""
+        return self._labelled(self._record.final, self._modes[0], "final_state")
+
+    def _part(self, name: str, values: Array) -> xr.DataArray:
+        start = 0
+        for part, modes in self._parts:
+            if part == name:
+                return self._labelled(values[..., start : start + modes.size], modes, name)
+            start += modes.size
+        raise ValueError(
+            f"the state has no part {name!r}; its parts are {[p for p, _ in self._parts]}"
+        )
+
+    def states_of(self, name: str) -> xr.DataArray:
+        """Return the history of one part of a joint state, in its own shape and labels."""
+        if self._record.states is None:
+            raise ValueError("the states were not kept; use keep_states=True, or final_state_of")
+        return self._part(name, self._record.states)
+
+    def final_state_of(self, name: str) -> xr.DataArray:
+        """Return one part of the final state, in its own shape and labels."""
+        return self._part(name, self._record.final)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return the outputs, the inputs, the final state and any states as one Dataset."""
+        arrays = (self.outputs, self.states, self.inputs, self.final_state)
+        attrs = {"name": self.name} if self.name else {}
+        return dataset({str(array.name): array for array in arrays if array is not None}, attrs)
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.time, self.outputs.values))
+
+    def __len__(self) -> int:
+        return 2
+
+    def __getitem__(self, index: int) -> Array:
+        return tuple(self)[index]
+
+    def __repr__(self) -> str:
+        states, _, outputs = self._modes
+        span = f"{len(self.time)} times from {self.time[0]:g} to {self.time[-1]:g}"
+        return f"<TimeResponse: {span}, outputs ({outputs}), states ({states})>"
+
+    def plot(self, **options: Any) -> Any:
+        """Draw the outputs over time; see `plot_responses` for the options."""
+        from mltisys.plotting.responses import plot_responses
+
+        return plot_responses(self, **options)
+
+    def plot_states(self, times: Any = None, **options: Any) -> Any:
+        """Draw snapshots of the state on one colour scale; see `plot_states` for the options."""
+        from mltisys.plotting.fields import plot_states
+
+        return plot_states(self, times, **options)
+
+    def animate(self, **options: Any) -> Any:
+        """Animate the state; see `animate` for the options."""
+        from mltisys.plotting.fields import animate
+
+        return animate(self, **options)

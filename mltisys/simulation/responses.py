@@ -1,0 +1,284 @@
+"""The time responses that users call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mltisys._checks import Array, is_scalar, read_only
+from mltisys._options import require_fit
+from mltisys.errors import warn
+from mltisys.linalg._norms import norm
+from mltisys.simulation.response import TimeResponse
+from mltisys.simulation.run import Record, Settings, run
+from mltisys.simulation.signals import Signal, constant, read_inputs
+from mltisys.simulation.timegrid import read_times, sample_numbers
+from mltisys.systems.alignment import read_operator, read_signal
+from mltisys.systems.interconnect import state_feedback
+from mltisys.systems.operands import is_system, require_system
+from mltisys.systems.system import MLTISystem, named_parts
+
+
+def _either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
+    """An argument, which may have come under python-control's short name."""
+    if alias is None:
+        return value
+    if not (value is None or (name != "timepts" and is_scalar(value) and value == 0)):
+        raise TypeError(f"{name} and {alias_name} are the same argument; give one of them")
+    return alias
+
+
+def _initial(sys: MLTISystem, value: Any, alias: Any) -> Array:
+    """The initial state, as one trace."""
+    value = _either(value, "initial_state", alias, "X0")
+    if not isinstance(value, Mapping):
+        return read_signal(value, "initial_state", sys._data.states)[None]
+    parts = dict(named_parts(sys._parts))
+    if unknown := [name for name in value if name not in parts]:
+        raise ValueError(f"initial_state names {unknown}, but the state's parts are {list(parts)}")
+    pieces = [read_signal(value.get(n, 0), f"initial_state[{n!r}]", m) for n, m in parts.items()]
+    return np.concatenate([np.zeros(0), *pieces])[None]
+
+
+def _result(
+    sys: MLTISystem, times: Array, record: Record, how: Settings, per_input: bool
+) -> TimeResponse:
+    squeezed = how.squeeze is not False and sys.ninputs == sys.noutputs == 1
+    modes, parts = sys._data[4:], tuple(named_parts(sys._parts))
+    return TimeResponse(
+        read_only(times), sys.name, record, modes, parts, per_input, squeezed, bool(sys.dt)
+    )
+
+
+def forced_response(
+    sys: MLTISystem,
+    timepts: ArrayLike | None = None,
+    inputs: Any = 0,
+    initial_state: Any = 0,
+    *,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    keep_states: bool = True,
+    squeeze: bool | None = None,
+    T: ArrayLike | None = None,
+    U: Any = None,
+    X0: Any = None,
+) -> TimeResponse:
+    """Simulate the response to an input.
+
+    Parameters
+    ----------
+    sys : MLTISystem
+    timepts : array_like or float
+        Increasing times, which need not be uniform or start at 0, or just the final time. In a
+        discrete system they lie whole samples apart.
+    inputs : scalar, array_like, DataArray or callable
+        A constant; samples with time as the last axis, joined by straight lines; or ``f(t)``.
+    initial_state : scalar, array_like, DataArray or mapping
+        The state at the first time. A mapping sets parts of a joint state by name, and leaves
+        the others at zero.
+    method : str
+        ``"auto"`` steps with exponentials: exactly up to 1,000 states, and for larger systems to
+        within `rtol`. Any method of `scipy.integrate.solve_ivp` can be named instead.
+    rtol, atol : float
+        Tolerances on the state where stepping is not exact, and for following ``f(t)``. By
+        default `atol` scales with the data.
+    keep_states : bool
+        False stores only the final state.
+    squeeze : bool, optional
+        False keeps the input and output axes of a system with one input and one output.
+    T, U, X0
+        python-control's short names for `timepts`, `inputs` and `initial_state`.
+
+    Examples
+    --------
+    >>> t, y = mlti.forced_response(mlti.ss(0, 1, 1), [0, 1, 3], lambda t: 2 * t)
+    >>> y.round(10)
+    array([0., 1., 9.])
+    """
+    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
+    if (timepts := _either(timepts, "timepts", T, "T")) is None:
+        raise TypeError("timepts is missing: give the times, or the final time")
+    initial, times = _initial(sys, initial_state, X0), read_times(timepts, sys)
+    signal = read_inputs(_either(inputs, "inputs", U, "U"), times, sys._data.inputs)
+    return _result(sys, times, run(sys, initial, signal, how), how, per_input=False)
+
+
+def initial_response(
+    sys: MLTISystem,
+    timepts: ArrayLike | None = None,
+    initial_state: Any = 0,
+    *,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    keep_states: bool = True,
+    squeeze: bool | None = None,
+    T: ArrayLike | None = None,
+    X0: Any = None,
+) -> TimeResponse:
+    """Simulate the response to an initial state, with the options of `forced_response`.
+
+    Without `timepts` the horizon comes from the poles.
+
+    Examples
+    --------
+    >>> t, y = mlti.initial_response(mlti.ss(0.5, 1, 1, dt=1), [0, 1, 3], 8)
+    >>> y
+    array([8., 4., 1.])
+    """
+    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
+    initial = _initial(sys, initial_state, X0)
+    times = read_times(_either(timepts, "timepts", T, "T"), sys)
+    return _result(
+        sys, times, run(sys, initial, _silence(sys, times, 1), how), how, per_input=False
+    )
+
+
+def _silence(sys: MLTISystem, times: Array, traces: int) -> Signal:
+    return constant(times, np.broadcast_to(0.0, (traces, sys.ninputs)))
+
+
+def _unit_inputs(sys: MLTISystem, times: Array) -> Array:
+    size = (max(sys.noutputs * len(times), sys.nstates, sys.ninputs), sys.ninputs)
+    require_fit(
+        size, sys.dtype, "one response per input", "forced_response runs one input pattern."
+    )
+    return np.eye(sys.ninputs)
+
+
+def step_response(
+    sys: MLTISystem,
+    timepts: ArrayLike | None = None,
+    initial_state: Any = 0,
+    *,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    keep_states: bool = True,
+    squeeze: bool | None = None,
+    T: ArrayLike | None = None,
+    X0: Any = None,
+) -> TimeResponse:
+    """Simulate a unit step, from the first time on, at each input in turn.
+
+    The options are those of `initial_response`.
+
+    Examples
+    --------
+    >>> t, y = mlti.step_response(mlti.ss(-1, 1, 1), [0, np.log(2), np.log(4)])
+    >>> y.round(10)
+    array([0.  , 0.5 , 0.75])
+    """
+    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
+    times = read_times(_either(timepts, "timepts", T, "T"), sys)
+    signal = constant(times, _unit_inputs(sys, times))
+    initial = np.repeat(_initial(sys, initial_state, X0), sys.ninputs, axis=0)
+    return _result(sys, times, run(sys, initial, signal, how), how, per_input=True)
+
+
+def impulse_response(
+    sys: MLTISystem,
+    timepts: ArrayLike | None = None,
+    *,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    keep_states: bool = True,
+    squeeze: bool | None = None,
+    T: ArrayLike | None = None,
+) -> TimeResponse:
+    """Simulate an impulse of unit area, at the first time, at each input in turn.
+
+    The options are those of `initial_response`. In continuous time the impulse that D passes
+    straight through is left out, with a warning. In discrete time the impulse is one sample of
+    height ``1 / dt``.
+
+    Examples
+    --------
+    >>> t, y = mlti.impulse_response(mlti.ss(-1, 2, 1), [0, np.log(2)])
+    >>> y.round(10)
+    array([2., 1.])
+    """
+    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
+    times = read_times(_either(timepts, "timepts", T, "T"), sys)
+    units = _unit_inputs(sys, times)
+    if not sys.dt:
+        if norm(sys.D):
+            warn("sys has direct feedthrough; the impulse that D passes through is left out")
+        record = run(sys, sys.B._unfolded().T, _silence(sys, times, sys.ninputs), how)
+        return _result(sys, times, record, how, per_input=True)
+    # The pulse must end after one sample, even where the time points skip that sample.
+    numbers, period = sample_numbers(times, sys.dt)
+    skipped = len(times) > 1 and numbers[1] > 1
+    grid = np.insert(times, 1, times[0] + period) if skipped else times
+    require_fit((len(grid), *units.shape), float, "the input")
+    pulse = np.zeros((len(grid), *units.shape))
+    pulse[0] = units / float(sys.dt)
+    record = run(sys, np.zeros((sys.ninputs, sys.nstates)), Signal(grid, pulse), how)
+    if skipped:
+        outputs, states, inputs = (h if h is None else np.delete(h, 1, axis=0) for h in record[:3])
+        record = record._replace(
+            outputs=np.asarray(outputs), states=states, inputs=np.asarray(inputs)
+        )
+    return _result(sys, times, record, how, per_input=True)
+
+
+def simulate(
+    sys: MLTISystem,
+    timepts: ArrayLike | None = None,
+    initial_state: Any = 0,
+    *,
+    controller: Any,
+    method: str = "auto",
+    rtol: float = 1e-8,
+    atol: float | None = None,
+    keep_states: bool = True,
+    squeeze: bool | None = None,
+    T: ArrayLike | None = None,
+    X0: Any = None,
+) -> TimeResponse:
+    """Simulate the system under state feedback, and record the input that it applies.
+
+    Parameters
+    ----------
+    controller : PairedTensor or callable
+        A gain K, for ``U = -K @ X``, which is stepped as the other responses are. Or any law
+        ``f(t, X)`` that returns U for an array X of the state's shape. In continuous time a law
+        is integrated by LSODA (by RK45 above 1,000 states), which calls it at trial points in
+        any order, so it must not keep a memory.
+
+    The other options are those of `forced_response`.
+
+    Examples
+    --------
+    >>> saturated = lambda t, X: np.clip(-10 * X, -1, 1)
+    >>> response = mlti.simulate(mlti.ss(0, 1, 1), [0, 1, 2], 5, controller=saturated)
+    >>> response.outputs.values.round(6), response.inputs.values
+    (array([5., 4., 3.]), array([-1., -1., -1.]))
+    """
+    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
+    timepts, initial = _either(timepts, "timepts", T, "T"), _initial(sys, initial_state, X0)
+    states, inputs = sys._data.states, sys._data.inputs
+    if is_system(controller):
+        raise TypeError("controller is a system; close that loop with feedback(sys, controller)")
+    if not callable(controller):
+        gain = read_operator(controller, "controller", inputs, states)
+        loop = state_feedback(sys, gain)
+        times = read_times(timepts, loop)
+        record = run(loop, initial, _silence(sys, times, 1), how, -gain)
+        return _result(sys, times, record, how, per_input=False)
+    if timepts is None:
+        raise TypeError("timepts is missing: give the times, or the final time")
+
+    def law(time: float, state: Array) -> Array:
+        value = controller(time, state.reshape(states.shape, order="F").copy())
+        return read_signal(value, "the value of controller(t, X)", inputs)
+
+    times = read_times(timepts, sys)
+    if not sys.dt and np.iscomplexobj(law(times[0], initial[0])):
+        initial = initial.astype(complex)
+    record = run(sys, initial, _silence(sys, times, 1), how, law)
+    return _result(sys, times, record, how, per_input=False)

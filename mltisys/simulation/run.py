@@ -1,0 +1,198 @@
+"""One simulation: choose the stepper, run it and record what was asked for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mltisys._checks import Array, as_choice, as_positive
+from mltisys._options import require_fit
+from mltisys._progress import progress
+from mltisys.linalg._structure import is_large
+from mltisys.simulation.exact import dense_steps, free_steps
+from mltisys.simulation.integrate import METHODS, Law, integrate, still_real
+from mltisys.simulation.krylov import krylov_steps
+from mltisys.simulation.signals import Signal
+from mltisys.simulation.timegrid import sample_numbers
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.dense import dense
+from mltisys.tensors.low_rank import is_zero
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The options that all time responses share."""
+
+    method: str
+    rtol: float
+    atol: float | None
+    keep_states: bool
+    squeeze: bool | None
+
+    def __post_init__(self) -> None:
+        as_choice(self.method, "method", ("auto", *METHODS))
+        as_choice(self.keep_states, "keep_states", (True, False))
+        as_choice(self.squeeze, "squeeze", (None, True, False))
+        if not 1e-13 <= as_positive(self.rtol, "rtol") < 1:
+            raise ValueError(f"rtol must lie between 1e-13 and 1, got {self.rtol}")
+        if self.atol is not None:
+            as_positive(self.atol, "atol")
+
+
+class Record(NamedTuple):
+    """Arrays of (times, traces, entries), and the last state as (traces, entries)."""
+
+    outputs: Array
+    states: Array | None
+    inputs: Array
+    final: Array
+
+
+class _Recorder:
+    """Stores the state, if wanted, and its images under C and the feedback, time by time."""
+
+    def __init__(
+        self, sys: MLTISystem, signal: Signal, feedback: Any, dtype: Any, keep: bool
+    ) -> None:
+        self.times, self.feedback = signal.times, feedback
+        self.C = sys.C if is_large(sys.A) else dense(sys.C._unfolded())
+        size = signal.samples.shape[:2]
+
+        def history(entries: int, what: str, remedy: str) -> Array:
+            require_fit((entries, *size[::-1]), dtype, f"the history of the {what}", remedy)
+            return np.empty((*size, entries), dtype)
+
+        fewer = "Fewer time points would fit."
+        self.states = (
+            history(sys.nstates, "state", "keep_states=False stores none.") if keep else None
+        )
+        self.outputs = history(sys.noutputs, "output", fewer)
+        self.inputs = signal.samples if feedback is None else history(sys.ninputs, "input", fewer)
+        self.final = np.empty((size[1], sys.nstates), dtype)
+
+    def _storable(self, values: Array) -> Array:
+        return values if np.iscomplexobj(self.final) else still_real(values)
+
+    def add(self, index: int, traces: slice, states: Array) -> None:
+        """Record `states`, given as (traces, entries), at one time point."""
+        states = self._storable(states)
+        if not np.isfinite(states.sum()):
+            raise OverflowError(
+                f"the response overflows float64 at t = {self.times[index]:.6g}; the system is "
+                "unstable, so end earlier"
+            )
+        self.outputs[index, traces] = self.C._apply(states.T).T
+        if isinstance(self.feedback, PairedTensor):
+            self.inputs[index, traces] = self.feedback._apply(states.T).T
+        elif self.feedback is not None:
+            self.inputs[index, 0] = self._storable(self.feedback(self.times[index], states[0]))
+        if self.states is not None:
+            self.states[index, traces] = states
+        if index == len(self.times) - 1:
+            self.final[traces] = states
+
+    def add_projected(self, index: int, trace: int, basis: Array, coordinates: Array) -> None:
+        """Record the states ``coordinates @ basis`` from `index` on, without forming them."""
+        span = slice(index, index + len(coordinates))
+        for history, operator in ((self.outputs, self.C), (self.inputs, self.feedback)):
+            if operator is not None:
+                np.matmul(coordinates, operator._apply(basis.T).T, out=history[span, trace])
+        if self.states is not None:
+            np.matmul(coordinates, basis, out=self.states[span, trace])
+        if len(coordinates):
+            self.add(span.stop - 1, slice(trace, trace + 1), coordinates[-1:] @ basis)
+
+
+def _discrete_steps(
+    sys: MLTISystem, states: Array, signal: Signal, law: Law | None, recorder: _Recorder
+) -> Iterator[Array]:
+    numbers, period = sample_numbers(signal.times, sys.dt)
+    A = sys.A if is_large(sys.A) else dense(sys.A._unfolded())
+    for interval, count in enumerate(np.diff(numbers)):
+        for sample in range(count):
+            time = signal.times[interval] + sample * period
+            if not sample:
+                # The input at a time point is on record: a law is called once per sample.
+                given = signal.samples[interval] if law is None else recorder.inputs[interval]
+            else:
+                given = signal.at(time, interval) if law is None else law(time, states[0])[None]
+            states = (A._apply(states.T) + sys.B._apply(given.T)).T
+        yield states
+
+
+def _run_traces(
+    sys: MLTISystem,
+    initial: Array,
+    signal: Signal,
+    law: Law | None,
+    how: Settings,
+    recorder: _Recorder,
+) -> Iterator[int]:
+    """Record every later time point, and yield how many were done each time."""
+    A, B, everything = sys.A, sys.B, slice(None)
+    steps: Iterator[Array] | None = None
+    if sys.dt:
+        steps = _discrete_steps(sys, initial, signal, law, recorder)
+    elif not sys.nstates:
+        steps = (initial for _ in signal.times[1:])
+    elif how.method == "auto" and law is None:
+        pieces = signal.pieces(how.rtol)
+        if not is_large(A):
+            steps = compress(
+                dense_steps(A._unfolded(), B._unfolded(), initial, pieces), pieces.reported
+            )
+        elif not pieces.coefficients.size and (0.0 * A)._expm() is not None:
+            steps = free_steps(A, initial, pieces.steps)
+    if steps is not None:
+        for index, states in enumerate(steps, 1):
+            recorder.add(index, everything, states)
+            yield len(initial)
+        return
+    for trace, state in enumerate(initial):
+        if how.method == "auto" and law is None:
+            own, index = (
+                pieces._replace(coefficients=pieces.coefficients[:, :, trace : trace + 1]),
+                1,
+            )
+            for basis, coordinates in krylov_steps(A, B, state, own, how.rtol, how.atol or 0.0):
+                recorder.add_projected(index, trace, basis, coordinates)
+                index += len(coordinates)
+                del basis
+                yield len(coordinates)
+            continue
+        method = ("RK45" if is_large(A) else "LSODA") if how.method == "auto" else how.method
+        later = integrate(A, B, state, signal.trace(trace), law, method, how.rtol, how.atol)
+        for index, states in enumerate(later, 1):
+            recorder.add(index, slice(trace, trace + 1), states[None])
+            yield 1
+
+
+def run(
+    sys: MLTISystem,
+    initial: Array,
+    signal: Signal,
+    how: Settings,
+    feedback: PairedTensor | Law | None = None,
+) -> Record:
+    """Simulate from `initial`, given as (traces, states).
+
+    A `feedback` law is the input. A `feedback` tensor is already part of `sys`, and only recorded.
+    """
+    if sys.dt and how.method != "auto":
+        raise ValueError(f'method must be "auto" for a discrete system, got {how.method!r}')
+    law = None if isinstance(feedback, PairedTensor) else feedback
+    dtype = np.result_type(sys.dtype, initial, signal.samples, getattr(feedback, "dtype", float))
+    recorder = _Recorder(sys, signal, feedback, dtype, how.keep_states)
+    initial = initial.astype(dtype, copy=False)
+    recorder.add(0, slice(None), initial)
+    total = (len(signal.times) - 1) * len(initial)
+    with progress("simulation", total) as bar, np.errstate(over="ignore", invalid="ignore"):
+        for count in _run_traces(sys, initial, signal, law, how, recorder):
+            bar.update(count)
+    if not (is_zero(sys.D) or isinstance(feedback, PairedTensor)):
+        for outputs, inputs in zip(recorder.outputs, recorder.inputs):
+            outputs += sys.D._apply(inputs.T).T
+    return Record(recorder.outputs, recorder.states, recorder.inputs, recorder.final)

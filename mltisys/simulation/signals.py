@@ -1,0 +1,143 @@
+"""Inputs, and their representation as piecewise polynomials that can be integrated exactly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import comb
+
+from mltisys._checks import Array, as_array, is_scalar
+from mltisys._options import require_fit
+from mltisys.errors import ConvergenceError, ShapeError
+from mltisys.simulation.timegrid import step_lengths
+from mltisys.systems.alignment import aligned, is_labelled, read_signal
+from mltisys.systems.modes import Modes, axis
+from mltisys.tensors.arguments import fits_shape
+
+_NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
+_CHECKS = np.array([1e-10, 0.27, 0.53, 0.74, 1 - 1e-10])
+_FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
+_MAX_PIECES = 100_000
+
+
+class Pieces(NamedTuple):
+    """The input over consecutive steps, as polynomials in the elapsed fraction of each."""
+
+    steps: Array
+    #: (steps, powers, traces, inputs); there are no powers if there is no input.
+    coefficients: Array
+    #: Whether a step ends at one of the time points.
+    reported: Array
+
+    def between(self, start: int, stop: int | None = None) -> "Pieces":
+        return Pieces(*(part[start:stop] for part in self))
+
+    def with_first_halved(self) -> "Pieces":
+        """The same signal, with its first step cut in two."""
+        j = np.arange(self.coefficients.shape[1])
+        maps = np.stack([np.diag(0.5**j), comb(j, j[:, None]) * 0.5**j])
+        halves = np.einsum("hij,j...->hi...", maps, self.coefficients[0])
+        return Pieces(
+            np.concatenate([self.steps[:1].repeat(2) / 2, self.steps[1:]]),
+            np.concatenate([halves, self.coefficients[1:]]),
+            np.concatenate([[False], self.reported]),
+        )
+
+
+@dataclass(frozen=True)
+class Signal:
+    """An input: `samples` as (times, traces, inputs), and the function they came from, if any."""
+
+    times: Array
+    samples: Array
+    function: Callable[[float], Array] | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        return self.function is None and self.samples.strides[0] == 0
+
+    def trace(self, index: int) -> "Signal":
+        return Signal(self.times, self.samples[:, index : index + 1], self.function)
+
+    def at(self, time: float, interval: int) -> Array:
+        """The input, as (traces, inputs), at a `time` that follows time point `interval`."""
+        if self.function is not None:
+            return self.function(time)[None]
+        if self.is_constant:
+            return self.samples[0]
+        start, stop = self.times[interval : interval + 2]
+        before, after = self.samples[interval : interval + 2]
+        return before + (time - start) / (stop - start) * (after - before)
+
+    def pieces(self, rtol: float) -> Pieces:
+        steps = step_lengths(self.times)
+        if self.function is not None and self.samples.size and steps.size:
+            return self._fitted(steps, rtol)
+        if self.is_constant:
+            coefficients = self.samples[:-1, None][:, : int(self.samples[0].any())]
+        else:
+            require_fit((2, *self.samples.shape), self.samples.dtype, "the input")
+            coefficients = np.stack([self.samples[:-1], np.diff(self.samples, axis=0)], axis=1)
+        return Pieces(steps, coefficients, np.ones(len(steps), bool))
+
+    def _fitted(self, steps: Array, rtol: float) -> Pieces:
+        """Halve steps until a quintic follows the function on each; jumps are closed in on."""
+        peaks, found = np.abs(self.samples).max(axis=(0, 1)), []
+        fractions, powers = (
+            np.concatenate([_NODES, _CHECKS]),
+            np.vander(_CHECKS, 6, increasing=True),
+        )
+        for interval, whole in enumerate(steps):
+            pending = [(self.times[interval], whole)]
+            while pending:
+                start, step = pending.pop()
+                values = np.array([self.at(t, interval)[0] for t in start + step * fractions])
+                coefficients = _FIT @ values[:6]
+                peaks = np.maximum(peaks, np.abs(values).max(axis=0))
+                error = np.abs(powers @ coefficients - values[6:]).max(axis=0)
+                if (
+                    np.all(error <= 0.1 * rtol * peaks + 1e-12 * peaks.max())
+                    or step < 0.01 * rtol * whole
+                ):
+                    found.append((step, coefficients[:, None], not pending))
+                else:
+                    pending += [(start + step / 2, step / 2), (start, step / 2)]
+                require_fit((len(found), *coefficients.shape), values.dtype, "the input")
+                if len(found) > _MAX_PIECES + len(steps):
+                    raise ConvergenceError(
+                        f"inputs(t) is too rough near t = {start:.6g} to be followed to "
+                        f"rtol={rtol:.0e}; give noise as samples rather than as a function"
+                    )
+        return Pieces(*(np.array(part) for part in zip(*found)))
+
+
+def constant(times: Array, value: Array) -> Signal:
+    """The input that stays at `value`, given as (traces, inputs)."""
+    return Signal(times, np.broadcast_to(value, (len(times), *value.shape)))
+
+
+def read_inputs(inputs: Any, times: Array, modes: Modes) -> Signal:
+    """Read a constant, samples with time last, a `DataArray`, or a function of time."""
+    if callable(inputs):
+
+        def function(time: float) -> Array:
+            return read_signal(inputs(time), "the value of inputs(t)", modes)
+
+        require_fit((len(times), modes.size), float, "the input")
+        return Signal(times, np.array([function(time) for time in times])[:, None], function)
+    if is_labelled(inputs) and "time" in inputs.dims:
+        return Signal(
+            times, aligned(inputs, "inputs", [modes, axis("time", times)]).T[:, None].copy()
+        )
+    if not (is_scalar(inputs) or is_labelled(inputs)):
+        inputs = as_array(inputs, "inputs")
+        if inputs.shape[-1] == len(times) and fits_shape(inputs.shape[:-1], modes.shape):
+            samples = inputs.reshape(modes.size, len(times), order="F")
+            return Signal(times, samples.T[:, None].copy())
+        if not fits_shape(inputs.shape, modes.shape):
+            raise ShapeError(
+                f"inputs must have shape {(*modes.shape, len(times))} for samples, with time last, "
+                f"or {modes.shape} for a constant; got {inputs.shape}"
+            )
+    return constant(times, read_signal(inputs, "inputs", modes)[None])

@@ -1,0 +1,87 @@
+"""Reading time points, and choosing them when none are given."""
+
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
+from mltisys._options import require_fit
+from mltisys.analysis.transfer import continuous_poles
+from mltisys.linalg._structure import is_large
+from mltisys.systems.system import MLTISystem
+
+
+def _horizon(rates: Array, idle: float) -> float:
+    """Long enough to settle, or to show a few periods or a clear growth."""
+    if not rates.size:
+        return idle
+    with np.errstate(divide="ignore"):
+        periods, folding = 2 * np.pi / np.abs(rates.imag), 1 / np.abs(rates.real)
+    undamped = np.abs(rates.real) <= 1e-6 * np.abs(rates)
+    spans = np.where(undamped, 6 * periods, np.minimum(8 * folding, 40 * periods))
+    growing = (rates.real > 0) & ~undamped
+    return float(np.minimum(5 * folding, spans)[growing].min() if growing.any() else spans.max())
+
+
+def default_times(sys: MLTISystem, end: float | None) -> Array:
+    """A uniform grid from 0 that resolves the oscillations which last, up to `end` if given."""
+    period, large = float(sys.dt), is_large(sys.A)
+    rates = np.zeros(0, complex)
+    if end is None or not (large or period):
+        rates = continuous_poles(sys.poles(), sys.dt)
+        rates = rates[np.abs(rates) > 1e-7 * (1 / period if period else min(sys.A._magnitude, 1e6))]
+    span = end or _horizon(rates, 10 * (period or 1))
+    if period:
+        steps = int(span / period + 1e-9) if end else int(np.clip(np.ceil(span / period), 10, 1e5))
+        require_fit((steps + 1,), float, "the time grid")
+        return period * np.arange(steps + 1)
+    lasting = np.abs(rates.imag[-rates.real * span < 100])
+    wanted = 25 * span * lasting.max(initial=0) / (2 * np.pi)
+    return np.linspace(0, span, int(np.clip(wanted, 200, 200 if large else 5000)) + 1)
+
+
+def read_times(timepts: Any, sys: MLTISystem) -> Array:
+    """Read increasing time points; a number is the final time, and None leaves all open."""
+    if timepts is None or is_scalar(timepts):
+        return default_times(sys, None if timepts is None else as_positive(timepts, "timepts"))
+    times = as_real_vector(timepts, "timepts")
+    if not times.size:
+        raise ValueError("timepts must hold at least one time")
+    if (back := np.flatnonzero(np.diff(times) <= 0)).size:
+        k = back[0]
+        raise ValueError(
+            f"timepts must be sorted and strictly increasing, but timepts[{k + 1}] = "
+            f"{times[k + 1]} follows {times[k]}"
+        )
+    return times
+
+
+def step_lengths(times: Array) -> Array:
+    """The differences of `times`, with those made equal that only rounding tells apart."""
+    steps = np.diff(times)
+    if not steps.size:
+        return steps
+    order = np.argsort(steps)
+    ranked = steps[order]
+    noise = np.minimum(8 * EPS * np.abs(times).max(), 1e-6 * ranked[1:])
+    groups = np.concatenate([[0], np.cumsum(np.diff(ranked) > noise)])
+    steps[order] = (np.bincount(groups, ranked) / np.bincount(groups))[groups]
+    return steps
+
+
+def sample_numbers(times: Array, dt: float | bool) -> tuple[Array, float]:
+    """The number of each time point's sample in a discrete system, and the period."""
+    period = float(dt)
+    if dt is True and len(np.unique(steps := step_lengths(times))) == 1:
+        period = float(steps[0])
+    numbers = (times - times[0]) / period
+    whole = np.round(numbers)
+    if np.abs(numbers - whole).max() > 1e-6 or (np.diff(whole) == 0).any():
+        raise ValueError(
+            f"timepts must be whole multiples of dt={period:g} apart in a discrete system"
+        )
+    if whole[-1] > 1e8:
+        raise ValueError(
+            f"timepts span {whole[-1]:.3g} samples of dt={period:g}; at most 1e8 can be run"
+        )
+    return whole.astype(int), period

@@ -1,0 +1,1 @@
+"""python-control, files and executors."""

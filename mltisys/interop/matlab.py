@@ -1,0 +1,207 @@
+"""`load_mat` and `save_mat`."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mltisys._checks import EPS, Array
+from mltisys.errors import warn
+from mltisys.interop.files import FileProblem, PathLike, reading, replacing
+from mltisys.interop.manifest import describe_modes, restore_modes
+from mltisys.interop.mat_variables import Variable, mat_variables
+from mltisys.linalg._structure import is_large
+from mltisys.systems.operands import require_system
+from mltisys.systems.system import Labels, MLTISystem
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.constructors import sparse_sum
+from mltisys.tensors.low_rank import is_zero
+from mltisys.tensors.shapes import unfold_paired
+
+_ROLES = ("state", "input", "output")
+_LABELS = "mltisys_labels"
+
+
+def _has_model(variables: dict[str, Variable]) -> bool:
+    numeric = {name.upper() for name, variable in variables.items() if variable.kind == "numeric"}
+    return numeric >= set("ABC")
+
+
+def _find_model(variables: dict[str, Variable], wanted: str | None) -> dict[str, Variable]:
+    """The variables, or the fields of the one struct, among which A, B and C are."""
+    if wanted is None and _has_model(variables):
+        return variables
+    if wanted is not None and wanted not in variables:
+        raise FileProblem(f"it has no variable {wanted!r}, only {list(variables)}")
+    looked = variables if wanted is None else {wanted: variables[wanted]}
+    structs = {name: v.read() for name, v in looked.items() if v.kind == "struct"}
+    models = [name for name, content in structs.items() if _has_model(content)]
+    if len(models) == 1:
+        return structs[models[0]]
+    if models:
+        raise FileProblem(f"it holds the models {models}; choose one with variable=")
+    if any(v.kind == "object" for group in (looked, *structs.values()) for v in group.values()):
+        raise FileProblem(
+            "it holds a MATLAB object, such as an ss model, which only MATLAB can read. There, run "
+            "[A,B,C,D,Ts] = ssdata(sys); save('model.mat','A','B','C','D','Ts')"
+        )
+    raise FileProblem(
+        f"it must hold numeric arrays A, B and C, but has the variables {list(looked)}"
+    )
+
+
+def _operator(variable: Variable) -> Any:
+    """An array in paired layout; MATLAB drops a last axis of size 1."""
+    value = variable.read()
+    return value if sparse.issparse(value) or value.ndim % 2 == 0 else value[..., None]
+
+
+def _require_no_descriptor(model: dict[str, Variable], shape: tuple[int, ...]) -> None:
+    n = math.prod(shape[0::2])
+    for name in ("E", "e"):
+        variable = model.get(name)
+        # Any other E, such as an elastic modulus, has nothing to do with the model.
+        if variable and variable.kind == "numeric" and math.prod(variable.shape) == n * n > 0:
+            E = _operator(variable)
+            E = sparse.csr_array(E if sparse.issparse(E) else unfold_paired(E).astype(complex))
+            if E.shape == (n, n) and not abs(E - sparse.eye_array(n)).max() <= 4 * EPS:
+                raise FileProblem(
+                    f"it is a descriptor model, {name} dx/dt = A x + B u, whose {name} is not the "
+                    f"identity. If invertible, save only A = {name}\\A, B = {name}\\B, C and D"
+                )
+
+
+def _sample_time(model: dict[str, Variable]) -> float | bool:
+    for name in ("Ts", "ts", "TS", "tsam"):
+        variable = model.get(name)
+        if variable and variable.kind == "numeric" and variable.shape == (1, 1):
+            value = variable.read()[0, 0].item()
+            if isinstance(value, complex) or not (0 <= value < np.inf or value == -1):
+                raise FileProblem(f"its {name} must be 0, a sampling period or -1, got {value}")
+            return True if value == -1 else float(value)
+        if variable and name == "Ts" and 0 not in variable.shape:
+            raise FileProblem("its Ts must be one number; give dt= to override it")
+    return 0
+
+
+def _matrices(model: dict[str, Variable]) -> list[Any]:
+    numeric = {name: variable for name, variable in model.items() if variable.kind == "numeric"}
+    lower = not numeric.keys() >= set("ABC") and numeric.keys() >= set("abc")
+    names = [n.lower() if lower or n not in numeric else n for n in "ABC"]
+    A, B, C = (_operator(numeric[name]) for name in names)
+    own, other = ("d", "D") if lower else ("D", "d")
+    if own in model and own not in numeric:
+        raise FileProblem(f"its {own} must be a numeric array")
+    if own not in numeric and other in numeric and numeric[other].shape == (C.shape[0], B.shape[1]):
+        if "".join(names) in ("ABC", "abc"):
+            warn(
+                f"{other!r} was not read as the feedthrough, since the model is {', '.join(names)}"
+            )
+        else:
+            own = other
+    D = _operator(numeric[own]) if own in numeric else np.zeros((0, 0))
+    absent = not sparse.issparse(D) and D.size <= 1 and not D.any()
+    return [A, B, C, 0 if absent else D]
+
+
+def load_mat(
+    path: PathLike,
+    *,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    dt: float | bool | None = None,
+    variable: str | None = None,
+) -> MLTISystem:
+    """Read a system from a MAT-file of MATLAB or Octave, of any version up to 7.3.
+
+    The file holds A, B, C and optionally D and Ts, in upper or lower case, as variables or as the
+    fields of a struct. They are matrices, which may be sparse, or N-way arrays in paired layout.
+    Other variables are ignored.
+
+    Parameters
+    ----------
+    path : str or Path
+    states, inputs, outputs : mapping, optional
+        The modes to fold matrices to, as for `MLTISystem`.
+    dt : float or bool, optional
+        Overrides the file's Ts.
+    variable : str, optional
+        The struct to read, if there are several models.
+
+    Raises
+    ------
+    ValueError
+        For an ``ss`` object, or a descriptor matrix E that is not the identity. The message says
+        what to do.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, scipy.io
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.mat")
+    ...     scipy.io.savemat(path, {"a": -np.eye(6), "b": np.ones((6, 1)), "c": np.ones((1, 6))})
+    ...     mlti.load_mat(path, states={"x": 2, "y": 3}).state_shape
+    (2, 3)
+    """
+    labels, name = {"states": states, "inputs": inputs, "outputs": outputs}, None
+    with reading(path, "a MAT-file") as source, mat_variables(source) as variables:
+        model = _find_model(variables, variable)
+        A, B, C, D = _matrices(model)
+        dt = _sample_time(model) if dt is None else dt
+        if _LABELS in model:
+            stored = json.loads(model[_LABELS].read())
+            name = stored["name"]
+            for role in _ROLES:
+                if labels[f"{role}s"] is None:
+                    labels[f"{role}s"] = restore_modes(stored[f"{role}s"], role, list).labels()
+        _require_no_descriptor(model, A.shape)
+    return MLTISystem(A, B, C, D, dt, name=name, **labels)
+
+
+def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
+    terms = tensor._terms()
+    if large and terms is not None and tensor._scalar() is None:
+        tensor = sparse_sum(terms, tensor.row_shape, tensor.col_shape)
+    if (large or tensor._scalar() is None) and (matrix := tensor._sparse()) is not None:
+        return sparse.csc_matrix(matrix)
+    if large and is_zero(tensor):
+        return sparse.csc_matrix(tensor._size)
+    return tensor._unfolded(
+        f"{name} in a MAT-file", "mlti.save keeps its structure and would work."
+    )
+
+
+def save_mat(sys: MLTISystem, path: PathLike) -> None:
+    """Write the unfolded A, B, C, D and Ts to a MAT-file, for MATLAB's ``ss(A, B, C, D, Ts)``.
+
+    Sparse tensors, and the Kronecker sums and CPDs of a large system, are written as sparse
+    matrices. `load_mat` restores shapes, labels and name, but only `save` keeps structure and
+    the parts of a joint state. The write is atomic.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.mat")
+    ...     mlti.save_mat(mlti.ss(-mlti.eye((2, 3)), 1, 1), path)
+    ...     mlti.load_mat(path).state_shape
+    (2, 3)
+    """
+    from scipy.io import savemat
+
+    sys = require_system(sys)
+    content = {name: _as_matrix(getattr(sys, name), name, is_large(sys.A)) for name in "ABCD"}
+    content["Ts"] = -1.0 if sys.dt is True else float(sys.dt)
+    labels: dict[str, Any] = {"name": sys.name}
+
+    def inline(name: str, coords: Array) -> Any:
+        return coords.tolist()
+
+    for role, modes in zip(_ROLES, sys._data[4:]):
+        content[f"{role}_shape"] = np.array([modes.shape], dtype=float)
+        labels[f"{role}s"] = describe_modes(modes, inline)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        savemat(file, {**content, _LABELS: json.dumps(labels)}, do_compression=True)

@@ -1,0 +1,42 @@
+"""Handing a system to python-control. The way back is `from_control`."""
+
+from itertools import product
+from typing import Any
+
+from mltisys.systems.modes import Modes
+from mltisys.systems.system import MLTISystem
+
+
+def _signal_names(modes: Modes, role: str) -> list[str] | None:
+    """One name per entry, in unfolding order; python-control forbids dots in them."""
+    if modes.is_default(role) or not modes.size:
+        return None
+    labels = [range(n) if c is None else c.tolist() for n, c in zip(modes.shape, modes.coords)]
+    if len(labels) == 1 and isinstance(labels[0][0], str):
+        names = [str(label) for label in labels[0]]
+    else:
+        entries = (zip(modes.names, reversed(index)) for index in product(*reversed(labels)))
+        names = [",".join(f"{name}[{label}]" for name, label in entry) for entry in entries]
+    names = [name.replace(".", "_") for name in names]
+    if len(set(names)) < len(names):
+        names = [f"{name}[{k}]" for k, name in enumerate(names)]
+    return names
+
+
+def to_control(sys: MLTISystem) -> Any:
+    """The unfolded system as a ``control.StateSpace``."""
+    remedy = "python-control stores dense matrices; reduce the system with balred first."
+    matrices = [tensor._unfolded("to_control", remedy) for tensor in sys._data[:4]]
+    if sys.dtype.kind == "c" and any(matrix.imag.any() for matrix in matrices):
+        raise ValueError(
+            "python-control cannot hold complex data and would drop the imaginary parts; "
+            "sys.to_real().to_control() gives the equivalent real system of twice the size"
+        )
+    import control
+
+    roles = ("state", "input", "output")
+    names: dict[str, Any] = {f"{r}s": _signal_names(m, r) for r, m in zip(roles, sys._data[4:])}
+    names["name"] = sys.name and sys.name.replace(".", "_")
+    given = {key: value for key, value in names.items() if value}
+    real = (matrix.real.copy() for matrix in matrices)
+    return control.StateSpace(*real, sys.dt, remove_useless_states=False, **given)

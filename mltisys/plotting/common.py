@@ -1,0 +1,126 @@
+"""Axes, literal text and selection by label, for all plots."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mltisys._checks import Array
+from mltisys.errors import ShapeError
+
+#: Users' labels appear as typed: a dollar sign does not start mathematics.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+#: More curves than there are colours are summarized.
+MAX_CURVES = 10
+
+
+def panels(ax: Any, rows: int, cols: int, size: tuple[float, float], **shared: Any) -> list[Any]:
+    """The axes to draw on: those given, or a new grid whose panels have this `size`."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        figsize = (size[0] * cols + 1.2, size[1] * rows + 0.6)
+        _, ax = pyplot.subplots(rows, cols, figsize=figsize, layout="constrained", **shared)
+    axes = list(np.ravel(ax))
+    if not all(hasattr(one, "plot") and hasattr(one, "figure") for one in axes):
+        raise TypeError(f"ax must be Matplotlib axes, got {type(ax).__name__}")
+    return axes
+
+
+def require_axes(axes: Sequence[Any], count: int) -> None:
+    """Raise unless there are `count` axes at least."""
+    if len(axes) < count:
+        raise ValueError(f"ax must hold {count} axes, one per panel, got {len(axes)}")
+
+
+def legend(ax: Any) -> None:
+    """List the labelled artists; ours count even if their label starts with an underscore."""
+    handles = [
+        a
+        for a in (*ax.lines, *ax.collections)
+        if a.get_gid() == "mltisys" or a.get_label()[:1] not in "_"
+    ]
+    if len(handles) < 1:
+        return
+    box = ax.legend(handles, ["."] * len(handles), fontsize="small", ncols=1 + len(handles) // 9)
+    for text, handle in zip(box.get_texts(), handles):
+        text.set(text=handle.get_label(), **LITERAL)
+
+
+def listed(label: str) -> dict[str, str]:
+    """The artist properties that put `label` in the legend, if there is one."""
+    return {"label": label, "gid": "mltisys"} if label else {}
+
+
+def words(value: Any) -> str:
+    """A coordinate as text."""
+    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+
+
+def entry_name(array: xr.DataArray, position: Mapping[Any, Any]) -> str:
+    """Name the entry at these indices by its labels."""
+    return ", ".join(f"{dim}={words(array[dim].values[i])}" for dim, i in position.items())
+
+
+def selected(
+    array: xr.DataArray, select: Mapping[str, Any] | None, partial: bool = False
+) -> xr.DataArray:
+    """Pick by label, keeping each dimension. Real coordinates pick the nearest in range."""
+    if not (select is None or isinstance(select, Mapping)):
+        raise TypeError(f"select must map mode names to labels, got {select!r}")
+    for dim, wanted in (select or {}).items():
+        if dim not in array.dims:
+            if partial:
+                continue
+            raise ShapeError(f"select names {dim!r}, but the modes are {array.dims}")
+        coords = array[dim].values
+        array, labels = (
+            array.assign_coords({dim: coords}),
+            np.atleast_1d(wanted) if not isinstance(wanted, slice) else wanted,
+        )
+        try:
+            if coords.dtype.kind == "f" and not isinstance(labels, slice):
+                gap = np.abs(np.diff(np.sort(coords))).max(initial=0)
+                array = array.sel({dim: labels}, method="nearest", tolerance=gap)
+            else:
+                array = array.sel({dim: labels})
+        except (KeyError, TypeError, ValueError):
+            with np.printoptions(threshold=8):
+                raise ValueError(
+                    f"select[{dim!r}] must be among {coords}, got {wanted!r}"
+                ) from None
+    return array
+
+
+def curves(array: xr.DataArray) -> tuple[Array, list[str]]:
+    """One row per channel of an array whose last axis is the abscissa, with names if few."""
+    dims, shape = array.dims[:-1], array.shape[:-1]
+    rows = array.values.reshape(int(np.prod(shape)), array.shape[-1], order="F")
+    if len(rows) > MAX_CURVES:
+        return rows, []
+    indices = (np.unravel_index(k, shape, order="F") if shape else () for k in range(len(rows)))
+    return rows, [entry_name(array, dict(zip(dims, index))) for index in indices]
+
+
+def several(items: Any, labels: Sequence[str] | None, name: str) -> list[tuple[str, Any]]:
+    """Read one item, a list of them or a mapping from labels, as labelled items."""
+    if isinstance(items, Mapping):
+        labels, items = labels or list(items), list(items.values())
+    items = list(items) if isinstance(items, list | tuple) else [items]
+    if not items:
+        raise ValueError(f"{name} must hold something to plot")
+    if labels is None:
+        names = [getattr(item, "name", None) or "" for item in items]
+        distinct = len(set(names)) == len(items) and all(names)
+        labels = (
+            [""]
+            if len(items) == 1
+            else names
+            if distinct
+            else [f"#{k + 1}" for k in range(len(items))]
+        )
+    labels = [labels] if isinstance(labels, str) else labels
+    if len(labels) != len(items):
+        raise ValueError(f"labels must have {len(items)} entries, one for each of {name}")
+    return [(str(label), item) for label, item in zip(labels, items)]

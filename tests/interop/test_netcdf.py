@@ -1,0 +1,175 @@
+import json
+import os
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import mltisys as mlti
+from mltisys.interop import netcdf
+from tests.catalogue import FORMS, SHAPE, build
+from tests.helpers import assert_close, both_fields, matrices, seeds, system, tensor
+from tests.models import block
+
+FIXTURE = Path(__file__).with_name("version_1.nc")
+
+
+def assert_identical(sys, expected):
+    assert repr(sys) == repr(expected)
+    assert (sys.dt, type(sys.dt), sys.name, sys.parts) == (
+        expected.dt,
+        type(expected.dt),
+        expected.name,
+        expected.parts,
+    )
+    for name in "ABCD":
+        assert repr(getattr(sys, name)) == repr(getattr(expected, name))
+    for actual, reference in zip(matrices(sys), matrices(expected)):
+        # The stored numbers are the same; BLAS may sum them in another order.
+        assert_close(actual, reference, 1e-15)
+    for role in ("state", "input", "output"):
+        np.testing.assert_equal(getattr(sys, f"{role}_labels"), getattr(expected, f"{role}_labels"))
+
+
+def stored_numbers(path):
+    with h5py.File(path) as file:
+        return file.attrs["manifest"], {name: file[name][...] for name in file}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@both_fields
+def test_every_storage_form_survives_exactly(form, is_complex, rng, tmp_path):
+    A = build(form, rng, is_complex)[0]
+    sys = mlti.ss(A, tensor(rng, SHAPE, (2,), is_complex), A.H)
+    mlti.save(sys, tmp_path / "a.nc")
+    mlti.save(loaded := mlti.load(tmp_path / "a.nc"), tmp_path / "b.nc")
+    assert_identical(loaded, sys)
+    np.testing.assert_equal(stored_numbers(tmp_path / "a.nc"), stored_numbers(tmp_path / "b.nc"))
+
+
+text = st.text(st.characters(codec="utf-8", exclude_characters="\0"), min_size=1, max_size=8)
+coordinates = st.one_of(
+    st.just(2),
+    st.just([True, False]),
+    *(
+        st.lists(s, min_size=2, max_size=2, unique=True)
+        for s in (text, st.integers(-99, 99), st.floats(-1e9, 1e9))
+    ),
+)
+
+
+@given(
+    st.lists(
+        text | st.sampled_from(["A", "A_row", "re_im", "a/b"]), min_size=3, max_size=3, unique=True
+    ),
+    st.tuples(coordinates, coordinates, coordinates),
+    st.sampled_from([0, 0.1, True]),
+    st.none() | text,
+    seeds,
+)
+def test_labels_survive_both_formats(tmp_path, names, coords, dt, name, seed):
+    labels = {role: {n: c} for role, n, c in zip(("states", "inputs", "outputs"), names, coords)}
+    sys = system(np.random.default_rng(seed), ((2,),) * 3, dt, seed % 2, name=name, **labels)
+    for save, load in ((mlti.save, mlti.load), (mlti.save_mat, mlti.load_mat)):
+        save(sys, tmp_path / "model")
+        assert_identical(load(tmp_path / "model"), sys)
+
+
+def test_a_joint_state_and_empty_dimensions_survive(tmp_path):
+    loop = mlti.feedback(block((6, 5, 4)), mlti.ss(-np.eye(2), 1, 1, states={"k": ["p", "q"]}))
+    for sys in (loop, mlti.ss([], [], [], np.eye(2)), mlti.ss(-1, np.zeros((1, 0)), 1)):
+        mlti.save(sys, tmp_path / "a.nc")
+        assert_identical(mlti.load(tmp_path / "a.nc"), sys)
+
+
+def test_plain_xarray_reads_the_file(rng, tmp_path):
+    sys = system(rng, states={"x": [0.5, 1, 2], "y": ["a", "b"]})
+    mlti.save(sys, tmp_path / "a.nc")
+    with xr.open_dataset(tmp_path / "a.nc") as data:
+        assert data.attrs["format_version"] == 1
+        assert (list(data.x), list(data.y)) == ([0.5, 1, 2], ["a", "b"])
+        assert_close(data.A, sys.A, 0)
+
+
+def test_a_file_of_version_1_still_opens():
+    """The file holds a loop with every storage form in it; it must never be written again."""
+    sys = mlti.load(FIXTURE)
+    with h5py.File(FIXTURE) as file:
+        manifest = netcdf.text(file.attrs["manifest"])
+    forms = "dense sparse identity low_rank cpd kron_sum modal sum product kron block_diagonal"
+    assert all(f'"form": "{form}"' in manifest for form in forms.split())
+    assert (sys.name, sys.dt, sys.parts["plate"]) == ("fixture", 0.5, (2, 3))
+    assert list(sys.input_labels["heater"]) == ["<left>", "right"]
+    # Every tensor in it is a multiple of the identity, and the multiples add up to this.
+    assert_close(sys.A, np.diag(np.repeat([9 + 1j, 0.5], [6, 1])))
+
+
+@pytest.mark.parametrize(
+    ("save", "target"), [(mlti.save, "json.dumps"), (mlti.save_mat, "os.fsync")]
+)
+def test_a_failed_write_leaves_the_old_file(save, target, monkeypatch, tmp_path):
+    save(mlti.ss(-1, 1, 1), path := tmp_path / "model")
+    before = path.read_bytes()
+
+    def full(*args):
+        raise OSError("no space left")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="no space"):
+        patch.setattr(target, full)
+        save(mlti.ss(-2, 1, 1), path)
+    assert path.read_bytes() == before and os.listdir(tmp_path) == ["model"]
+
+
+def test_bad_files_get_a_clear_error(rng, tmp_path):
+    path, sys = tmp_path / "a.nc", system(rng)
+
+    def edited(change):
+        mlti.save(sys, path)
+        with h5py.File(path, "r+") as file:
+            change(file)
+        return path
+
+    def swap_variable(value):
+        def change(file):
+            del file["A"]
+            value(file)
+
+        return change
+
+    def resize(file):
+        manifest = json.loads(file.attrs["manifest"])
+        manifest["B"]["row_shape"] = [5]
+        file.attrs["manifest"] = json.dumps(manifest)
+
+    with pytest.raises(ValueError, match="version 2.*newer"):
+        mlti.load(edited(lambda file: file.attrs.modify("format_version", 2)))
+    with pytest.raises(ValueError, match="do not fit"):
+        mlti.load(edited(resize))
+    with pytest.raises(mlti.TooLargeError, match="'A'"):
+        mlti.load(
+            edited(
+                swap_variable(lambda f: f.create_dataset("A", (10**6, 10**6), float, chunks=True))
+            )
+        )
+    with pytest.raises(ValueError, match="outside"):
+        mlti.load(edited(swap_variable(lambda f: f.update(A=h5py.ExternalLink("other.nc", "A")))))
+    whole = edited(lambda file: None).read_bytes()
+    number = sys.A.unfold()[0, 0].tobytes()
+    for content in (
+        b"",
+        b"A,B\n1,2\n",
+        whole[: len(whole) // 2],
+        whole.replace(number, number[::-1]),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="truncated, damaged or not"):
+            mlti.load(path)
+    xr.Dataset({"A": ("x", [1.0])}).to_netcdf(path, engine="h5netcdf")
+    with pytest.raises(ValueError, match="not written by mlti.save"):
+        mlti.load(path)
+    with pytest.raises(FileNotFoundError):
+        mlti.load(tmp_path / "absent.nc")

@@ -1,0 +1,221 @@
+"""Every public function gives the right answer or a clear error, whatever it is given."""
+
+import inspect
+import subprocess
+import sys
+import traceback
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mltisys as mlti
+from mltisys import linalg as la
+from tests.helpers import plain
+
+A, B, C = np.array([[-2, 1], [0, -3]]), np.array([[0], [1]]), np.array([[1, 2]])
+I, ONE, V, T = np.eye(2, dtype=int), np.array([[1]]), np.array([1, 2]), np.array([0, 1, 2])
+SYS = mlti.ss(A, B, C)
+RUN = mlti.initial_response(SYS, T, V)
+J = np.array([[0, 1], [-1, 0]])
+
+
+def simulate(sys, timepts, initial_state, controller):
+    return mlti.simulate(sys, timepts, initial_state, controller=controller)
+
+
+def sweep(parameters):
+    return mlti.sweep(lambda k: k, parameters)
+
+
+#: Good arguments, all in integers, for each function.
+CALLS = {
+    **dict.fromkeys([mlti.paired, mlti.from_columns, mlti.from_rows, mlti.is_stable], (A,)),
+    **dict.fromkeys([la.eig, la.eigvals, la.schur, la.svd, la.inv, la.det, la.rank, la.norm], (A,)),
+    **dict.fromkeys([la.expm, la.vec, la.unblock, la.rayleigh_quotient_iteration], (A,)),
+    **dict.fromkeys([la.is_hermitian, la.is_unitary, la.is_positive_definite], (I,)),
+    **dict.fromkeys([la.is_positive_semidefinite, la.is_symplectic, la.symplectic_svd], (I,)),
+    **dict.fromkeys([la.is_hamiltonian, la.hamiltonian_schur], (np.array([[1, 2], [3, -1]]),)),
+    **dict.fromkeys([mlti.eye, la.symplectic_form, la.commutation], (V,)),
+    **dict.fromkeys([mlti.outer, mlti.kron_sum, la.kron, la.inner, la.solve], (A, I)),
+    **dict.fromkeys([mlti.lyap, mlti.dlyap], (A, I)),
+    **dict.fromkeys([mlti.sylvester, mlti.arte, mlti.arte_condition, la.hamiltonian], (A, I, I)),
+    **dict.fromkeys([mlti.care, mlti.dare, mlti.lqr, mlti.dlqr], (A, B, I, ONE, 0 * B)),
+    **dict.fromkeys([mlti.lqe, mlti.dlqe], (A, B, C, ONE, ONE)),
+    **dict.fromkeys([mlti.is_stabilizable, mlti.is_controllable, mlti.ctrb], (A, B)),
+    **dict.fromkeys([mlti.is_detectable, mlti.is_observable, mlti.obsv], (A, C)),
+    **dict.fromkeys([mlti.poles, mlti.dcgain, mlti.hsvd, mlti.hinfnorm, mlti.linfnorm], (SYS,)),
+    **dict.fromkeys([mlti.plot_bode, mlti.plot_singular_values, mlti.plot_poles], (SYS,)),
+    **dict.fromkeys([mlti.series, mlti.parallel, mlti.feedback, mlti.append], (SYS, ONE)),
+    **dict.fromkeys([mlti.norm, mlti.bounded_real, mlti.c2d, mlti.balred], (SYS, 2)),
+    **dict.fromkeys([mlti.frequency_response, mlti.step_response, mlti.impulse_response], (SYS, T)),
+    **dict.fromkeys([mlti.plot_responses, mlti.animate], (RUN,)),
+    mlti.fold: (A, (2,), (1, 2)),
+    mlti.cp: ([[A, I]],),
+    mlti.ss: (A, B, C, ONE, 1),
+    la.block: ([[A, I]], 0),
+    la.mode_block: ([A, I], (2,)),
+    la.mode_product: (A, I, 1),
+    la.unvec: (np.arange(4), (2,)),
+    mlti.gram: (SYS, "c"),
+    mlti.small_gain: (SYS, ONE),
+    mlti.state_feedback: (SYS, C),
+    mlti.lqg: (SYS, I, ONE, ONE, ONE),
+    mlti.initial_response: (SYS, T, V),
+    mlti.forced_response: (SYS, T, T, V),
+    simulate: (SYS, T, V, C),
+    mlti.plot_states: (RUN, T),
+    mlti.plot_operator: (C, SYS),
+    mlti.plot_convergence: (V,),
+    mlti.from_control: (SYS.to_control(),),
+    sweep: ({"k": V},),
+    mlti.save: (SYS, "model.nc"),
+    mlti.save_mat: (SYS, "model.mat"),
+    mlti.load: ("model.nc",),
+    mlti.load_mat: ("model.mat",),
+}
+each_function = pytest.mark.parametrize("function", CALLS, ids=lambda function: function.__name__)
+HUGE = (100, 100, 100)
+ODD_VALUES = [
+    None,
+    "text",
+    -1,
+    np.ones(5),
+    np.ones((3, 2)),
+    np.ones((2, 3, 2)),
+    np.ones((2, 3, 2, 3)),
+    np.zeros((0, 0)),
+    np.zeros(0),
+    [[1, 2], [3]],
+    np.broadcast_to(1.0, (10**6, 10**6)),
+    mlti.eye(HUGE),
+    mlti.ss(-np.eye(2), np.zeros((2, 0)), np.ones((1, 2))),
+    mlti.ss(-np.eye(2), np.ones((2, 1)), np.zeros((0, 2))),
+    mlti.ss([], [], [], ONE),
+    mlti.ss(A * 1j - I, B, C),
+    mlti.ss(-mlti.eye(HUGE), 1, 1),
+]
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mlti.save(SYS, "model.nc")
+    mlti.save_mat(SYS, "model.mat")
+
+
+def replaced(arguments, index, value):
+    return (*arguments[:index], value, *arguments[index + 1 :])
+
+
+def test_every_public_function_is_listed():
+    public = {getattr(module, name) for module in (mlti, la) for name in module.__all__}
+    assert set(filter(inspect.isfunction, public)) - set(CALLS) == {mlti.simulate, mlti.sweep}
+
+
+@each_function
+@pytest.mark.filterwarnings("ignore:Animation was deleted")
+def test_odd_arguments_end_in_a_result_or_in_our_own_error(function):
+    from matplotlib import pyplot
+
+    for index in range(len(CALLS[function])):
+        for value in ODD_VALUES:
+            try:
+                with warnings.catch_warnings(), mlti.options(max_bytes=2**22):
+                    warnings.simplefilter("ignore", mlti.MLTIWarning)
+                    function(*replaced(CALLS[function], index, value))
+            except (mlti.MLTIError, ValueError, TypeError, FileNotFoundError) as error:
+                frame = traceback.extract_tb(error.__traceback__)[-1]
+                deliberate = Path(frame.filename).is_relative_to(Path(mlti.__file__).parent)
+                deliberate = deliberate and frame.line.startswith("raise")
+                if not (deliberate or isinstance(error, FileNotFoundError)):
+                    raise
+                assert len(str(error)) > 20
+            finally:
+                pyplot.close("all")
+
+
+@each_function
+def test_non_finite_entries_and_unknown_keywords_are_refused(function):
+    arguments = CALLS[function]
+    for index, argument in enumerate(arguments):
+        for bad in (np.nan, np.inf) if isinstance(argument, np.ndarray) else ():
+            spoilt = argument.astype(float)
+            spoilt.flat[-1] = bad
+            with pytest.raises((ValueError, TypeError), match="finite|integer"):
+                function(*replaced(arguments, index, spoilt))
+    with pytest.raises(TypeError, match="tolerance"):
+        function(*arguments, tolerance=1)
+
+
+def numbers_in(result):
+    if isinstance(result, mlti.MLTISystem):
+        result = result(0.5j)
+    for name in ("E", "kappa1", "margin"):
+        result = getattr(result, name, result)
+    if isinstance(result, mlti.Verdict):
+        return np.array([float(bool(result))])
+    if isinstance(result, mlti.PairedTensor | np.ndarray) or np.isscalar(result):
+        return plain(result).ravel()
+    return np.concatenate([numbers_in(part) for part in result])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        f
+        for f, args in CALLS.items()
+        if any(np.ndim(a) == 2 for a in args if isinstance(a, np.ndarray))
+        and f is not mlti.plot_operator
+    ],
+    ids=lambda function: function.__name__,
+)
+@pytest.mark.parametrize("dtype", [np.int8, np.float32, complex])
+def test_the_number_type_does_not_change_the_result(function, dtype):
+    def result(kind):
+        arguments = CALLS[function]
+        return np.abs(
+            numbers_in(
+                function(
+                    *(
+                        a.astype(kind) if isinstance(a, np.ndarray) and a.ndim == 2 else a
+                        for a in arguments
+                    )
+                )
+            )
+        )
+
+    np.testing.assert_allclose(np.sort(result(dtype)), np.sort(result(float)), 1e-9, 1e-12)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the memory cap needs Linux")
+def test_oversized_input_is_refused_under_a_memory_cap():
+    script = """
+import resource
+import numpy as np, mltisys as mlti
+from tests.test_bad_input import CALLS, replaced
+resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30,) * 2)
+shape = (10**4,) * 3
+huge = np.broadcast_to(1.0, (10**6,) * 2), mlti.eye(shape), mlti.ss(-mlti.eye(shape), 1, 1), shape, 10**12
+for function, arguments in CALLS.items():
+    for index in range(len(arguments)):
+        for value in huge:
+            try:
+                function(*replaced(arguments, index, value))
+            except (mlti.MLTIError, ValueError, TypeError, OverflowError):
+                pass
+            except MemoryError as error:
+                print(function.__name__, index, error)
+print("survived")
+"""
+    root = str(Path(__file__).parents[1])
+    command = [
+        sys.executable,
+        "-W",
+        "ignore",
+        "-c",
+        f"import sys; sys.path.insert(0, {root!r}){script}",
+    ]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=600)
+    assert result.stdout == "survived\n", result.stdout + result.stderr

@@ -155,3 +155,8 @@ __all__ = [
     "sweep",
     "sylvester",
 ]
+
+
+def __dir__() -> list[str]:
+    # The layers are attributes of the package, but not part of its interface.
+    return [*__all__, "__version__"]

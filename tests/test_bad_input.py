@@ -197,7 +197,8 @@ import numpy as np, mltisys as mlti
 from tests.test_bad_input import CALLS, replaced
 resource.setrlimit(resource.RLIMIT_AS, (6 * 2**30,) * 2)
 shape = (10**4,) * 3
-huge = np.broadcast_to(1.0, (10**6,) * 2), mlti.eye(shape), mlti.ss(-mlti.eye(shape), 1, 1), shape, 10**12
+unit = mlti.eye(shape)
+huge = np.broadcast_to(1.0, (10**6,) * 2), unit, mlti.ss(-unit, 1, 1), shape, 10**12
 for function, arguments in CALLS.items():
     for index in range(len(arguments)):
         for value in huge:

@@ -22,7 +22,7 @@ from tests.helpers import (
 )
 from tests.models import CONVECTIVE, DIFFUSIVE, block, line
 
-SHAPE = (5, 4, 2)
+SHAPE = (4, 5, 2)
 pytestmark = pytest.mark.usefixtures("structured")
 
 

@@ -7,10 +7,10 @@ from mltisys._checks import as_choice
 from mltisys.analysis.gramians import gramian_factor
 from mltisys.analysis.peak import peak_gain, require_dense
 from mltisys.analysis.structural import unstable_poles
-from mltisys.analysis.transfer import continuous_poles
+from mltisys.analysis.transfer import Transfer, continuous_poles
 from mltisys.equations.modal import modal_lyapunov
 from mltisys.linalg import _norms, eigvals
-from mltisys.linalg._stability import on_boundary
+from mltisys.linalg._stability import DOUBT, on_boundary
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.product import applied
@@ -41,9 +41,11 @@ def hinfnorm(sys: MLTISystem) -> Peak:
     """
     sys = require_system(sys)
     require_dense(sys)
-    if unstable_poles(sys.A, sys._region).size:
+    transfer = Transfer(sys)
+    plainly_stable = (sys._region.excess(transfer.poles) < -DOUBT * _norms.fro(transfer.T)).all()
+    if not plainly_stable and unstable_poles(sys.A, sys._region).size:
         return Peak(math.inf, math.nan)
-    return Peak(*peak_gain(sys))
+    return Peak(*peak_gain(sys, transfer))
 
 
 def linfnorm(sys: MLTISystem) -> Peak:

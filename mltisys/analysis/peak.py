@@ -7,9 +7,10 @@ Bruinsma and Steinbuch), and with the climb one or two rounds usually suffice.
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import blas
 from scipy.optimize import minimize_scalar
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import Transfer, boundary_points, continuous_poles, frequency_grid
 from mltisys.equations.blas import adj, hermitian_part, mm
@@ -42,9 +43,41 @@ def level_problem(
     return DenseProblem(A, hermitian_part(mm(adj(C), C)), region, np.ones(len(A)), None, inputs)
 
 
+def squared_eigenvalues(H: Array) -> Array:
+    """The squares of the eigenvalues of a real Hamiltonian matrix, once for each pair.
+
+    Krylov spaces of ``H @ H`` are isotropic, so n Arnoldi steps give Van Loan's square-reduced
+    form. With the halves of a vector as real and imaginary part, orthogonality in complex
+    arithmetic keeps the basis both orthogonal and isotropic.
+    """
+    n, random = len(H) // 2, np.random.default_rng(0)
+    interleaved = np.arange(2 * n).reshape(2, n).T.ravel()
+    square = np.asfortranarray(mm(H, H)[np.ix_(interleaved, interleaved)])
+    basis, reduced = np.zeros((n, n), complex, order="F"), np.zeros((n + 1, n))
+    basis[0, 0] = 1
+
+    def orthogonalized(vector: Array, known: Array) -> tuple[Array, Array]:
+        total = np.zeros(known.shape[1])
+        for _ in range(2):
+            overlap = blas.zgemv(1, known, vector, trans=2)
+            vector, total = blas.zgemv(-1, known, overlap, 1, vector), total + overlap.real
+        return vector, total
+
+    for k in range(n):
+        image = blas.dgemv(1, square, basis[:, k].view(float)).view(complex)
+        vector, reduced[: k + 1, k] = orthogonalized(image, basis[:, : k + 1])
+        if k + 1 < n:
+            if (length := fro(vector)) > 10 * EPS * fro(image):
+                reduced[k + 1, k] = length
+            else:
+                vector = orthogonalized(random.standard_normal(n) + 0j, basis[:, : k + 1])[0]
+            basis[:, k + 1] = vector / fro(vector)
+    return linalg.eigvals(reduced[:n], check_finite=False)
+
+
 class _Search:
-    def __init__(self, sys: MLTISystem) -> None:
-        self.sys, self.transfer = sys, Transfer(sys)
+    def __init__(self, sys: MLTISystem, transfer: Transfer) -> None:
+        self.sys, self.transfer = sys, transfer
         self.real = sys.dtype.kind == "f"
         self.A, scale = balance(sys.A._unfolded())
         B, C = sys.B._unfolded() / scale[:, None], sys.C._unfolded() * scale
@@ -85,7 +118,13 @@ class _Search:
             self.A, self.B / root, self.C / root, self.D / level, 1.0, self.sys._region
         )
         if not dt and self.at_infinity < 0.999 * level:
-            values = linalg.eigvals(hamiltonian_matrix(problem), check_finite=False)
+            H = hamiltonian_matrix(problem)
+            size = self.sys.A._magnitude + fro(self.B) * fro(self.C) / (level - self.at_infinity)
+            # Squaring halves the order, but blurs whatever is narrow beside the size of H.
+            if self.real and len(H) > 128 and np.abs(self.transfer.poles.real).min() > 3e-3 * size:
+                values = np.sqrt(squared_eigenvalues(H))
+            else:
+                values = linalg.eigvals(H, check_finite=False)
         else:
             # The pencil does not invert R, which is nearly singular at the level of D.
             with np.errstate(all="ignore"):
@@ -125,10 +164,10 @@ class _Search:
         return peak, where
 
 
-def peak_gain(sys: MLTISystem) -> tuple[float, float]:
+def peak_gain(sys: MLTISystem, transfer: Transfer | None = None) -> tuple[float, float]:
     """The largest gain and its frequency, for a system without poles on the boundary."""
     if not (sys.ninputs and sys.noutputs):
         return 0.0, 0.0
     if not sys.nstates:
         return float(np.linalg.norm(sys.D._unfolded(), 2)), 0.0
-    return _Search(sys).run()
+    return _Search(sys, transfer or Transfer(sys)).run()

@@ -33,6 +33,18 @@ def hermitian_part(matrix: Array) -> Array:
     return (matrix + adj(matrix)) / 2
 
 
+def hermitian_mm(a: Array, b: Array) -> Array:
+    """``a @ b`` where that is known to be Hermitian, so a quarter of it need not be computed."""
+    k = len(a) // 2
+    if k < 100:
+        return hermitian_part(mm(a, b))
+    result = np.empty((len(a), len(a)), np.result_type(a, b), order="F")
+    result[:, :k], corner = mm(a, b[:, :k]), mm(a[k:], b[:, k:])
+    result[:k, :k], result[k:, k:] = hermitian_part(result[:k, :k]), hermitian_part(corner)
+    result[:k, k:] = adj(result[k:, :k])
+    return result
+
+
 def inverse(matrix: Array) -> Array:
     """The inverse; raises LinAlgError if a pivot is zero."""
     if not matrix.size:

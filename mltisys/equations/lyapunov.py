@@ -27,7 +27,7 @@ _REMEDY = (
 
 
 def _require_gap(gaps: Array, values: Array, level: float, problem: str) -> None:
-    shared = values[(np.abs(gaps) <= level).any(axis=1)]
+    shared = values[gaps <= level]
     if shared.size:
         message = problem.format(listing(shared))
         raise NoSolutionError(f"the equation has no unique solution: {message}", shared)
@@ -64,7 +64,7 @@ def solve_sylvester(A: Array, B: Array, K: Array) -> Array:
         return K.astype(dtype)
     left, right = SchurForm(A.astype(dtype)), SchurForm(adj(B).astype(dtype))
     size = fro(left.T) + fro(right.T)
-    gaps = left.eigenvalues[:, None] + right.eigenvalues.conj()
+    gaps = np.abs(left.eigenvalues[:, None] + right.eigenvalues.conj()).min(axis=1)
     level = 4 * EPS * max(np.abs(left.T).max(), np.abs(right.T).max())
     _require_gap(gaps, left.eigenvalues, level, "A and -B share the eigenvalue {}")
     weights = left.scale[:, None] * right.scale
@@ -73,7 +73,7 @@ def solve_sylvester(A: Array, B: Array, K: Array) -> Array:
         Y = sylvester_triangular(left.T, right.T, mm(adj(left.U), K, right.U))
         X = mm(left.U, Y, adj(right.U))
         residual = mm(left.balanced, X) + mm(X, adj(right.balanced)) - K
-    _check_solution(residual, X, K, size, left.eigenvalues[np.abs(gaps).min(axis=1).argmin()])
+    _check_solution(residual, X, K, size, left.eigenvalues[gaps.argmin()])
     return X * weights
 
 
@@ -89,19 +89,20 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool) -> Array:
     else:
         gaps, size, level = values[:, None] + values.conj(), 2 * size, 4 * EPS * peak
         problem = "A and -A.H share the eigenvalue {}"
-    gaps = np.abs(gaps)
+    gaps = np.abs(gaps).min(axis=1)
     _require_gap(gaps, values, level, problem)
     hermitian = fro(Q - adj(Q)) <= 8 * EPS * fro(Q)
     with np.errstate(all="ignore"):
         solution = form.lyapunov(Q, discrete, hermitian)
-        weights = form.scale[:, None] * form.scale
-        A, X, Q = form.balanced, solution / weights, Q / weights
-        image = mm(A, X)
-        if discrete:
-            residual = mm(image, adj(A)) - X + Q
-        else:
-            residual = image + (adj(image) if hermitian else mm(X, adj(A))) + Q
-    nearest = values[gaps.min(axis=1).argmin()]
+        A, X = form.balanced, solution
+        if np.any(form.scale != 1):
+            X, Q = (matrix / form.scale[:, None] / form.scale for matrix in (X, Q))
+        # The residual's action on one vector shows its size, at a fraction of the cost.
+        probe = np.cos(np.arange(len(A)) ** 2.0)[:, None]
+        turned = mm(X, mm(adj(A), probe))
+        linear = mm(A, turned) - mm(X, probe) if discrete else mm(A, mm(X, probe)) + turned
+        residual = linear + mm(Q, probe)
+    nearest = values[gaps.argmin()]
     _check_solution(residual, X, Q, size, nearest, lambda: not not_stable(A, Region(discrete)).size)
     return solution
 

@@ -66,7 +66,7 @@ class Radi:
     def _shift(self) -> complex:
         """The eigenvalue of the projected residual Hamiltonian that most needs removing."""
         p = self.F.shape[1]
-        recent = self._rows[-max(2 * p, 6) :].T if len(self._rows) else self.F[:, :0]
+        recent = self._rows[-max(p, 2) :].T if len(self._rows) else self.F[:, :0]
         columns = _beside(recent, self.F)
         gram = adj(columns) @ columns
         lengths = np.sqrt(np.diagonal(gram).real)

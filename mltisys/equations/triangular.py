@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import Array
-from mltisys.equations.blas import adj, hermitian_part, mm
+from mltisys.equations.blas import adj, hermitian_mm, hermitian_part, mm
 from mltisys.linalg._functions import balance
+from mltisys.tensors.factorwise import triangularized
 
 _LEAF = 32
 
@@ -79,9 +80,7 @@ class SchurForm:
     def __init__(self, A: Array, triangular: bool = False) -> None:
         self.balanced, self.scale = balance(A)
         T, U = linalg.schur(self.balanced, check_finite=False) if A.size else (A, A)
-        if triangular and np.diagonal(T, -1).any():
-            T, U = linalg.rsf2csf(T, U, check_finite=False)
-        self.T, self.U = T, U
+        self.T, self.U = triangularized(T, U) if triangular else (T, U)
 
     @cached_property
     def eigenvalues(self) -> Array:
@@ -104,15 +103,14 @@ class SchurForm:
         if np.iscomplexobj(Q) and np.isrealobj(self.T):
             real, imag = (self.lyapunov(part, discrete, False) for part in (Q.real, Q.imag))
             return hermitian_part(real + 1j * imag) if hermitian else real + 1j * imag
-        weights = self.scale[:, None] * self.scale
-        C = mm(adj(self.U), Q / -weights, self.U)
+        product = hermitian_mm if hermitian else mm
+        weights = self.scale[:, None] * self.scale if np.any(self.scale != 1) else 1.0
+        C = product(mm(adj(self.U), Q / -weights), self.U)
         if discrete:
             Y = _stein_triangular(self.T, self.T, C)
         elif hermitian:
             Y = _lyapunov_triangular(self.T, C)
         else:
             Y = sylvester_triangular(self.T, self.T, C)
-        X = mm(self.U, Y, adj(self.U))
-        if np.isrealobj(Q) and np.isrealobj(self.balanced):
-            X = X.real
-        return (hermitian_part(X) if hermitian else X) * weights
+        X = product(mm(self.U, Y), adj(self.U))
+        return (X.real if np.isrealobj(Q) and np.isrealobj(self.balanced) else X) * weights

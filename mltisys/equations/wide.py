@@ -24,7 +24,9 @@ class Wide:
 
     @property
     def H(self) -> Wide:
-        return Wide(adj(self.high), None if self.low is None else adj(self.low))
+        # Sums of arrays in one memory order are several times as fast.
+        low = None if self.low is None else np.asfortranarray(adj(self.low))
+        return Wide(np.asfortranarray(adj(self.high)), low)
 
     def __neg__(self) -> Wide:
         return Wide(-self.high, None if self.low is None else -self.low)
@@ -35,7 +37,7 @@ class Wide:
         error = (self.high - (total - taken)) + (other.high - taken)
         for low in (self.low, other.low):
             if low is not None:
-                error = error + low
+                error += low
         return Wide(total, error)
 
     def __sub__(self, other: Wide) -> Wide:
@@ -57,20 +59,19 @@ def _cut(matrix: Array, axis: int, bits: int) -> tuple[Array, Array]:
 
 
 def _exact(a: Array, b: Array, depth: int) -> Wide:
-    if not depth:
-        return Wide(mm(a, b))
     bits = (52 - math.ceil(math.log2(max(a.shape[1], 1)))) // 2
     (head_a, rest_a), (head_b, rest_b) = _cut(a, 1, bits), _cut(b, 0, bits)
-    return (
-        Wide(mm(head_a, head_b)) + _exact(head_a, rest_b, depth - 1) + _exact(rest_a, b, depth - 1)
-    )
+    if depth == 1:
+        rest = Wide(mm(head_a, rest_b) + mm(rest_a, b))
+    else:
+        rest = _exact(head_a, rest_b, depth - 1) + _exact(rest_a, b, depth - 1)
+    return Wide(mm(head_a, head_b)) + rest
 
 
 def product(a: Wide, b: Wide, depth: int) -> Wide:
     """``a @ b`` with about ``53 + 22 * depth`` bits."""
     result = _exact(a.high, b.high, depth)
-    if a.low is not None:
-        result = result + Wide(mm(a.low, b.high))
-    if b.low is not None:
-        result = result + Wide(mm(a.high, b.low))
-    return result
+    small = [
+        mm(x, y) for x, y in ((a.low, b.high), (a.high, b.low)) if x is not None and y is not None
+    ]
+    return Wide(result.high, sum(small, np.asarray(result.low)))

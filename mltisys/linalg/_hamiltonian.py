@@ -16,6 +16,7 @@ from mltisys.tensors.arguments import as_square
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye, read_tensor
 from mltisys.tensors.dense import dense
+from mltisys.tensors.factorwise import triangularized
 
 
 def as_hermitian(value: Any, name: str, shape: Shape | None = None) -> PairedTensor:
@@ -143,9 +144,7 @@ def hamiltonian_schur(M: Any, mode: int = 0) -> tuple[PairedTensor, PairedTensor
         return tensor, empty, empty
     if (axis := on_boundary(matrix, LEFT_HALF_PLANE)).size:
         raise NoSolutionError(f"M has U-eigenvalues on the imaginary axis: {listing(axis)}", axis)
-    T, U, _ = linalg.schur(matrix, sort="lhp")
-    if np.diagonal(T, -1).any():
-        T, U = linalg.rsf2csf(T, U)
+    _, U = triangularized(*linalg.schur(matrix, sort="lhp")[:2])
     # The nearest unitary symplectic matrix: the subspace is Lagrangian only to rounding / gap.
     top, bottom = U[:n, :n], U[n:, :n]
     plus, minus = linalg.polar(top + 1j * bottom)[0], linalg.polar(top - 1j * bottom)[0]

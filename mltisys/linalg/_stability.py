@@ -33,6 +33,8 @@ class Region:
 
 
 LEFT_HALF_PLANE, UNIT_DISC = Region(False), Region(True)
+#: Eigenvalues this near to the boundary, relative to the matrix, get a closer look.
+DOUBT = 1e-4
 
 
 def rounding_level(matrix: Array) -> float:
@@ -76,7 +78,7 @@ def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, 
         distance = np.abs(region.excess(values))
         marginal = distance <= noise
         # An ill-conditioned eigenvalue can be much further from where it belongs.
-        doubtful = np.flatnonzero(~marginal & (distance <= 1e-4 * fro(part)))
+        doubtful = np.flatnonzero(~marginal & (distance <= DOUBT * fro(part)))
         if doubtful.size:
             T = triangular_schur(part)[0]
             for index in doubtful[np.argsort(distance[doubtful])][:20]:

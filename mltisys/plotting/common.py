@@ -13,6 +13,8 @@ from mltisys.errors import ShapeError
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 #: More curves than there are colours are summarized.
 MAX_CURVES = 10
+#: The line styles that tell overlaid responses apart.
+DASHES = ("-", "--", ":", "-.")
 
 
 def panels(ax: Any, rows: int, cols: int, size: tuple[float, float], **shared: Any) -> list[Any]:

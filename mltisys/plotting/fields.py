@@ -35,7 +35,7 @@ class _Frames:
     """Fields of at most two modes along a last axis, and the one scale that they share."""
 
     def __init__(
-        self, array: xr.DataArray, label: str, cmap: Any, sliced: Sequence[str] = ()
+        self, array: xr.DataArray, label: str, cmap: Any, limits: Any, sliced: Sequence[str] = ()
     ) -> None:
         if not array.size:
             raise ValueError(f"there is no {label} to draw: it is empty")
@@ -50,8 +50,15 @@ class _Frames:
         )
         self.array, self.label = array.isel(cut), f"{label} at {where}" if where else label
         self.low, self.high = float(self.array.min()), float(self.array.max())
+        self.clipped = False
+        if limits is not None:
+            bounds = as_real_vector(limits, "limits")
+            if len(bounds) != 2 or bounds[0] >= bounds[1]:
+                raise ValueError(f"limits must be a pair (low, high), got {limits!r}")
+            self.clipped = self.low < bounds[0] or self.high > bounds[1]
+            self.low, self.high = bounds
         two_sided = min(-self.low, self.high) > 0.05 * (self.high - self.low)
-        if two_sided:
+        if two_sided and limits is None:
             self.high = max(-self.low, self.high)
             self.low = -self.high
         self.cmap = cmap or ("RdBu_r" if two_sided else "viridis")
@@ -92,7 +99,9 @@ class _Frames:
 
     def add_colourbar(self, artist: Any, axes: Sequence[Any]) -> None:
         if self.is_image:
-            axes[0].figure.colorbar(artist, ax=list(axes)).set_label(self.label, **LITERAL)
+            ends = "both" if self.clipped else "neither"
+            bar = axes[0].figure.colorbar(artist, ax=list(axes), extend=ends)
+            bar.set_label(self.label, **LITERAL)
 
     def draw_all(self, titles: Sequence[str], ax: Any) -> list[Any]:
         count = len(titles)
@@ -121,6 +130,7 @@ def _state_frames(
     part: str | None,
     select: Mapping[str, Any] | None,
     cmap: Any,
+    limits: Any,
 ) -> _Frames:
     if part is None and len(response._parts) > 1:
         part = response._parts[0][0]
@@ -130,7 +140,9 @@ def _state_frames(
             "the states were not kept; simulate with keep_states=True, at fewer times if need be"
         )
     per_input = response._modes[1].as_columns().names
-    return _Frames(selected(states.isel(time=frames), select), part or "state", cmap, per_input)
+    return _Frames(
+        selected(states.isel(time=frames), select), part or "state", cmap, limits, per_input
+    )
 
 
 def _times_of(response: Any) -> Array:
@@ -150,6 +162,7 @@ def plot_states(
     part: str | None = None,
     select: Mapping[str, Any] | None = None,
     cmap: Any = None,
+    limits: tuple[float, float] | None = None,
     ax: Any = None,
 ) -> list[Any]:
     """Draw snapshots of the state on one colour scale, with axes from its labels.
@@ -168,6 +181,8 @@ def plot_states(
     select : mapping, optional
         Labels to cut at, such as ``{"z": 0.5}``.
     cmap : str or Colormap, optional
+    limits : (float, float), optional
+        The ends of the scale, to give several plots the same one.
     ax : sequence of Axes, optional
         One per image, or one for all curves.
 
@@ -192,7 +207,7 @@ def plot_states(
             raise ValueError(f"times must lie between {grid[0]:g} and {grid[-1]:g}, got {wanted}")
         frames = np.abs(grid[:, None] - wanted).argmin(axis=0)
     titles = [f"t = {words(time)}" for time in grid[frames]]
-    return _state_frames(response, frames, part, select, cmap).draw_all(titles, ax)
+    return _state_frames(response, frames, part, select, cmap, limits).draw_all(titles, ax)
 
 
 def animate(
@@ -203,6 +218,7 @@ def animate(
     part: str | None = None,
     select: Mapping[str, Any] | None = None,
     cmap: Any = None,
+    limits: tuple[float, float] | None = None,
     ax: Any = None,
 ) -> Any:
     """Animate the state, as `plot_states` draws it.
@@ -231,7 +247,7 @@ def animate(
 
     grid, interval = _times_of(response), 1000 / as_positive(fps, "fps")
     picked = _spread(len(grid), min(len(grid), as_count(frames, "frames", 1)))
-    fields = _state_frames(response, picked, part, select, cmap)
+    fields = _state_frames(response, picked, part, select, cmap, limits)
     axis = panels(ax, 1, 1, (4, 3.4))[0]
     artist = fields.draw(axis, 0)
     fields.add_colourbar(artist, [axis])
@@ -278,6 +294,7 @@ def plot_operator(
     *,
     select: Mapping[str, Any] | None = None,
     cmap: Any = None,
+    limits: tuple[float, float] | None = None,
     ax: Any = None,
 ) -> list[Any]:
     """Draw an operator as fields: a gain or C by rows, and B, A or an estimator gain by columns.
@@ -290,7 +307,7 @@ def plot_operator(
     select : mapping, optional
         Labels that pick the fields or cut them; column modes end in ``_in``. Of more than ten
         fields, ten evenly spread ones are drawn.
-    cmap, ax
+    cmap, limits, ax
         As for `plot_states`.
 
     Examples
@@ -317,4 +334,4 @@ def plot_operator(
     array = labelled(values, [field, axis("time", chosen)], "entry")
     places = (np.unravel_index(k, other.shape, order="F") for k in chosen)
     titles = [entry_name(numbers, dict(zip(other.names, place))) for place in places]
-    return _Frames(selected(array, cuts), "entry", cmap).draw_all(titles, ax)
+    return _Frames(selected(array, cuts), "entry", cmap, limits).draw_all(titles, ax)

@@ -8,6 +8,7 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys.analysis.frequency import FrequencyResponse, frequency_response
 from mltisys.plotting.common import (
+    DASHES,
     LITERAL,
     MAX_CURVES,
     curves,
@@ -101,7 +102,7 @@ def plot_bode(
         for channel, row in enumerate(rows):
             alone = crowded or len(rows) == 1
             style = {"color": f"C{number if alone else channel}", "lw": 0.7 if crowded else 1.5}
-            style["ls"] = "-" if alone else ("-", "--", ":", "-.")[number % 4]
+            style["ls"] = "-" if alone else DASHES[number % 4]
             text = {} if crowded else listed(prefix + names[channel] if names[channel] else label)
             artists += axes[0].plot(omega, _decibels(np.abs(row)), **style, **text)
             if len(axes) > 1:
@@ -131,7 +132,9 @@ def plot_singular_values(
         omega, rows, colour = values["omega"].values, _decibels(values.values), f"C{number}"
         for rank, row in enumerate(rows if len(rows) <= MAX_CURVES else rows[:1]):
             text = {} if rank else listed(label)
-            artists += axis.plot(omega, row, color=colour, lw=0.8 if rank else 1.8, **text)
+            artists += axis.plot(
+                omega, row, color=colour, ls=DASHES[number % 4], lw=0.8 if rank else 1.8, **text
+            )
         if len(rows) > MAX_CURVES:
             text = listed(f"{label}: " * bool(label) + f"range of {len(rows)} singular values")
             artists.append(

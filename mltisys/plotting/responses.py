@@ -8,6 +8,7 @@ import xarray as xr
 
 from mltisys._checks import as_choice
 from mltisys.plotting.common import (
+    DASHES,
     LITERAL,
     MAX_CURVES,
     curves,
@@ -19,8 +20,6 @@ from mltisys.plotting.common import (
     several,
 )
 from mltisys.simulation.response import TimeResponse
-
-_DASHES = ("-", "--", ":", "-.")
 
 
 def _draw(ax: Any, array: xr.DataArray, label: str, number: int, discrete: bool) -> list[Any]:
@@ -46,7 +45,7 @@ def _draw(ax: Any, array: xr.DataArray, label: str, number: int, discrete: bool)
         alone = len(rows) == 1
         look = {
             "color": f"C{number if alone else channel}",
-            "ls": "-" if alone else _DASHES[number % 4],
+            "ls": "-" if alone else DASHES[number % 4],
         }
         lines += ax.plot(time, row, **style, **look, **listed(prefix + name if name else label))
     return lines

@@ -1,23 +1,30 @@
 """Stepping with exponentials, which is exact however stiff the system and long the step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.linalg._functions import matrix_exponential
 from mltisys.simulation.signals import Pieces
 from mltisys.systems.sampling import hold_matrices
 from mltisys.tensors.base import PairedTensor
 
 
-def dense_steps(A: Array, B: Array, states: Array, pieces: Pieces) -> Iterator[Array]:
+def dense_steps(
+    A: Array,
+    B: Array,
+    states: Array,
+    pieces: Pieces,
+    exponential: Callable[[Array], Array] = matrix_exponential,
+) -> Iterator[Array]:
     """The `states`, as (traces, n), after each of the pieces."""
     terms = pieces.coefficients.shape[1]
 
     @lru_cache(maxsize=int(np.clip(2**24 // (A.size + 1), 2, 256)))
     def matrices(step: float) -> tuple[Array, Array]:
-        transition, responses = hold_matrices(A, B, step, terms)
+        transition, responses = hold_matrices(A, B, step, terms, exponential)
         return transition.T, np.array([response.T for response in responses])
 
     for step, coefficients in zip(pieces.steps, pieces.coefficients):

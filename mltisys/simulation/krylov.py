@@ -5,6 +5,7 @@ grows until the small system's exact response stops changing. If it is full befo
 points that have settled are accepted and a new space starts from the last of them.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,7 +20,7 @@ from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.solvers import Solver
 
 _DIMENSION, _MAX_DIRECTIONS = 80, 8
-SHIFT = 4.3
+_PADE = np.array([math.comb(13, k) / math.perm(26, k) for k in range(14)])
 
 
 class _Arnoldi:
@@ -82,11 +83,28 @@ def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
         count //= 2
 
 
+def _exponential(matrix: Array) -> Array:
+    """Scaling and squaring of the degree 13 Pade approximant, in NumPy alone.
+
+    SciPy's `expm` wakes a second BLAS thread pool, at many times the cost of so small a matrix.
+    """
+    squarings = max(0, int(np.frexp(np.abs(matrix).sum(axis=0).max() / 5.37)[1]))
+    X, identity = np.ldexp(1.0, -squarings) * matrix, np.eye(len(matrix))
+    X2 = X @ X
+    powers = np.array([identity, X2, X2 @ X2, X2 @ X2 @ X2])
+    even, odd = (
+        np.tensordot(c[:4], powers, 1) + powers[3] @ np.tensordot(c[4:], powers[1:], 1)
+        for c in (_PADE[0::2], _PADE[1::2])
+    )
+    odd = X @ odd
+    return np.linalg.matrix_power(np.linalg.solve(even - odd, even + odd), 2**squarings)
+
+
 def _reduced_response(arnoldi: _Arnoldi, shift: float, pieces: Pieces) -> Array:
     size = arnoldi.done
     A = shift * np.eye(size) + np.linalg.inv(arnoldi.H[:size, :size])
     start, B = arnoldi.starts[:size, :1], arnoldi.starts[:size, 1:]
-    return np.array([state[0] for state in dense_steps(A, B, start.T, pieces)])
+    return np.array([state[0] for state in dense_steps(A, B, start.T, pieces, _exponential)])
 
 
 def _settled(new: Array, old: Array, start: float, pieces: Pieces, rtol: float, atol: float) -> int:
@@ -107,7 +125,8 @@ def _window(
     """A basis as rows, and the state's coordinates after as many steps as could be settled."""
     elapsed = np.cumsum(pieces.steps)
     first = elapsed[np.argmax(pieces.reported)]
-    shift = SHIFT / np.sqrt(first * min(elapsed[-1], 1e3 * first))
+    # The best single shift lies between the rates of the first step and of the whole span.
+    shift = 6.1 / np.sqrt(first * min(elapsed[-1], 1e3 * first))
     try:
         solve = A._shifted_solver(shift)
     except NoSolutionError:

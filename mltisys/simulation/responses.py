@@ -242,6 +242,8 @@ def simulate(
 ) -> TimeResponse:
     """Simulate the system under state feedback, and record the input that it applies.
 
+    The options that are not listed here are those of `forced_response`.
+
     Parameters
     ----------
     controller : PairedTensor or callable
@@ -249,8 +251,6 @@ def simulate(
         ``f(t, X)`` that returns U for an array X of the state's shape. In continuous time a law
         is integrated by LSODA (by RK45 above 1,000 states), which calls it at trial points in
         any order, so it must not keep a memory.
-
-    The other options are those of `forced_response`.
 
     Examples
     --------

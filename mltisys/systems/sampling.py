@@ -1,6 +1,7 @@
 """From continuous to discrete time."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -16,7 +17,13 @@ from mltisys.tensors.dense import dense
 from mltisys.tensors.solvers import lu_solver
 
 
-def hold_matrices(A: Array, B: Array, step: float, terms: int) -> tuple[Array, list[Array]]:
+def hold_matrices(
+    A: Array,
+    B: Array,
+    step: float,
+    terms: int,
+    exponential: Callable[[Array], Array] = matrix_exponential,
+) -> tuple[Array, list[Array]]:
     """``exp(A step)``, and the state that the input ``(t / step)^j`` leaves, for j < `terms`."""
     n, m = B.shape
     size, dtype = n + terms * m, np.result_type(A, B)
@@ -28,7 +35,7 @@ def hold_matrices(A: Array, B: Array, step: float, terms: int) -> tuple[Array, l
     if terms:
         augmented[:n, n : n + m] = B * (step / unit)
         augmented[n:, n:] = np.eye(terms * m, k=m)
-    top = matrix_exponential(augmented)[:n]
+    top = exponential(augmented)[:n]
     responses = [
         unit * math.factorial(j) * top[:, n + j * m : n + (j + 1) * m] for j in range(terms)
     ]

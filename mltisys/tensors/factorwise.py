@@ -35,10 +35,26 @@ def triangular_schur(matrix: Array) -> tuple[Array, Array]:
     if is_hermitian_matrix(matrix):
         values, vectors = np.linalg.eigh(matrix)
         return np.diag(values), vectors
-    T, U = linalg.schur(matrix, check_finite=False)
-    if np.diagonal(T, -1).any():
-        T, U = linalg.rsf2csf(T, U, check_finite=False)
-    return T, U
+    return triangularized(*linalg.schur(matrix, check_finite=False))
+
+
+def triangularized(T: Array, U: Array) -> tuple[Array, Array]:
+    """Rotate away the 2 x 2 blocks of a real Schur form, all at once (`rsf2csf` loops)."""
+    top = np.flatnonzero(np.diagonal(T, -1))
+    if not top.size:
+        return T, U
+    # LAPACK's blocks have equal diagonal entries, so (c, s) is an eigenvector of each.
+    above, below = T[top, top + 1], T[top + 1, top]
+    length = np.sqrt(np.abs(above) + np.abs(below))
+    c, s = 1j * np.sqrt(np.abs(above)) / length, np.sign(below) * np.sqrt(np.abs(below)) / length
+
+    def rotated(matrix: Array) -> Array:
+        matrix = np.array(matrix, dtype=complex, order="F")
+        left, right = matrix[:, top], matrix[:, top + 1]
+        matrix[:, top], matrix[:, top + 1] = left * c + right * s, -left * s - right * c
+        return matrix
+
+    return np.triu(rotated(rotated(T).conj().T).conj().T), rotated(U)
 
 
 def is_diagonal(matrix: Array) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -42,6 +43,11 @@ def lu_solver(matrix: Array, shift: complex) -> Solver:
         return np.array
     shifted = np.array(matrix, dtype=np.result_type(matrix, shift), order="F")
     shifted[np.diag_indices_from(shifted)] -= shift
+    if len(shifted) <= 64:
+        # SciPy's solver wakes a second BLAS thread pool, which stalls the large products around it.
+        if not np.linalg.slogdet(shifted)[0]:
+            raise singular(shift)
+        return partial(np.linalg.solve, shifted)
     getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (shifted,))
     factors, pivots, info = getrf(shifted, overwrite_a=True)
     if info:

@@ -1,0 +1,55 @@
+"""Timing, peak memory and Markdown tables."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+
+def timed(function, budget=3.0):
+    """The best time of as many runs as fit in `budget` seconds, and the last result."""
+    # Idle BLAS threads of the previous contender spin for a moment.
+    time.sleep(0.3)
+    times = []
+    while sum(times) < budget and len(times) < 200:
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def _measured(function, arguments):
+    result = function(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return result, peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def isolated(function, *arguments):
+    """The result of a call in a process of its own, and that process's peak memory in bytes."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_measured, function, arguments).result()
+
+
+def error(actual, expected):
+    return np.linalg.norm(np.ravel(actual - expected)) / np.linalg.norm(np.ravel(expected))
+
+
+def seconds(value):
+    return f"{1e3 * value:.3g} ms" if value < 1 else f"{value:.3g} s"
+
+
+def versus(ours, theirs, target=None):
+    """A peer's time and its ratio to ours; losses and missed targets say so."""
+    ratio = theirs / ours
+    notes = [f"target {target}"] * bool(target) + ["**a loss**"] * (ratio < 1)
+    notes += ["**missed**"] * bool(target and ratio < target)
+    return f"{seconds(theirs)}, {ratio:.3g}x" + (f" ({', '.join(notes)})" if notes else "")
+
+
+def table(title, header, rows):
+    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)

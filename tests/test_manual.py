@@ -1,0 +1,41 @@
+"""The code in the README and the manual runs, and so do the examples."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [
+    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
+]
+#: Each example's arguments for a small run, and something that it must print.
+EXAMPLES = {
+    "quickstart": ([], r"gain: \d\.\de-(09|1\d)"),
+    "paper": ([], r"55\.0299 +75\.4538 +123\.7397"),
+    "heat_block": (["14"], r"simulated cost (\d\.\d\d)\d+\npredicted cost \1"),
+    "formation": ([], "below 64%"),
+    "resonators": ([], r"peaks at 0\.449"),
+    "reduce_design_verify": (["12"], "full loop: stable"),
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(BLOCK.findall(page.read_text())), str(page), "exec"), {})
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_prints_its_result_and_saves_figures(script, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    arguments, expected = EXAMPLES[script.stem]
+    run = subprocess.run(
+        [sys.executable, script, *arguments], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    assert re.search(expected, run.stdout), run.stdout
+    assert list(tmp_path.glob("figures/*.png"))

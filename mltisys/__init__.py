@@ -58,6 +58,7 @@ from mltisys.systems.system import MLTISystem, ss
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import (
     cp,
+    diag,
     eye,
     fold,
     from_columns,
@@ -100,6 +101,7 @@ __all__ = [
     "ctrb",
     "dare",
     "dcgain",
+    "diag",
     "dlqe",
     "dlqr",
     "dlyap",

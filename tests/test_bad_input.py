@@ -31,7 +31,9 @@ def sweep(parameters):
 
 #: Good arguments, all in integers, for each function.
 CALLS = {
-    **dict.fromkeys([mlti.paired, mlti.from_columns, mlti.from_rows, mlti.is_stable], (A,)),
+    **dict.fromkeys(
+        [mlti.paired, mlti.diag, mlti.from_columns, mlti.from_rows, mlti.is_stable], (A,)
+    ),
     **dict.fromkeys([la.eig, la.eigvals, la.schur, la.svd, la.inv, la.det, la.rank, la.norm], (A,)),
     **dict.fromkeys([la.expm, la.vec, la.unblock, la.rayleigh_quotient_iteration], (A,)),
     **dict.fromkeys([la.is_hermitian, la.is_unitary, la.is_positive_definite], (I,)),

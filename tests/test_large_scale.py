@@ -5,7 +5,7 @@ import sys as interpreter
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, sparse
 
 import mltisys as mlti
 from mltisys import _progress
@@ -252,3 +252,52 @@ def test_bars_show_only_for_long_work_that_is_watched(setting, terminal, delay, 
     with mlti.options(progress=setting):
         mlti.step_response(block(4), [0, 1])
     assert ("simulation" in stream.getvalue()) == shown
+
+
+def plate(sizes=(13, 12)):
+    return mlti.kron_sum(*(line(m, diffusivity=1) for m in sizes)), np.eye(np.prod(sizes))
+
+
+def test_the_h2_norm_and_hankel_values_resolve_a_weak_coupling():
+    A, units = plate()
+    sys = mlti.ss(A - 300 * mlti.eye((13, 12)), units[0], units[-1])
+    assert mlti.norm(sys) == pytest.approx(mlti.norm(dense_twin(sys)), rel=1e-4, abs=0)
+    assert_close(mlti.hsvd(sys)[:2], mlti.hsvd(dense_twin(sys))[:2], 1e-4)
+
+
+def test_a_weak_fast_resonance_is_resolved_in_the_output(rng):
+    A, units = plate((23, 22))
+    slow = mlti.ss(A / 50, *rng.standard_normal((2, len(units))) / 30)
+    sys, t = (
+        mlti.series(slow, mlti.ss([[0, 500], [-500, -0.01]], [0, 1], [1, 0])),
+        np.linspace(0, 5, 11),
+    )
+    assert_close(
+        mlti.step_response(sys, t).outputs, mlti.step_response(dense_twin(sys), t).outputs, 1e-5
+    )
+
+
+def test_the_leading_discrete_pole_is_found_on_the_negative_axis(rng):
+    A, units = plate()
+    sys = mlti.ss(-1.2 * mlti.linalg.expm(A / 200), *rng.standard_normal((2, len(units))), dt=0.1)
+    loop = mlti.state_feedback(sys, sys.C / 1e3)
+    assert loop.poles()[0] == pytest.approx(dense_twin(loop).poles(1)[0])
+
+
+@pytest.mark.parametrize("store", [lambda A: A, lambda A: sparse.csr_array(A.unfold())])
+def test_an_insulated_plate_has_an_infinite_dc_gain(store):
+    A = mlti.kron_sum(*(line(m) - np.diag(line(m).sum(axis=1)) for m in (13, 12)))
+    first, second = np.eye(156)[:2]
+    assert mlti.dcgain(mlti.ss(store(0.37 * A), first, second)) == np.inf
+
+
+@pytest.mark.parametrize("sizes", [(14, 12), (9, 10, 9)], ids=["sparse LU", "GMRES"])
+def test_a_coefficient_may_vary_in_space(sizes, rng):
+    field = rng.random(sizes)
+    A = mlti.kron_sum(*map(line, sizes)) + mlti.diag(field)
+    assert_close(mlti.diag(field) @ field, field**2)
+    sys = mlti.ss(A, mlti.from_columns([field]), mlti.from_rows([field]))
+    assert_close(sys(2j), dense_twin(sys)(2j))
+    assert_close(
+        mlti.lqr(sys, sys.C.H @ sys.C, 1).K, mlti.lqr(dense_twin(sys), sys.C.H @ sys.C, 1).K, 1e-7
+    )

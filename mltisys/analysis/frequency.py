@@ -70,7 +70,7 @@ class FrequencyResponse:
         return xr.DataArray(values.T, {"omega": self.omega}, dims, "singular_values")
 
     def __iter__(self) -> Iterator[Array]:
-        return iter((self.magnitude.values, self.phase.values, self.omega))
+        return iter((self.magnitude.values, self.phase.values, self.omega.copy()))
 
     def __len__(self) -> int:
         return 3
@@ -129,7 +129,8 @@ def frequency_response(
 def dcgain(sys: MLTISystem) -> Any:
     """Compute the gain at zero frequency: a tensor, or a number for one input and one output.
 
-    Channels that integrate are ``inf``; in a large system an integrator raises `NoSolutionError`.
+    Channels that integrate are ``inf``. If only some do, and the system is too large to unfold, it
+    raises `NoSolutionError`.
 
     Examples
     --------

@@ -48,12 +48,12 @@ def gram(sys: MLTISystem, type: Literal["c", "o"]) -> PairedTensor:
     return (dlyap if sys.dt else lyap)(A, B @ B.H)
 
 
-def gramian_factor(A: PairedTensor, B: PairedTensor, region: Region) -> Array:
-    """L such that ``L L^H`` is the controllability Gramian of a pair that is known to be stable."""
+def gramian_factor(A: PairedTensor, B: PairedTensor, C: PairedTensor, region: Region) -> Array:
+    """L such that ``L L^H`` is the controllability Gramian of a system known to be stable."""
 
     def low_rank() -> Array | None:
         few = B._size[1] <= MAX_RANK and not region.discrete
-        return stable_lyapunov_factor(A, B.unfold()) if few else None
+        return stable_lyapunov_factor(A, B.unfold(), C) if few else None
 
     def unfolded() -> Array:
         a, b = (tensor._unfolded("the dense Gramian", _REMEDY) for tensor in (A, B))
@@ -121,7 +121,7 @@ def balancing(sys: MLTISystem) -> Balancing:
         A = A + LowRank(shape, shape, V, moved * np.eye(count) - unstable[0], W)
         B = dense(B._unfolded("the stable part", _REMEDY) - V @ unstable[1])
         C = dense(C._unfolded("the stable part", _REMEDY) - unstable[2] @ adj(W))
-    Lc, Lo = gramian_factor(A, B, region), gramian_factor(A.H, C.H, region)
+    Lc, Lo = gramian_factor(A, B, C, region), gramian_factor(A.H, C.H, B.H, region)
     U, values, Vh = np.linalg.svd(adj(Lo) @ Lc, full_matrices=False)
     return Balancing(unstable, (A, B, C), values[: sys.nstates - count], (Lc, adj(Vh)), (Lo, U))
 

@@ -73,7 +73,7 @@ def _h2_norm(sys: MLTISystem) -> float:
     b, c = B._scalar(), C._scalar()
     if b and c and not sys.dt and (gramian := modal_lyapunov(A, B @ B.H)) is not None:
         return abs(c) * math.sqrt(eigvals(gramian).sum().real)
-    return math.hypot(_norms.fro(applied(C, gramian_factor(A, B, sys._region))), direct)
+    return math.hypot(_norms.fro(applied(C, gramian_factor(A, B, C, sys._region))), direct)
 
 
 def norm(sys: MLTISystem, p: Literal[2, "inf"] | float = 2) -> float:

@@ -17,7 +17,6 @@ from mltisys.equations.blas import adj, hermitian_part, mm
 from mltisys.equations.problem import DenseProblem
 from mltisys.equations.schur import extended_pencil, hamiltonian_matrix
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._functions import balance
 from mltisys.linalg._norms import fro
 from mltisys.linalg._stability import Region
 from mltisys.systems.system import MLTISystem
@@ -79,8 +78,7 @@ class _Search:
     def __init__(self, sys: MLTISystem, transfer: Transfer) -> None:
         self.sys, self.transfer = sys, transfer
         self.real = sys.dtype.kind == "f"
-        self.A, scale = balance(sys.A._unfolded())
-        B, C = sys.B._unfolded() / scale[:, None], sys.C._unfolded() * scale
+        self.A, B, C = transfer.balanced
         even = np.sqrt(fro(C) / fro(B)) if B.any() and C.any() else 1.0
         self.B, self.C, self.D = B * even, C / even, self.transfer.D
         self.at_infinity = float(np.linalg.norm(self.D, 2))

@@ -53,7 +53,10 @@ def unstable_poles(A: PairedTensor, region: Region) -> Array:
             _, small, error = unstable_subspace(A, region)
             return not_stable(small, region, error)
         level = 20 * EPS * np.abs(values).max()
-        return worst_first(values[region.excess(values) >= -level].astype(complex), region)
+        values = values[region.excess(values) >= -level].astype(complex)
+        return worst_first(
+            np.where(region.excess(values) > level, values, region.nearest(values)), region
+        )
 
     return by_size(A, structured, lambda: not_stable(A._unfolded("the stability test"), region))
 

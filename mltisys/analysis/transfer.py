@@ -6,11 +6,11 @@ from scipy import linalg
 from mltisys._checks import EPS, Array
 from mltisys._options import fits, require_fit
 from mltisys._progress import progress
-from mltisys.equations.blas import mm
+from mltisys.equations.blas import adj, mm
 from mltisys.equations.triangular import SchurForm
-from mltisys.linalg._functions import balance
+from mltisys.errors import NoSolutionError
 from mltisys.linalg._norms import fro
-from mltisys.linalg._stability import components, rounding_level
+from mltisys.linalg._stability import deflated, multiplicity, rounding_level
 from mltisys.linalg._structure import is_large
 from mltisys.systems.system import MLTISystem
 
@@ -59,9 +59,10 @@ class Transfer:
     def __init__(self, sys: MLTISystem) -> None:
         require_fit(sys.A._size, complex, "the Schur form")
         form = SchurForm(sys.A._unfolded(), triangular=True)
-        self.A, self.poles, self.D = form.balanced, form.eigenvalues, sys.D._unfolded()
-        T, B = form.T, form.to_basis(sys.B._unfolded())
-        C = mm(sys.C._unfolded() * form.scale, form.U)
+        self.poles, self.D = form.eigenvalues, sys.D._unfolded()
+        B, C = sys.B._unfolded() / form.scale[:, None], sys.C._unfolded() * form.scale
+        self.balanced = form.balanced, B, C
+        T, B, C = form.T, mm(adj(form.U), B), mm(C, form.U)
         # With fewer outputs than inputs, the reversed transpose is cheaper and still triangular.
         self.flipped = len(C) < B.shape[1]
         if self.flipped:
@@ -101,23 +102,23 @@ class Transfer:
                 values[:, :, start : start + chunk] = solved.reshape(*values.shape[:2], -1)
         return (values.transpose(1, 0, 2) if self.flipped else values) + self.D[:, :, None]
 
-    def _is_pole(self, point: complex) -> bool:
-        for indices in components(self.A):
-            block = balance(self.A[np.ix_(indices, indices)])[0]
-            shifted = block - point * np.eye(len(block))
-            if np.linalg.svd(shifted, compute_uv=False)[-1] <= rounding_level(block):
-                return True
-        return False
-
-    def _limit(self, point: complex) -> Array:
-        """At a pole: infinity in the channels that have it, and the limit in the others."""
-        gaps = np.abs(self.poles - point)
-        step = 1e-4 * gaps[gaps > 1e-5 * fro(self.T)].min(initial=fro(self.T) or 1.0)
-        values = self.regular(point + step * np.arange(1, 5))
-        sizes = np.abs(values).max(axis=2)
-        bend = np.abs(values @ np.array([1, -3, 3, -1]))
-        blows_up = bend > 1e-7 * sizes + 1e3 * EPS * sizes.max(initial=0)
-        return np.where(blows_up, np.inf, values @ np.array([4, -6, 4, -1]))
+    def _limit(self, point: complex, count: int) -> Array:
+        """At a pole of this multiplicity: infinity in the channels that have it, else the limit."""
+        A, B, C = self.balanced
+        N, Q, k = deflated(A - point * np.eye(len(A)), rounding_level(A), count)
+        B, C, inverse = adj(Q) @ B, C @ Q, np.linalg.inv(N[k:, k:])
+        # With N0 nilpotent, this sum solves N0 Y - Y N1 = -N01, which decouples the pole.
+        Y = term = N[:k, k:] @ inverse
+        while (term := N[:k, :k] @ term @ inverse).any():
+            Y = Y + term
+        limit = self.D - (C[:, :k] @ Y + C[:, k:]) @ inverse @ B[k:]
+        noise = min(10 * EPS * (1 + fro(N) * fro(inverse)), 1e-8) * (1 + fro(Y))
+        noise *= np.linalg.norm(C, axis=1)[:, None] * np.linalg.norm(B, axis=0)
+        residues, unit = B[:k] - Y @ B[k:], N[:k, :k] / (np.abs(N).max() or 1.0)
+        while residues.any():
+            limit = np.where(np.abs(C[:, :k] @ residues) > noise, np.inf, limit)
+            residues = unit @ residues
+        return limit
 
     def __call__(self, points: Array) -> Array:
         """The values, as (outputs, inputs, points)."""
@@ -126,12 +127,27 @@ class Transfer:
         size = fro(self.T)
         for index, point in enumerate(points):
             # Only an integrator is commonly defective, which scatters its computed poles.
-            reach = 1e-5 if point in (0, 1) else 100 * EPS
-            if np.abs(self.poles - point).min(initial=np.inf) <= reach * size and self._is_pole(
-                point
-            ):
-                values[:, :, index] = self._limit(point)
+            reach = 3e-2 if point in (0, 1) else 100 * EPS
+            near = np.abs(self.poles - point).min(initial=np.inf) <= reach * size
+            point = point if point.imag else point.real
+            if near and (count := multiplicity(self.balanced[0], point)):
+                values[:, :, index] = self._limit(point, count)
         return values
+
+
+def _large_value(sys: MLTISystem, point: complex) -> Array:
+    try:
+        return sys(point)._unfolded()
+    except NoSolutionError:
+        near, far = (
+            np.abs(sys(point + d * (sys.A._magnitude or 1.0)).unfold()) for d in (1e-9, 1e-8)
+        )
+        if np.all(near > 5 * far):
+            return np.full(near.shape, np.inf)
+        # Some channel may not have the pole, and its limit takes the Schur form.
+        if not fits((2 * sys.nstates,) * 2, complex):
+            raise
+    return Transfer(sys)(np.array([point], complex))[:, :, 0]
 
 
 def transfer_values(sys: MLTISystem, points: Array, transfer: Transfer | None = None) -> Array:
@@ -145,6 +161,6 @@ def transfer_values(sys: MLTISystem, points: Array, transfer: Transfer | None = 
     values = np.empty(shape, complex)
     with progress("frequency response", len(points)) as bar:
         for index, point in enumerate(points):
-            values[:, :, index] = sys(point if point.imag else point.real)._unfolded()
+            values[:, :, index] = _large_value(sys, point if point.imag else point.real)
             bar.update()
     return values

@@ -149,13 +149,21 @@ def dlqe(
 
 
 def lqg(
-    sys: MLTISystem, Q: Any, R: Any, QN: Any, RN: Any, *, name: str = "controller"
+    sys: MLTISystem, Q: Any, R: Any, QN: Any, RN: Any, *, G: Any = None, name: str = "controller"
 ) -> MLTISystem:
     """Design the output feedback controller that joins `lqr` and `lqe`.
 
     Its state is the estimate, with the plant's shape and labels. It maps the plant's output to
     ``K @ estimate``, so ``feedback(sys, controller)`` closes the loop. A reference at the input of
     that loop is unknown to the estimator, and acts as process noise does.
+
+    Parameters
+    ----------
+    Q, R, QN, RN
+        As for `lqr` and `lqe`.
+    G : PairedTensor or scalar, optional
+        Where the process noise enters: by default with the inputs, and for 1 at every state.
+    name : str
 
     Examples
     --------
@@ -165,7 +173,8 @@ def lqg(
     array([-3., -2.])
     """
     sys = require_system(sys)
-    K, L = lqr(sys, Q, R).K, lqe(sys, QN, RN).L
+    filter_design = dlqe if sys.dt else lqe
+    K, L = lqr(sys, Q, R).K, filter_design(sys.A, sys.B if G is None else G, sys.C, QN, RN).L
     A, B, C, D, x, u, y = sys._data
     dynamics = A - B @ K - L @ (C - D @ K)
     return assembled(

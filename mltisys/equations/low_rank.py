@@ -11,7 +11,7 @@ from mltisys.equations.problem import Problem
 from mltisys.equations.radi import Radi
 from mltisys.equations.results import Solution
 from mltisys.equations.triangular import SchurForm
-from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError, listing
+from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError, listing, warn
 from mltisys.linalg._hidden import conjugated
 from mltisys.linalg._norms import fro
 from mltisys.linalg._predicates import hermitian_eigh
@@ -57,7 +57,8 @@ def _iterate(radi: Radi, tol: float, maxiter: int, watched: Array) -> tuple[floa
 
     with progress("low-rank solver") as bar, np.errstate(all="ignore"):
         while not is_done():
-            if len(history) == maxiter or not radi.residual < 1e20 * start:
+            hopeless = len(history) > max(maxiter // 3, 50) and min(history) > 1e-2 * start
+            if hopeless or len(history) == maxiter or not radi.residual < 1e20 * start:
                 raise ConvergenceError(
                     f"the low-rank method left a relative residual of {radi.residual / start:.1e} "
                     f"after {len(history)} steps, above {tol:.1e}. Lightly damped modes slow it "
@@ -98,10 +99,23 @@ def _checked_residual(
     return max(radi.residual / (start or 1.0), measured)
 
 
-def stable_lyapunov_factor(A: PairedTensor, F: Array) -> Array:
-    """Z with ``A Z Z^H + Z Z^H A^H + F F^H = 0``, for an A that is known to be stable."""
+def stable_lyapunov_factor(A: PairedTensor, F: Array, C: PairedTensor | None = None) -> Array:
+    """Z with ``A Z Z^H + Z Z^H A^H + F F^H = 0``, for an A that is known to be stable.
+
+    With `C`, it goes on until ``C Z`` is accurate too, however small a part of Z that is.
+    """
     radi, tol = Radi(A, F[:, :0].copy(), F), 1e-12
     start, history = _iterate(radi, tol, _MAX_STEPS, F[:, :0])
+    while C is not None and start and C._magnitude and C._size[0] <= MAX_RANK:
+        share = (fro(C._apply(radi.Z)) / (C._magnitude * fro(radi.Z))) ** 2
+        wanted = max(1e-9 * share, 1e-30) * start
+        if radi.residual <= wanted:
+            if share < 1e-23:
+                warn(
+                    "the outputs see so little of the inputs that the result is near rounding noise"
+                )
+            break
+        history += _iterate(radi, max(0.5 * wanted / radi.residual, 1e-6), _MAX_STEPS, F[:, :0])[1]
     _checked_residual(radi, F, start, tol, history)
     return radi.Z
 

@@ -19,8 +19,8 @@ from mltisys.tensors.low_rank import is_zero
 
 LARGE_SCALE = (
     "At this size the equation must be continuous, and either have few inputs and a positive "
-    f"semidefinite Q of low rank (at most {MAX_RANK}, such as C.H @ C), or have normal factors in "
-    "A and scalar B, Q and R."
+    f"semidefinite Q of low rank (at most {MAX_RANK}, such as C.H @ C), or have scalar B, Q and R "
+    "and an A that is a Kronecker sum or of rank one, with normal factors."
 )
 
 

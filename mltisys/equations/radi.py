@@ -43,7 +43,7 @@ class Radi:
 
     @property
     def Z(self) -> Array:
-        """The factor. No step may follow, since steps reallocate it."""
+        """The factor. It must not be kept across a step, which reallocates it."""
         return self._rows.T
 
     @property

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import Array, read_only
+from mltisys._checks import Array
 from mltisys.linalg._stability import LEFT_HALF_PLANE
 from mltisys.linalg._subspace import poles_of
 from mltisys.tensors.base import PairedTensor
@@ -35,12 +35,14 @@ class Report:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
+    def _poles(self) -> Array:
+        loop = self._solution.loop
+        return poles_of(loop, LEFT_HALF_PLANE) if isinstance(loop, PairedTensor) else loop
+
+    @property
     def poles(self) -> Array:
         """The closed-loop poles, computed on first use; after ``"lowrank"``, the rightmost few."""
-        loop = self._solution.loop
-        if isinstance(loop, PairedTensor):
-            loop = poles_of(loop, LEFT_HALF_PLANE)
-        return read_only(loop + 0j)
+        return self._poles + 0j
 
     @property
     def residual(self) -> float:

@@ -15,6 +15,9 @@ from scipy import sparse
 from mltisys._options import require_fit
 from mltisys.interop.files import FileProblem, member, text
 
+#: Stands for the name of an object, which cannot be read from a file before version 7.3.
+OBJECT = "(an object)"
+_COMPRESSED = 15
 _NUMERIC = {
     "double",
     "single",
@@ -47,39 +50,53 @@ def _loaded(value: Any) -> Variable:
     return Variable("other")
 
 
-def _read_classic(stream: io.BytesIO, name: str, shape: tuple[int, ...], kind: str) -> Any:
+def _read_classic(
+    stream: io.BytesIO, size: int, name: str, shape: tuple[int, ...], kind: str
+) -> Any:
     from scipy.io import loadmat
 
-    head = bytes(stream.getbuffer()[:1024])
-    if head[126:128] in (b"IM", b"MI"):
-        order = "<" if head[126:128] == b"IM" else ">"
-        tag, size = struct.unpack(order + "II", head[128:136])
-        if tag == 15:  # A compressed variable starts with its true size.
-            size = struct.unpack(order + "II", zlib.decompressobj().decompress(head[136:], 8))[1]
-        require_fit((size,), np.uint8, f"its variable {name!r}")
+    require_fit((size,), np.uint8, f"its variable {name!r}")
     if kind in _NUMERIC - {"sparse", "logical"}:
         require_fit(shape, float, f"its variable {name!r}")
     stream.seek(0)
     return _loaded(loadmat(stream, variable_names=[name])[name]).read()
 
 
-def _classic_variables(path: Path, has_header: bool) -> dict[str, Variable]:
-    from scipy.io import matlab
+def _elements(path: Path) -> Iterator[tuple[io.BytesIO, int]]:
+    """Each variable as a file of its own, so that one SciPy cannot read hides no other.
 
+    With it comes its size once unpacked. A version 4 file has no header, and is not split.
+    """
     with path.open("rb") as file:
-        pieces = matlab.varmats_from_mat(file) if has_header else [("", io.BytesIO(file.read()))]
-        if file.tell() > path.stat().st_size or (has_header and pieces and _is_cut(pieces[-1][1])):
-            raise FileProblem("it is truncated")
+        head = file.read(128)
+        if head[126:] not in (b"IM", b"MI"):
+            yield io.BytesIO(head + file.read()), 0
+        tags = struct.Struct("<II" if head[126:] == b"IM" else ">II")
+        while tag := file.read(8):
+            kind, size = tags.unpack(tag)
+            if size > path.stat().st_size - file.tell():
+                raise FileProblem("it is truncated")
+            data = file.read(size)
+            if kind == _COMPRESSED:
+                size = tags.unpack(zlib.decompressobj().decompress(data, 8))[1]
+            yield io.BytesIO(head + tag + data), size
+
+
+def _classic_variables(path: Path) -> dict[str, Variable]:
+    from scipy.io import whosmat
+
     variables = {}
-    for label, stream in pieces:
+    for stream, size in _elements(path):
         try:
-            listed = matlab.whosmat(stream)
+            listed = whosmat(stream)
         except TypeError:
+            if not size:
+                raise
             # SciPy cannot describe an object of a class, which has neither name nor shape.
-            variables[label] = Variable("object")
+            variables[OBJECT] = Variable("object")
             continue
         for name, shape, kind in listed:
-            read = partial(_read_classic, stream, name, shape, kind)
+            read = partial(_read_classic, stream, size, name, shape, kind)
             if kind in _NUMERIC:
                 variables[name] = Variable("numeric", shape, read)
             elif kind == "char" or (kind == "struct" and shape == (1, 1)):
@@ -87,12 +104,6 @@ def _classic_variables(path: Path, has_header: bool) -> dict[str, Variable]:
             else:
                 variables[name] = Variable("object" if kind in ("object", "opaque") else "other")
     return variables
-
-
-def _is_cut(stream: io.BytesIO) -> bool:
-    data = stream.getbuffer()
-    order = "<" if bytes(data[126:128]) == b"IM" else ">"
-    return len(data) < 136 + struct.unpack(order + "I", data[132:136])[0]
 
 
 def _numbers(dataset: Any) -> Any:
@@ -156,4 +167,4 @@ def mat_variables(path: Path) -> Iterator[dict[str, Variable]]:
         with h5py.File(path) as file:
             yield _hdf5_variables(file)
     else:
-        yield _classic_variables(path, has_header=head[126:128] in (b"IM", b"MI"))
+        yield _classic_variables(path)

@@ -11,16 +11,15 @@ from mltisys._checks import EPS, Array
 from mltisys.errors import warn
 from mltisys.interop.files import FileProblem, PathLike, reading, replacing
 from mltisys.interop.manifest import describe_modes, restore_modes
-from mltisys.interop.mat_variables import Variable, mat_variables
+from mltisys.interop.mat_variables import OBJECT, Variable, mat_variables
 from mltisys.linalg._structure import is_large
+from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import Labels, MLTISystem
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.constructors import sparse_sum
 from mltisys.tensors.low_rank import is_zero
 from mltisys.tensors.shapes import unfold_paired
 
-_ROLES = ("state", "input", "output")
 _LABELS = "mltisys_labels"
 
 
@@ -33,9 +32,9 @@ def _find_model(variables: dict[str, Variable], wanted: str | None) -> dict[str,
     """The variables, or the fields of the one struct, among which A, B and C are."""
     if wanted is None and _has_model(variables):
         return variables
-    if wanted is not None and wanted not in variables:
+    if wanted is not None and wanted not in variables and OBJECT not in variables:
         raise FileProblem(f"it has no variable {wanted!r}, only {list(variables)}")
-    looked = variables if wanted is None else {wanted: variables[wanted]}
+    looked = variables if wanted is None else {wanted: variables.get(wanted, Variable("object"))}
     structs = {name: v.read() for name, v in looked.items() if v.kind == "struct"}
     models = [name for name, content in structs.items() if _has_model(content)]
     if len(models) == 1:
@@ -154,7 +153,7 @@ def load_mat(
         if _LABELS in model:
             stored = json.loads(model[_LABELS].read())
             name = stored["name"]
-            for role in _ROLES:
+            for role in ROLES:
                 if labels[f"{role}s"] is None:
                     labels[f"{role}s"] = restore_modes(stored[f"{role}s"], role, list).labels()
         _require_no_descriptor(model, A.shape)
@@ -162,11 +161,9 @@ def load_mat(
 
 
 def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
-    terms = tensor._terms()
-    if large and terms is not None and tensor._scalar() is None:
-        tensor = sparse_sum(terms, tensor.row_shape, tensor.col_shape)
-    if (large or tensor._scalar() is None) and (matrix := tensor._sparse()) is not None:
-        return sparse.csc_matrix(matrix)
+    stored = tensor._scalar() is None and tensor._sparse() is not None
+    if (large or stored) and (band := tensor._banded()) is not None:
+        return sparse.csc_matrix(band[0])
     if large and is_zero(tensor):
         return sparse.csc_matrix(tensor._size)
     return tensor._unfolded(
@@ -177,7 +174,7 @@ def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
 def save_mat(sys: MLTISystem, path: PathLike) -> None:
     """Write the unfolded A, B, C, D and Ts to a MAT-file, for MATLAB's ``ss(A, B, C, D, Ts)``.
 
-    Sparse tensors, and the Kronecker sums and CPDs of a large system, are written as sparse
+    Sparse tensors, and the banded ones of a large system, are written as sparse
     matrices. `load_mat` restores shapes, labels and name, but only `save` keeps structure and
     the parts of a joint state. The write is atomic.
 
@@ -200,7 +197,7 @@ def save_mat(sys: MLTISystem, path: PathLike) -> None:
     def inline(name: str, coords: Array) -> Any:
         return coords.tolist()
 
-    for role, modes in zip(_ROLES, sys._data[4:]):
+    for role, modes in zip(ROLES, sys._data[4:]):
         content[f"{role}_shape"] = np.array([modes.shape], dtype=float)
         labels[f"{role}s"] = describe_modes(modes, inline)
     with replacing(path) as scratch, scratch.open("wb") as file:

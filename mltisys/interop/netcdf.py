@@ -10,12 +10,12 @@ from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.interop.files import FileProblem, PathLike, member, reading, replacing, text
 from mltisys.interop.manifest import describe, describe_modes, restore, restore_modes
+from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, assembled
 from mltisys.tensors.base import PairedTensor
 
 FORMAT_VERSION = 1
-_ROLES = ("state", "input", "output")
 
 
 class _Writer:
@@ -69,7 +69,7 @@ def _manifest(item: MLTISystem | PairedTensor, writer: _Writer) -> dict[str, Any
         return {"kind": "tensor", "tensor": describe(item, "tensor", writer.array)}
     manifest: dict[str, Any] = {"kind": "system", "name": item.name, "dt": item.dt}
     manifest |= {name: describe(getattr(item, name), name, writer.array) for name in "ABCD"}
-    for role, modes in zip(_ROLES, item._data[4:]):
+    for role, modes in zip(ROLES, item._data[4:]):
         manifest[f"{role}s"] = describe_modes(modes, writer.coordinates)
     parts = [{"name": n, "modes": describe_modes(m, writer.coordinates)} for n, m in item._parts]
     return {**manifest, "parts": parts}
@@ -129,7 +129,7 @@ class _Reader:
 
 def _restore_system(manifest: dict[str, Any], fetch: _Reader) -> MLTISystem:
     A, B, C, D = (restore(manifest[name], fetch) for name in "ABCD")
-    x, u, y = (restore_modes(manifest[f"{role}s"], role, fetch).labels() for role in _ROLES)
+    x, u, y = (restore_modes(manifest[f"{role}s"], role, fetch).labels() for role in ROLES)
     sys = MLTISystem(
         A, B, C, D, manifest["dt"], states=x, inputs=u, outputs=y, name=manifest["name"]
     )

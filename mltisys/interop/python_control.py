@@ -3,7 +3,7 @@
 from itertools import product
 from typing import Any
 
-from mltisys.systems.modes import Modes
+from mltisys.systems.modes import ROLES, Modes
 from mltisys.systems.system import MLTISystem
 
 
@@ -34,8 +34,7 @@ def to_control(sys: MLTISystem) -> Any:
         )
     import control
 
-    roles = ("state", "input", "output")
-    names: dict[str, Any] = {f"{r}s": _signal_names(m, r) for r, m in zip(roles, sys._data[4:])}
+    names: dict[str, Any] = {f"{r}s": _signal_names(m, r) for r, m in zip(ROLES, sys._data[4:])}
     names["name"] = sys.name and sys.name.replace(".", "_")
     given = {key: value for key, value in names.items() if value}
     real = (matrix.real.copy() for matrix in matrices)

@@ -123,7 +123,12 @@ def _gather(results: list[Any], grid: dict[str, list[Any]]) -> Any:
         )
     done = [k for k, result in enumerate(results) if not isinstance(result, Exception)]
     stacked = xr.concat([results[k] for k in done], "_point", join="outer", coords="minimal")
-    stacked = stacked.assign_coords(_point=done).reindex(_point=range(len(results)))
+    # NaN is true in a condition, so a verdict that could not be reached is False instead.
+    arrays = stacked.data_vars if isinstance(stacked, xr.Dataset) else {stacked.name: stacked}
+    fill = {name: False for name, array in arrays.items() if array.dtype == bool}
+    stacked = stacked.assign_coords(_point=done).reindex(
+        _point=range(len(results)), fill_value=fill
+    )
     numbers = xr.DataArray(
         np.arange(len(results)).reshape([len(v) for v in grid.values()]), dims=list(grid)
     )
@@ -149,9 +154,9 @@ def sweep(
     Returns
     -------
     DataArray or Dataset
-        With one leading dimension per parameter. A point that raises is NaN, is named in a
-        warning, and has its message in the coordinate ``error``, which exists only then. If every
-        point raises, so does the sweep.
+        With one leading dimension per parameter. A point that raises is NaN (False for a
+        verdict), is named in a warning, and has its message in the coordinate ``error``, which
+        exists only then. If every point raises, so does the sweep.
 
     Examples
     --------
@@ -186,7 +191,7 @@ def sweep(
     if failed := [f"{place} ({message})" for place, message in zip(places, messages) if message]:
         more = f"; and {len(failed) - 5} more" if len(failed) > 5 else ""
         shown = "; ".join(failed[:5])
-        warn(f"{len(failed)} of {len(points)} points failed and are NaN: {shown}{more}")
+        warn(f"{len(failed)} of {len(points)} points failed: {shown}{more}")
         shape = [len(values) for values in grid.values()]
         return gathered.assign_coords({_ERROR: (list(grid), np.reshape(messages, shape))})
     return gathered

@@ -58,8 +58,8 @@ def solve(A: Any, B: Any) -> Any:
     shape = tensor.row_shape
     if not isinstance(B, PairedTensor):
         array = as_array(B, "B")
-        if array.ndim % 2 or fits_shape(array.shape, shape):
-            column = as_state(array, "B", shape)[:, None]
+        if array.ndim % 2 or fits_shape(array.shape, shape) or array.size == tensor._size[0]:
+            column = as_state(B, "B", shape)[:, None]
             return _solve_columns(tensor, column).reshape(shape, order="F")
     target = as_operator(B, "B", rows=shape)
     return dense(_solve_columns(tensor, target._unfolded("the solution")), shape, target.col_shape)

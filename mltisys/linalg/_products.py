@@ -18,6 +18,7 @@ from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.cpd import CPD, aligned
 from mltisys.tensors.dense import dense
 from mltisys.tensors.kron import kron_shape
+from mltisys.tensors.labels import is_labelled, shape_of
 from mltisys.tensors.shapes import interleave, pad, unfold_paired
 from mltisys.tensors.sparse import Sparse
 
@@ -32,7 +33,8 @@ def inner(X: Any, Y: Any) -> Any:
     """
     if not (isinstance(X, PairedTensor) or isinstance(Y, PairedTensor)):
         first = as_array(X, "X")
-        return np.vdot(first.ravel(order="F"), as_state(Y, "Y", first.shape)).item()
+        shape = shape_of(X, X.dims) if is_labelled(X) else first.shape
+        return np.vdot(first.ravel(order="F"), as_state(Y, "Y", shape)).item()
     left = read_tensor(X, "X")
     right = as_operator(Y, "Y", left.row_shape, left.col_shape)
     if (mine := left._terms()) and (theirs := right._terms()):

@@ -1,6 +1,7 @@
 """Stability regions, and which eigenvalues of a dense matrix lie outside them within rounding."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
@@ -27,9 +28,11 @@ class Region:
         """How far each of `values` lies outside the region; negative inside it."""
         return np.abs(values) - 1 if self.discrete else np.real(values)
 
-    def nearest(self, value: complex) -> complex:
+    def nearest(self, value: Any) -> Any:
         """The point of the boundary that is nearest to `value`."""
-        return np.exp(1j * np.angle(value)) if self.discrete else 1j * value.imag
+        if self.discrete:
+            return np.where(value == 0, 1, value / np.where(value == 0, 1, np.abs(value)))
+        return 1j * value.imag + 0
 
 
 LEFT_HALF_PLANE, UNIT_DISC = Region(False), Region(True)
@@ -93,15 +96,42 @@ def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, 
 def on_boundary(matrix: Array, region: Region) -> Array:
     """The eigenvalues that are on the boundary within rounding."""
     values, marginal = classify(matrix, region)
-    return values[marginal]
+    return region.nearest(values[marginal])
 
 
 def not_stable(matrix: Array, region: Region, level: float = 0.0) -> Array:
     """The eigenvalues that are outside the region, or on its boundary within rounding."""
     values, marginal = classify(matrix, region, level)
+    values = np.where(marginal, region.nearest(values), values)
     return worst_first(values[marginal | (region.excess(values) > 0)], region)
 
 
 def worst_first(values: Array, region: Region) -> Array:
     """Sort eigenvalues from the least stable to the most."""
     return values[np.lexsort((-values.imag, -region.excess(values)))]
+
+
+def deflated(matrix: Array, level: float, count: int | None = None) -> tuple[Array, Array, int]:
+    """``Q^H matrix Q``, Q and k, where the leading k x k block is nilpotent within `level`.
+
+    Null vectors are rotated to the front until none is left, or until there are `count`. Unlike
+    its computed eigenvalues, this sees a defective zero eigenvalue sharply.
+    """
+    N, Q, k = matrix.copy(), np.eye(len(matrix), dtype=matrix.dtype), 0
+    while k < (len(N) if count is None else count):
+        _, sizes, rows = np.linalg.svd(N[k:, k:])
+        found = int(np.count_nonzero(sizes <= level))
+        if not (found := found if count is None else min(max(found, 1), count - k)):
+            break
+        turn = rows[::-1].conj().T
+        N[:, k:], Q[:, k:] = N[:, k:] @ turn, Q[:, k:] @ turn
+        N[k:] = turn.conj().T @ N[k:]
+        N[k:, k : k + found] = 0
+        k, level = k + found, min(30 * level, 1e-10 * fro(matrix))
+    return N, Q, k
+
+
+def multiplicity(matrix: Array, point: complex) -> int:
+    """How many eigenvalues lie at `point`, within rounding."""
+    blocks = (balance(matrix[np.ix_(indices, indices)])[0] for indices in components(matrix))
+    return sum(deflated(b - point * np.eye(len(b)), rounding_level(b))[2] for b in blocks)

@@ -13,12 +13,13 @@ from scipy import linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from mltisys._checks import EPS, Array
-from mltisys._options import is_small, require_fit
+from mltisys._options import fits, require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError, warn
 from mltisys.linalg._hidden import HiddenMode, unobserved_modes
 from mltisys.linalg._norms import fro, triangle
 from mltisys.linalg._stability import Region, worst_first
+from mltisys.linalg._structure import by_size, is_large
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.factorwise import Factorwise, is_diagonal, reorder_schur
 from mltisys.tensors.identity import Identity
@@ -166,29 +167,31 @@ class _Search:
     def is_clear(self) -> bool:
         """Follow one random tensor until it has vanished, or has revealed an unstable mode."""
         x = self.deflate(self.random.standard_normal((self.A._size[0], 1)))
-        recent, history, patience = [x], [fro(x)], 4
-        with progress("stability") as bar:
-            while history[-1] > 1e-6:
-                if len(history) > _MAX_SHIFTS or not np.isfinite(history[-1]):
+        recent, sizes, patience = [x], [fro(x)], 4
+        with progress("stability") as bar, np.errstate(all="ignore"):
+            while not sizes[-1] <= 1e-6:
+                hopeless = len(sizes) > _MAX_SHIFTS // 4 and min(sizes) > 1e-2 * sizes[0]
+                if hopeless or len(sizes) > _MAX_SHIFTS or not np.isfinite(sizes[-1]):
                     raise ConvergenceError(
                         "the search for unstable modes did not settle: A has too many lightly "
                         "damped modes for its size. As a Kronecker sum or a rank-one tensor its "
                         "spectrum would come from the factors.",
-                        history=history,
+                        history=sizes,
                     )
                 value, vector = self.dominant(recent)
                 patience -= 1
                 growing = self.region.excess(np.array(value)) > 0
-                if patience <= 0 and (growing or history[-1] > 0.7 * history[-3]):
+                stuck = patience <= 0 and (growing or sizes[-1] > 0.7 * sizes[-3])
+                if stuck or sizes[-1] > 1e8 * sizes[0]:
                     patience, found = 3, self.converge(value, vector)
                     if found is not None:
                         if self.region.excess(np.array(found)) > -1e-7 * self.A._magnitude:
                             return False
                         recent = [self.deflate(recent[-1])]
-                        history.append(fro(recent[-1]))
+                        sizes.append(fro(recent[-1]))
                         continue
                 recent = [*recent, *self.damp(recent[-1], value)][-4:]
-                history.append(fro(recent[-1]))
+                sizes.append(fro(recent[-1]))
                 bar.update()
         return True
 
@@ -230,19 +233,25 @@ def unobserved_in(subspace: Subspace, C: PairedTensor, region: Region) -> list[H
     return [mode._replace(vector=times(basis, mode.vector[:, None])[:, 0]) for mode in modes]
 
 
+def _nearest_modes(search: _Search, centre: float, count: int) -> Array:
+    """Eigenvectors near a point by shift-and-invert Arnoldi: as many as converge."""
+    n, solve = search.A._size[0], search.solver(complex(centre))
+    inverse = LinearOperator((n, n), lambda v: solve(v.reshape(n, 1)), dtype=search.A.dtype)
+    start = search.random.standard_normal(n)
+    try:
+        return eigs(inverse, count + 4, v0=start, ncv=4 * count + 20, tol=1e-12, maxiter=30)[1]
+    except ArpackNoConvergence as partial:
+        return partial.eigenvectors
+
+
 def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
     """The `count` least stable eigenvalues, or a few more where that would split a tie."""
     n = A._size[0]
     require_fit((n, 4 * count + 20), A.dtype, "the search for the leading poles")
     search = _Search(A, region, np.zeros((n, 0)))
-    centre = (1.0 if region.discrete else 0.0) + 1e-5 * (A._magnitude or 1.0)
-    solve = search.solver(complex(centre))
-    inverse = LinearOperator((n, n), lambda v: solve(v.reshape(n, 1)), dtype=A.dtype)
-    start = search.random.standard_normal(n)
-    try:
-        _, vectors = eigs(inverse, count + 4, v0=start, ncv=4 * count + 20, tol=1e-12, maxiter=30)
-    except ArpackNoConvergence as partial:
-        vectors = partial.eigenvectors
+    offset = 1e-5 * (A._magnitude or 1.0)
+    centres = (1 + offset, -1 - offset) if region.discrete else (offset,)
+    vectors = np.hstack([_nearest_modes(search, centre, count) for centre in centres])
     if not vectors.shape[1]:
         raise ConvergenceError("the Arnoldi iteration found no pole of this large system")
     basis = linalg.orth(vectors if A._is_complex else np.hstack([vectors.real, vectors.imag]), 1e-7)
@@ -256,8 +265,14 @@ def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
     try:
         basis = _Search(moved, region, basis).run()
     except (ConvergenceError, TooLargeError):
+        if fits((2 * n, 2 * n), A.dtype):
+            raise
         warn("these poles are the ones nearest to zero frequency; others may be less stable")
-    values = worst_first(np.linalg.eigvals(_subspace(A, basis).small).astype(complex), region)
+    return _leading(np.linalg.eigvals(_subspace(A, basis).small), region, count)
+
+
+def _leading(values: Array, region: Region, count: int) -> Array:
+    values = worst_first(values.astype(complex), region)
     levels = region.excess(values)
     edge = levels[min(count, len(levels)) - 1]
     return values[levels >= edge - 1e-8 * abs(edge)]
@@ -265,12 +280,18 @@ def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
 
 def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array:
     """Eigenvalues as complex numbers: the `count` least stable, or all that come cheaply."""
-    n = A._size[0]
-    values = A._eigvals()
-    if values is None:
-        wanted = count or LEADING_POLES
-        if not (A._is_dense or is_small(n) or 4 * wanted + 20 >= n):
-            return leading_eigenvalues(A, region, wanted)
-        values = np.linalg.eigvals(A._unfolded("computing all poles"))
+    wanted = count or LEADING_POLES
+
+    def unfolded() -> Array:
+        return np.linalg.eigvals(A._unfolded("computing all poles"))
+
+    if (values := A._eigvals()) is None:
+        if is_large(A) and 4 * wanted + 20 < A._size[0]:
+            return by_size(
+                A,
+                lambda: leading_eigenvalues(A, region, wanted),
+                lambda: _leading(unfolded(), region, wanted),
+            )
+        values = unfolded()
     values = values.astype(complex)
     return values if count is None else worst_first(values, region)[:count]

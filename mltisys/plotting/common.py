@@ -45,7 +45,10 @@ def legend(ax: Any) -> None:
     ]
     if len(handles) < 1:
         return
-    box = ax.legend(handles, ["."] * len(handles), fontsize="small", ncols=1 + len(handles) // 9)
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1)} if len(handles) > 6 else {}
+    box = ax.legend(
+        handles, ["."] * len(handles), fontsize="small", ncols=1 + len(handles) // 17, **beside
+    )
     for text, handle in zip(box.get_texts(), handles):
         text.set(text=handle.get_label(), **LITERAL)
 
@@ -57,7 +60,7 @@ def listed(label: str) -> dict[str, str]:
 
 def words(value: Any) -> str:
     """A coordinate as text."""
-    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+    return f"{value:.5g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def entry_name(array: xr.DataArray, position: Mapping[Any, Any]) -> str:

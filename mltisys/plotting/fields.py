@@ -28,7 +28,7 @@ from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.product import applied
 
-_MAX_PANELS = 24
+_MAX_PANELS = 20
 
 
 class _Frames:
@@ -43,7 +43,8 @@ class _Frames:
             array, label = abs(array), f"|{label}|"
         modes = array.dims[:-1]
         shown = [d for d in modes if array.sizes[d] > 1 and d not in sliced][:2] or list(modes[:1])
-        peak = dict(zip(array.dims, np.unravel_index(np.abs(array.values).argmax(), array.shape)))
+        sizes = np.abs(array.values[..., :1] if array.values[..., 0].any() else array.values)
+        peak = dict(zip(array.dims, np.unravel_index(sizes.argmax(), sizes.shape)))
         cut = {dim: int(peak[dim]) for dim in modes if dim not in shown}
         where = entry_name(
             array, {d: i for d, i in cut.items() if d in array.coords or array.sizes[d] > 1}
@@ -133,7 +134,7 @@ def _state_frames(
     limits: Any,
 ) -> _Frames:
     if part is None and len(response._parts) > 1:
-        part = response._parts[0][0]
+        part = max(response._parts, key=lambda named: named[1].size)[0]
     states = response.states if part is None else response.states_of(part)
     if states is None:
         raise ValueError(
@@ -168,8 +169,8 @@ def plot_states(
     """Draw snapshots of the state on one colour scale, with axes from its labels.
 
     One mode gives curves and two give images. Further modes, and the inputs of a step or impulse
-    response, are cut where the state is largest unless `select` says where. A complex state is
-    drawn as its magnitude.
+    response, are cut where the first snapshot is largest, unless `select` says where. A complex
+    state is drawn as its magnitude.
 
     Parameters
     ----------
@@ -177,7 +178,7 @@ def plot_states(
     times : array_like, optional
         The nearest time points are shown; by default four, from the first to the last.
     part : str, optional
-        The part of a joint state; by default the first.
+        The part of a joint state; by default the largest.
     select : mapping, optional
         Labels to cut at, such as ``{"z": 0.5}``.
     cmap : str or Colormap, optional
@@ -305,8 +306,8 @@ def plot_operator(
     sys : MLTISystem, optional
         Supplies the labels.
     select : mapping, optional
-        Labels that pick the fields or cut them; column modes end in ``_in``. Of more than ten
-        fields, ten evenly spread ones are drawn.
+        Labels that pick the fields or cut them; column modes end in ``_in``. Of more than 20
+        fields, 20 evenly spread ones are drawn.
     cmap, limits, ax
         As for `plot_states`.
 
@@ -327,11 +328,14 @@ def plot_operator(
     # Where a mode belongs to both sides, its label picks fields rather than cutting them.
     cuts = select and {dim: label for dim, label in dict(select).items() if dim not in numbers.dims}
     chosen = selected(numbers, select, partial=True).values.ravel(order="F")
-    chosen = chosen[_spread(len(chosen), min(len(chosen), 10))]
+    label = (
+        f"entry ({_MAX_PANELS} of {len(chosen)} fields)" if len(chosen) > _MAX_PANELS else "entry"
+    )
+    chosen = chosen[_spread(len(chosen), min(len(chosen), _MAX_PANELS))]
     units = np.zeros((other.size, len(chosen)))
     units[chosen, np.arange(len(chosen))] = 1
     values = applied(tensor.T if by_row else tensor, units)
     array = labelled(values, [field, axis("time", chosen)], "entry")
     places = (np.unravel_index(k, other.shape, order="F") for k in chosen)
     titles = [entry_name(numbers, dict(zip(other.names, place))) for place in places]
-    return _Frames(selected(array, cuts), "entry", cmap, limits).draw_all(titles, ax)
+    return _Frames(selected(array, cuts), label, cmap, limits).draw_all(titles, ax)

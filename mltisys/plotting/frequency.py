@@ -7,6 +7,7 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.analysis.frequency import FrequencyResponse, frequency_response
+from mltisys.linalg._structure import is_large
 from mltisys.plotting.common import (
     DASHES,
     LITERAL,
@@ -18,14 +19,22 @@ from mltisys.plotting.common import (
     selected,
     several,
 )
+from mltisys.systems.operands import require_system
 
 
 def _responses(data: Any, labels: Sequence[str] | None) -> list[tuple[str, FrequencyResponse]]:
     items = several(data, labels, "data")
-    return [
-        (label, x if isinstance(x, FrequencyResponse) else frequency_response(x))
-        for label, x in items
-    ]
+    found = [x if isinstance(x, FrequencyResponse) else frequency_response(x) for _, x in items]
+    widest = np.unique(np.concatenate([response.omega for response in found]))
+    for k, (_, item) in enumerate(items):
+        # Systems that are compared cover one range; a discrete one ends at its Nyquist frequency.
+        if (
+            len(items) > 1
+            and item is not found[k]
+            and not (item.dt or is_large(require_system(item).A))
+        ):
+            found[k] = frequency_response(item, widest)
+    return [(label, response) for (label, _), response in zip(items, found)]
 
 
 def _decibels(gains: Array) -> Array:

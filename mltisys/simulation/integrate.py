@@ -1,7 +1,6 @@
 """Adaptive integration with SciPy's `solve_ivp`."""
 
 from collections.abc import Callable, Iterator
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,6 @@ from mltisys.errors import ConvergenceError
 from mltisys.linalg._structure import is_large
 from mltisys.simulation.signals import Signal
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.constructors import sparse_sum
 from mltisys.tensors.dense import dense
 
 Law = Callable[[float, Array], Array]
@@ -37,14 +35,10 @@ def still_real(values: Array) -> Array:
 def _jacobian_matrix(A: PairedTensor, method: str) -> Any:
     """A as a matrix. A large one is sparse, without its low-rank part: Newton's needs no more."""
     if is_large(A) and method != "LSODA":
-        parts = []
-        for part in A._summands():
-            if (terms := part._terms()) is not None:
-                part = sparse_sum(terms, part.row_shape, part.col_shape)
-            if part._low_rank() is None:
-                parts.append(part._sparse())
-        if parts and all(matrix is not None for matrix in parts):
-            return reduce(lambda a, b: a + b, parts).tocsc()
+        bands = [part._banded() for part in A._summands() if part._low_rank() is None]
+        matrices = [band[0] for band in bands if band is not None]
+        if matrices and len(matrices) == len(bands):
+            return sum(matrices[1:], matrices[0]).tocsc()
     return A._unfolded(f"the Jacobian for {method}", 'method="auto" needs none.')
 
 
@@ -119,11 +113,12 @@ def integrate(
     )
     is_complex = np.result_type(A.dtype, B.dtype, state, inputs).kind == "c"
     equation = _Equation(A, B, signal, law, is_complex)
-    pushed = (
-        B._magnitude * np.abs(inputs).max(initial=0) / (A._magnitude + 1 / (times[-1] - times[0]))
-    )
-    scale = max(np.abs(state).max(), pushed) or 1e-6
-    options = {"method": method, "rtol": rtol, "atol": atol or 1e-2 * rtol * scale}
+    push = np.abs(B._apply(inputs[np.linalg.norm(inputs, axis=1).argmax(), :, None])[:, 0])
+    sizes = np.abs(state) + push / (A._magnitude + 1 / (times[-1] - times[0]))
+    scale = sizes.max() or 1e-6
+    # States may be in very different units, so each is held to its own size.
+    floors = np.tile(np.maximum(1e-2 * rtol * sizes, 1e-14 * scale), 1 + is_complex)
+    options = {"method": method, "rtol": rtol, "atol": atol or floors}
     if method in STIFF_METHODS:
         options["jac"] = equation.jacobian(method, scale)
     # An input that varies is integrated from one time point to the next, so no kink is missed.

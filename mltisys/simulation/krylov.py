@@ -7,6 +7,7 @@ points that have settled are accepted and a new space starts from the last of th
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -107,20 +108,39 @@ def _reduced_response(arnoldi: _Arnoldi, shift: float, pieces: Pieces) -> Array:
     return np.array([state[0] for state in dense_steps(A, B, start.T, pieces, _exponential)])
 
 
-def _settled(new: Array, old: Array, start: float, pieces: Pieces, rtol: float, atol: float) -> int:
-    """How many leading steps two approximations agree on, where that matters."""
-    change = np.linalg.norm(new - np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1]))), axis=1)
+class Accuracy(NamedTuple):
+    """The tolerances, and the outputs that must meet them too, as rows of length 1."""
+
+    rtol: float
+    atol: float
+    outputs: Array
+
+
+def _agree(new: Array, old: Array, seen: Array, start: float, accuracy: Accuracy) -> Array:
+    """For each step, whether two approximations agree; `seen` maps them to the outputs."""
+    change = new - np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1])))
     sizes = np.linalg.norm(new, axis=1)
+    peaks = np.maximum.accumulate(np.maximum(sizes, start))
     # A state that has all but died away need not be resolved further.
-    floor = 1e-3 * np.maximum.accumulate(np.maximum(sizes, start))
-    good = np.isfinite(sizes) & (change <= rtol * np.maximum(sizes, floor) + atol)
+    allowed = accuracy.rtol * np.maximum(sizes, 1e-3 * peaks) + accuracy.atol
+    # An output may be a tiny part of the state, such as a fast resonance behind a slow plant.
+    levels = np.nan_to_num(np.abs(new @ seen)).max(axis=0)
+    by_output = 10 * accuracy.rtol * levels + 1e-4 * accuracy.rtol * peaks[:, None] + accuracy.atol
+    good = np.isfinite(sizes) & (np.linalg.norm(change, axis=1) <= allowed)
+    return good & np.all(
+        np.abs(change @ seen) <= np.maximum(by_output, 1e-13 * peaks[:, None]), axis=1
+    )
+
+
+def _settled(good: Array, pieces: Pieces) -> int:
+    """How many leading steps can be accepted: every time point in them, and their end, is good."""
     wrong = np.flatnonzero(~good & pieces.reported)
     usable = np.flatnonzero(good[: wrong[0] if wrong.size else None])
     return int(usable[-1]) + 1 if usable.size else 0
 
 
 def _window(
-    A: PairedTensor, starts: Array, pieces: Pieces, rtol: float, atol: float
+    A: PairedTensor, starts: Array, pieces: Pieces, accuracy: Accuracy
 ) -> tuple[Array, Array]:
     """A basis as rows, and the state's coordinates after as many steps as could be settled."""
     elapsed = np.cumsum(pieces.steps)
@@ -140,6 +160,7 @@ def _window(
     if not arnoldi.count:
         return arnoldi.rows[:0], np.zeros((len(elapsed), 0))
     old, best, start = None, np.zeros((0, 0)), float(np.linalg.norm(starts[:, 0]))
+    seen = np.zeros((0, len(accuracy.outputs)))
     with progress("Krylov space") as bar:
         while len(best) < len(elapsed) and not arnoldi.is_full:
             for _ in range(8 if old is None and capacity > 30 * width else 4):
@@ -147,32 +168,32 @@ def _window(
                     arnoldi.grow()
                     bar.update()
             new = _reduced_response(arnoldi, shift, pieces)
+            seen = np.vstack([seen, arnoldi.rows[len(seen) : arnoldi.done] @ accuracy.outputs.T])
             if arnoldi.is_invariant:
                 best = new
-            elif old is not None and (count := _settled(new, old, start, pieces, rtol, atol)) > len(
-                best
-            ):
-                best = new[:count]
+            elif old is not None:
+                count = _settled(_agree(new, old, seen, start, accuracy), pieces)
+                best = new[:count] if count > len(best) else best
             old = new
     return arnoldi.rows[: best.shape[1]], best
 
 
 def krylov_steps(
-    A: PairedTensor, B: PairedTensor, state: Array, pieces: Pieces, rtol: float, atol: float
+    A: PairedTensor, B: PairedTensor, state: Array, pieces: Pieces, accuracy: Accuracy
 ) -> Iterator[tuple[Array, Array]]:
     """Yield bases, as rows, with the coordinates of the state at successive time points."""
     reach, failures = len(pieces.steps), 0
     while len(pieces.steps):
         patterns, ahead = _directions(pieces.between(0, reach))
         starts = np.concatenate([state[None], B._apply(patterns).T]).T
-        basis, coordinates = _window(A, starts, ahead, rtol, atol)
+        basis, coordinates = _window(A, starts, ahead, accuracy)
         if count := len(coordinates):
             state, failures = coordinates[-1] @ basis, 0
             yield basis, coordinates[pieces.reported[:count]]
             pieces, reach = pieces.between(count), max(4 * count, reach // 2)
         elif (failures := failures + 1) > 30:
             raise ConvergenceError(
-                f"the Krylov method cannot reach rtol={rtol:.0e} even on a short step; raise rtol, "
+                f"the Krylov method cannot reach rtol={accuracy.rtol:.0e} on any step; raise it, "
                 'or name a solve_ivp method such as "RK45"',
                 state,
             )

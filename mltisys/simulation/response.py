@@ -100,7 +100,7 @@ class TimeResponse:
         return dataset({str(array.name): array for array in arrays if array is not None}, attrs)
 
     def __iter__(self) -> Iterator[Array]:
-        return iter((self.time, self.outputs.values))
+        return iter((self.time.copy(), self.outputs.values.copy()))
 
     def __len__(self) -> int:
         return 2

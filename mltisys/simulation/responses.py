@@ -73,7 +73,7 @@ def forced_response(
     sys : MLTISystem
     timepts : array_like or float
         Increasing times, which need not be uniform or start at 0, or just the final time. In a
-        discrete system they lie whole samples apart.
+        discrete system they lie whole samples apart. By default, those of labelled `inputs`.
     inputs : scalar, array_like, DataArray or callable
         A constant; samples with time as the last axis, joined by straight lines; or ``f(t)``.
     initial_state : scalar, array_like, DataArray or mapping
@@ -99,10 +99,13 @@ def forced_response(
     array([0., 1., 9.])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    if (timepts := _either(timepts, "timepts", T, "T")) is None:
+    timepts, inputs = _either(timepts, "timepts", T, "T"), _either(inputs, "inputs", U, "U")
+    if timepts is None and "time" in getattr(inputs, "coords", ()):
+        timepts = inputs["time"].values
+    if timepts is None:
         raise TypeError("timepts is missing: give the times, or the final time")
     initial, times = _initial(sys, initial_state, X0), read_times(timepts, sys)
-    signal = read_inputs(_either(inputs, "inputs", U, "U"), times, sys._data.inputs)
+    signal = read_inputs(inputs, times, sys._data.inputs)
     return _result(sys, times, run(sys, initial, signal, how), how, per_input=False)
 
 
@@ -250,7 +253,8 @@ def simulate(
         A gain K, for ``U = -K @ X``, which is stepped as the other responses are. Or any law
         ``f(t, X)`` that returns U for an array X of the state's shape. In continuous time a law
         is integrated by LSODA (by RK45 above 1,000 states), which calls it at trial points in
-        any order, so it must not keep a memory.
+        any order, so it must not keep a memory. In discrete time it is called once per sample, in
+        order, so it may: an observer, say.
 
     Examples
     --------

@@ -10,14 +10,15 @@ import numpy as np
 from mltisys._checks import Array, as_choice, as_positive
 from mltisys._options import require_fit
 from mltisys._progress import progress
+from mltisys.linalg._hidden import unit_rows
 from mltisys.linalg._structure import is_large
 from mltisys.simulation.exact import dense_steps, free_steps
 from mltisys.simulation.integrate import METHODS, Law, integrate, still_real
-from mltisys.simulation.krylov import krylov_steps
+from mltisys.simulation.krylov import Accuracy, krylov_steps
 from mltisys.simulation.signals import Signal
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.dense import dense
 from mltisys.tensors.low_rank import is_zero
 
@@ -157,7 +158,10 @@ def _run_traces(
                 pieces._replace(coefficients=pieces.coefficients[:, :, trace : trace + 1]),
                 1,
             )
-            for basis, coordinates in krylov_steps(A, B, state, own, how.rtol, how.atol or 0.0):
+            few = sys.noutputs <= MAX_RANK
+            outputs = unit_rows(sys.C._unfolded()) if few else np.zeros((0, sys.nstates))
+            accuracy = Accuracy(how.rtol, how.atol or 0.0, outputs)
+            for basis, coordinates in krylov_steps(A, B, state, own, accuracy):
                 recorder.add_projected(index, trace, basis, coordinates)
                 index += len(coordinates)
                 del basis

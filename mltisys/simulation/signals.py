@@ -11,9 +11,10 @@ from mltisys._checks import Array, as_array, is_scalar
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError, ShapeError
 from mltisys.simulation.timegrid import step_lengths
-from mltisys.systems.alignment import aligned, is_labelled, read_signal
+from mltisys.systems.alignment import read_signal
 from mltisys.systems.modes import Modes, axis
 from mltisys.tensors.arguments import fits_shape
+from mltisys.tensors.labels import aligned, is_labelled
 
 _NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 _CHECKS = np.array([1e-10, 0.27, 0.53, 0.74, 1 - 1e-10])
@@ -128,7 +129,8 @@ def read_inputs(inputs: Any, times: Array, modes: Modes) -> Signal:
         return Signal(times, np.array([function(time) for time in times])[:, None], function)
     if is_labelled(inputs) and "time" in inputs.dims:
         return Signal(
-            times, aligned(inputs, "inputs", [modes, axis("time", times)]).T[:, None].copy()
+            times,
+            aligned(inputs, "inputs", [modes.named, axis("time", times).named]).T[:, None].copy(),
         )
     if not (is_scalar(inputs) or is_labelled(inputs)):
         inputs = as_array(inputs, "inputs")

@@ -7,6 +7,7 @@ import numpy as np
 from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import continuous_poles
+from mltisys.linalg._stability import multiplicity
 from mltisys.linalg._structure import is_large
 from mltisys.systems.system import MLTISystem
 
@@ -28,8 +29,14 @@ def default_times(sys: MLTISystem, end: float | None) -> Array:
     period, large = float(sys.dt), is_large(sys.A)
     rates = np.zeros(0, complex)
     if end is None or not (large or period):
-        rates = continuous_poles(sys.poles(), sys.dt)
-        rates = rates[np.abs(rates) > 1e-7 * (1 / period if period else min(sys.A._magnitude, 1e6))]
+        poles, rest = sys.poles(), float(bool(period))
+        poles = poles[np.argsort(np.abs(poles - rest))]
+        if large:
+            integrators = int(np.count_nonzero(np.abs(poles - rest) <= 1e-10 * sys.A._magnitude))
+        else:
+            integrators = multiplicity(sys.A._unfolded(), rest)
+        # Integrators have no time scale, whatever rounding has made of their poles.
+        rates = continuous_poles(poles[integrators:], sys.dt)
     span = end or _horizon(rates, 10 * (period or 1))
     if period:
         steps = int(span / period + 1e-9) if end else int(np.clip(np.ceil(span / period), 10, 1e5))

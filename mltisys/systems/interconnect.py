@@ -1,6 +1,7 @@
 """Series, parallel and feedback connections. Every operand keeps its structure."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -11,7 +12,7 @@ import numpy as np
 from mltisys._checks import EPS, as_choice, is_scalar
 from mltisys.errors import NoSolutionError, ShapeError
 from mltisys.linalg._functions import balance
-from mltisys.systems.alignment import read_operator
+from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import is_foreign, is_system, require_system
 from mltisys.systems.realization import Realization
@@ -21,26 +22,40 @@ from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.block_diagonal import block_diagonal, side_by_side, stacked
 from mltisys.tensors.dense import dense
 from mltisys.tensors.identity import Identity
+from mltisys.tensors.labels import is_labelled, is_shuffle, require_same_labels, sides_of
 from mltisys.tensors.low_rank import is_zero, zeros
 from mltisys.tensors.product import multiply
 from mltisys.tensors.sum import add
 
 
 def as_system(
-    value: Any, name: str = "the gain", ends: tuple[Modes, Modes] | None = None
+    value: Any, name: str = "the gain", u: Modes | None = None, y: Modes | None = None
 ) -> MLTISystem:
-    """Read an operand. A scalar becomes the gain between `ends`, its inputs and outputs."""
+    """Read an operand; `u` and `y` are the inputs and outputs that its neighbours imply."""
     if is_system(value):
         return require_system(value)
-    none = Modes.default("state", (0,))
-    if is_scalar(value) and ends is not None:
-        u, y = ends
-        gain = as_operator(value, name, y.shape, u.shape)
-        empty = zeros((0,), (0,)), zeros((0,), u.shape), zeros(y.shape, (0,))
-        return assembled(Realization(*empty, gain, none, u, y), 0, None, ())
-    if not hasattr(value, "dims"):
+    if is_scalar(value):
+        u, y = u or y, y or u
+    elif is_labelled(value):
+        rows, cols = sides_of(value, name, *(None if m is None else m.named for m in (y, u)))
+        u, y = u or modes_of(cols, "input"), y or modes_of(rows, "output")
+    else:
         value = as_operator(value, name)
-    return MLTISystem([], [], [], value)
+        for own, known in ((value.col_shape, u), (value.row_shape, y)):
+            require_same_labels(own, None if known is None else known.tensor_shape, name)
+        u = y = None
+    if u is None or y is None:
+        return MLTISystem([], [], [], as_operator(value, name))
+    empty = zeros((0,), (0,)), zeros((0,), u.shape), zeros(y.shape, (0,))
+    gain, none = read_operator(value, name, y, u), Modes.default("state", (0,))
+    return assembled(Realization(*empty, gain, none, u, y), 0, None, ())
+
+
+def _follows(operand: Any, other: Any) -> bool:
+    """Whether `operand` takes its labels from the `other` one."""
+    return not is_system(operand) and (
+        is_system(other) or (is_scalar(operand) and not is_scalar(other))
+    )
 
 
 def _timebase(operands: Sequence[Any]) -> float | bool:
@@ -63,13 +78,16 @@ def _require_match(first: Modes, second: Modes, what: str) -> None:
     """Connected signals pair up by position, so a name that they share must sit alike in both."""
     if not (fits_shape(first.shape, second.shape) or fits_shape(second.shape, first.shape)):
         raise ShapeError(f"{what} must have one shape, got {first.shape} and {second.shape}")
-    for mode, name in enumerate(first.names):
-        if name in second.names and not name.startswith(("input_", "output_")):
-            other = second.names.index(name)
-            if other != mode or not first.agrees(mode, second, other):
+    for mode, (name, coords) in enumerate(zip(first.names, first.coords)):
+        shuffled = any(is_shuffle(coords, other) for other in second.coords[mode : mode + 1])
+        clash = name in second.names and not re.fullmatch(r"(in|out)put_\d+", name)
+        if shuffled or (
+            clash and (second.names.index(name) != mode or not first.agrees(mode, second, mode))
+        ):
+            with np.printoptions(threshold=6):
                 raise ShapeError(
-                    f"{what} share the mode {name!r}, but its position or its coordinates differ: "
-                    f"({first}) and ({second})"
+                    f"{what} are connected by position, but the position or the coordinates of "
+                    f"{name!r} differ: {first.labels()} and {second.labels()}"
                 )
 
 
@@ -97,13 +115,13 @@ def _zero(rows: int, cols: int) -> PairedTensor:
 
 def _series(first: Any, second: Any) -> MLTISystem:
     dt = _timebase([first, second])
-    if is_scalar(first) and not is_scalar(second):
+    if _follows(first, second):
         G2 = as_system(second, "sys2")
-        G1 = as_system(first, "sys1", (G2._data.inputs,) * 2)
+        G1 = as_system(first, "sys1", y=G2._data.inputs)
     else:
         G1 = as_system(first, "sys1")
-        G2 = as_system(second, "sys2", (G1._data.outputs,) * 2)
-    if not (is_scalar(first) or is_scalar(second)):
+        G2 = as_system(second, "sys2", u=G1._data.outputs)
+    if not (is_scalar(first) or is_scalar(second) or is_labelled(first) or is_labelled(second)):
         what = "the outputs of one system and the inputs of the next"
         _require_match(G1._data.outputs, G2._data.inputs, what)
     into_second = stacked([_zero(G1.nstates, G2.ninputs), G2.B])
@@ -141,10 +159,10 @@ def _richer(first: Modes, second: Modes, role: str) -> Modes:
 
 def _parallel(first: Any, second: Any) -> MLTISystem:
     dt = _timebase([first, second])
-    lead = as_system(second if is_scalar(first) else first, "sys1")
+    lead = as_system(second if _follows(first, second) else first, "sys1")
     ends = lead._data.inputs, lead._data.outputs
-    G1 = as_system(first, "sys1", ends) if is_scalar(first) else lead
-    G2 = as_system(second, "sys2", ends)
+    G1 = as_system(first, "sys1", *ends) if _follows(first, second) else lead
+    G2 = as_system(second, "sys2", *ends)
     _require_match(G1._data.inputs, G2._data.inputs, "the inputs of parallel systems")
     _require_match(G1._data.outputs, G2._data.outputs, "the outputs of parallel systems")
     tensors = (
@@ -212,12 +230,12 @@ def check_loop(
 ) -> tuple[MLTISystem, MLTISystem, float | bool]:
     """Read the two operands of a loop, which must fit each other, and their time base."""
     first, second = names
-    if is_scalar(forward) and not is_scalar(backward):
+    if _follows(forward, backward):
         G2 = as_system(backward, second)
-        G1 = as_system(forward, first, (G2._data.outputs, G2._data.inputs))
+        G1 = as_system(forward, first, G2._data.outputs, G2._data.inputs)
     else:
         G1 = as_system(forward, first)
-        G2 = as_system(backward, second, (G1._data.outputs, G1._data.inputs))
+        G2 = as_system(backward, second, G1._data.outputs, G1._data.inputs)
     _require_match(
         G1._data.outputs, G2._data.inputs, f"the outputs of {first} and the inputs of {second}"
     )

@@ -12,10 +12,10 @@ import xarray as xr
 
 from mltisys._checks import Array, Shape, as_count, as_shape, is_scalar, read_only
 from mltisys.errors import ShapeError
+from mltisys.tensors.labels import COLUMN, NamedShape, same_coordinates
 from mltisys.tensors.shapes import pad, trim
 
-#: Marks the column modes of a labelled operator or response.
-COLUMN = "_in"
+ROLES = ("state", "input", "output")
 _RESERVED = ("time", "omega")
 
 
@@ -36,6 +36,15 @@ class Modes:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def named(self) -> NamedShape:
+        return NamedShape(self.shape, self.names, self.coords)
+
+    @property
+    def tensor_shape(self) -> Shape:
+        """The shape for a system's tensors, which carry only labels that were given."""
+        return self.shape if any(map(self.is_default, ROLES)) else self.named
 
     def is_default(self, role: str) -> bool:
         unnamed = self.names == Modes.default(role, self.shape).names
@@ -58,17 +67,6 @@ class Modes:
 
     def __str__(self) -> str:
         return " x ".join(f"{name}: {size}" for name, size in zip(self.names, self.shape))
-
-
-def same_coordinates(first: Array, second: Array) -> bool:
-    """Whether coordinates are equal; numbers may differ by a tiny part of their spacing."""
-    if first.shape != second.shape:
-        return False
-    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf" and first.size:
-        first, second = first.astype(float), second.astype(float)
-        spacing = np.diff(np.sort(first)).min() if first.size > 1 else abs(first[0])
-        return bool(np.all(np.abs(first - second) <= 1e-9 * spacing + 1e-14 * np.abs(first)))
-    return first.tolist() == second.tolist()
 
 
 def _read_coordinates(value: Any, where: str) -> Array:

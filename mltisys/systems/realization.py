@@ -7,11 +7,12 @@ import numpy as np
 
 from mltisys._checks import Shape, as_positive, as_scalar, is_scalar
 from mltisys.errors import ShapeError
-from mltisys.systems.alignment import is_labelled, modes_of, read_operator
-from mltisys.systems.modes import COLUMN, Modes, conflict, declared_modes, named_modes
+from mltisys.systems.alignment import modes_of, read_operator
+from mltisys.systems.modes import Modes, conflict, declared_modes, named_modes
 from mltisys.tensors.arguments import as_operator, as_square, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.labels import COLUMN, is_labelled, sides_of
 from mltisys.tensors.shapes import trim
 
 
@@ -56,6 +57,15 @@ def _declared(spec: Any, role: str, *sources: Modes | None) -> Modes | None:
     return declared_modes({name: found.labels()[name] for name in names}, role)
 
 
+def _brought(value: Any, name: str, role: str, **known: Shape) -> Modes | None:
+    """The modes in that `role` which a labelled operator declares."""
+    return (
+        modes_of(sides_of(value, name, **known)[role == "input"], role)
+        if is_labelled(value)
+        else None
+    )
+
+
 def _state_shape(A: Any, B: Any, C: Any) -> Shape:
     if _is_blank(A):
         return (0,)
@@ -98,11 +108,15 @@ def read_realization(
     """Check and fold the arguments of `MLTISystem`."""
     if not (is_scalar(A) or is_labelled(A) or _is_blank(A)):
         A = read_tensor(A, "A")
-    x = _declared(states, "state", modes_of(A, "state", columns=False))
+    x = _declared(states, "state", _brought(A, "A", "state"))
     x = x or named_modes(states, "state", _state_shape(A, B, C))
-    u = _declared(inputs, "input", modes_of(B, "input", True, x), modes_of(D, "input", True))
+    u = _declared(
+        inputs, "input", _brought(B, "B", "input", rows=x.named), _brought(D, "D", "input")
+    )
     u = u or named_modes(inputs, "input", _signal_shape(B, "B", D, x))
-    y = _declared(outputs, "output", modes_of(C, "output", False, x), modes_of(D, "output", False))
+    y = _declared(
+        outputs, "output", _brought(C, "C", "output", cols=x.named), _brought(D, "D", "output")
+    )
     y = y or named_modes(outputs, "output", _signal_shape(C, "C", D, x))
     _check_names(x, u, y)
     tensors = []

@@ -9,10 +9,12 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from mltisys._checks import Array, Shape, as_count, as_scalar, is_scalar
+from mltisys._checks import EPS, Array, Shape, as_array, as_count, as_scalar, is_scalar
 from mltisys._options import require_fit
-from mltisys.errors import NoSolutionError, listing
-from mltisys.linalg._stability import Region
+from mltisys.errors import NoSolutionError, listing, warn
+from mltisys.linalg._norms import fro
+from mltisys.linalg._stability import Region, multiplicity
+from mltisys.linalg._structure import is_large
 from mltisys.linalg._subspace import poles_of
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
@@ -206,14 +208,23 @@ class MLTISystem:
         )
         dual = self.noutputs < self.ninputs
         A, B, C = (self.A.H, self.C.H, self.B.H) if dual else (self.A, self.B, self.C)
+        columns = B._unfolded("the transfer tensor")
         try:
-            solve = A._shifted_solver(point.conjugate() if dual else point)
+            solved = A._shifted_solver(point.conjugate() if dual else point)(columns)
+            # A solution this large may be nothing but rounding errors.
+            doubt = EPS * (A._magnitude * fro(solved)) / (fro(columns) or 1.0)
         except NoSolutionError:
+            doubt = np.inf
+        if doubt > 1e-6 and not is_large(A):
+            doubt = np.inf if doubt == np.inf or multiplicity(self.A._unfolded(), point) else 0.0
+        if not doubt < 1e-3:
             message = f"s = {listing(point)} is a pole, where the transfer tensor is not defined"
-            raise NoSolutionError(message, point) from None
-        value = applied(C, solve(B._unfolded("the transfer tensor")))
+            raise NoSolutionError(message, point)
+        if doubt > 1e-6:
+            warn(f"s = {listing(point)} is nearly a pole: expect a relative error of {doubt:.0e}")
+        value = applied(C, solved)
         value = self.D._unfolded() - (value.conj().T if dual else value)
-        return dense(value.astype(dtype), self.output_shape, self.input_shape)
+        return dense(value.astype(dtype), self.D.row_shape, self.D.col_shape)
 
     def to_xarray(self) -> xr.Dataset:
         """Return A, B, C and D as dense labelled arrays; column modes end in ``_in``."""
@@ -287,9 +298,9 @@ class MLTISystem:
         return _interconnect().parallel(other, self)
 
     def __sub__(self, other: Any) -> MLTISystem:
-        return self + (
-            -as_scalar(other, "the gain") if is_scalar(other) else -_interconnect().as_system(other)
-        )
+        # Unsigned integers must become floats before they are negated.
+        plain = isinstance(other, list | tuple | np.ndarray | np.generic)
+        return self + -(as_array(other, "the gain") if plain else other)
 
     def __rsub__(self, other: Any) -> MLTISystem:
         return _interconnect().parallel(other, -self)
@@ -326,7 +337,10 @@ def assembled(
     y = disambiguated(data.outputs, "output", [u])
     x = disambiguated(data.states, "state", [u, y])
     sides = ((x, x), (x, u), (y, x), (y, u))
-    A, B, C, D = (t._reshaped(rows.shape, cols.shape) for t, (rows, cols) in zip(data[:4], sides))
+    A, B, C, D = (
+        t._reshaped(rows.tensor_shape, cols.tensor_shape)
+        for t, (rows, cols) in zip(data[:4], sides)
+    )
     system = MLTISystem(0, 0, 0, 0, dt, name=name)
     own = ((name, x),) if x.size else ()
     vars(system).update(

@@ -12,6 +12,14 @@ from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.dense import Dense
 from mltisys.tensors.identity import Identity
+from mltisys.tensors.labels import (
+    NamedShape,
+    aligned,
+    is_labelled,
+    labelled_matrix,
+    require_same_labels,
+    sides_of,
+)
 from mltisys.tensors.low_rank import zeros
 from mltisys.tensors.shapes import same_shape, trim
 
@@ -21,7 +29,7 @@ def fits_shape(got: Shape, wanted: Shape | None) -> bool:
     return wanted is None or same_shape(got, wanted) or trim(got) == (math.prod(wanted),)
 
 
-def _blocked_hint(tensor: PairedTensor, rows: Shape | None, cols: Shape | None) -> str:
+def _hint(tensor: PairedTensor, rows: Shape | None, cols: Shape | None) -> str:
     half = len(tensor.shape) // 2
     first, second = tensor.shape[:half], tensor.shape[half:]
     if rows is None and cols is None:
@@ -30,6 +38,8 @@ def _blocked_hint(tensor: PairedTensor, rows: Shape | None, cols: Shape | None) 
         blocked = same_shape(first, rows or first) and same_shape(second, cols or second)
     if half > 1 and blocked:
         return '; its axes look blocked (I1..IN, J1..JN): use mlti.paired(array, layout="blocked")'
+    if rows and rows == cols and math.prod(tensor._size) == math.prod(rows):
+        return "; for one number per entry, use mlti.diag(field)"
     return ""
 
 
@@ -52,6 +62,9 @@ def as_operator(
                 "than 0 stands for a multiple of the identity, so give the whole operator"
             )
         return Identity(rows, cols, number)
+    if is_labelled(value):
+        sides = sides_of(value, name, rows, cols)
+        value = Dense(*sides, labelled_matrix(value, name, *sides))
     if not (isinstance(value, PairedTensor) or sparse.issparse(value)) and _is_vector(value, name):
         vector = as_array(value, name)
         is_row = cols is not None and math.prod(cols) == vector.size
@@ -60,13 +73,21 @@ def as_operator(
         value = Dense(matrix.shape[:1], matrix.shape[1:], matrix)
     tensor = read_tensor(value, name)
     if not (fits_shape(tensor.row_shape, rows) and fits_shape(tensor.col_shape, cols)):
-        sides = (("row", rows), ("column", cols))
-        wanted = " and ".join(f"{side} shape {shape}" for side, shape in sides if shape)
+        known = (("row", rows), ("column", cols))
+        wanted = " and ".join(f"{side} shape {shape}" for side, shape in known if shape)
         raise ShapeError(
             f"{name} must have {wanted}, got rows {tensor.row_shape} and columns "
-            f"{tensor.col_shape}{_blocked_hint(tensor, rows, cols)}"
+            f"{tensor.col_shape}{_hint(tensor, rows, cols)}"
         )
-    return tensor._reshaped(rows or tensor.row_shape, cols or tensor.col_shape)
+    return tensor._reshaped(_met(tensor.row_shape, rows, name), _met(tensor.col_shape, cols, name))
+
+
+def _met(own: Shape, wanted: Shape | None, name: str) -> Shape:
+    """The shape that a side takes on, with whatever labels there are."""
+    require_same_labels(own, wanted, name)
+    return (
+        own if wanted is None or (own == wanted and not isinstance(wanted, NamedShape)) else wanted
+    )
 
 
 def _is_vector(value: Any, name: str) -> bool:
@@ -81,13 +102,16 @@ def as_square(value: Any, name: str, shape: Shape | None = None) -> PairedTensor
     if not tensor._is_square:
         raise ShapeError(
             f"{name} must be square, with axes (I1, I1, ..., IN, IN), got rows {tensor.row_shape} "
-            f"and columns {tensor.col_shape}{_blocked_hint(tensor, None, None)}"
+            f"and columns {tensor.col_shape}{_hint(tensor, None, None)}"
         )
-    return tensor._reshaped(tensor.row_shape, tensor.row_shape)
+    shape = _met(tensor.col_shape, tensor.row_shape, name)
+    return tensor._reshaped(shape, shape)
 
 
 def as_state(value: Any, name: str, shape: Shape) -> Array:
     """Read `value`, a tensor of `shape` or its flat unfolding, as a vector."""
+    if is_labelled(value) and isinstance(shape, NamedShape):
+        return aligned(value, name, [shape])
     array = as_array(value, name)
     if not fits_shape(array.shape, shape):
         raise ShapeError(

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 import numpy as np
 
 from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
-from mltisys._options import require_fit
+from mltisys._options import is_small, require_fit
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
-from mltisys.tensors.solvers import Solver, krylov_solver
+from mltisys.tensors.solvers import Solver, krylov_solver, sparse_solver
 
 if TYPE_CHECKING:
     from mltisys.tensors.factorwise import Factorwise
@@ -184,6 +184,10 @@ class PairedTensor:
 
     def _shifted_solver(self, shift: complex) -> Solver:
         """A function that solves ``(self - shift I) X = columns``; factor once, solve often."""
+        n = self._size[0]
+        # On a flat grid sparse LU fills in little, and beats any iteration.
+        if not is_small(n) and n <= 200_000 and (band := self._banded()) and n <= 8 * band[1] ** 2:
+            return sparse_solver(band[0], shift)
         return krylov_solver(self, shift, self._preconditioner(shift))
 
     def _preconditioner(self, shift: complex) -> Solver | None:
@@ -208,6 +212,11 @@ class PairedTensor:
     def _sparse(self) -> Any:
         """The unfolding as a SciPy sparse array."""
         return None
+
+    def _banded(self) -> tuple[Any, int] | None:
+        """The sparse unfolding, stored or built from banded factors, and the longest mode."""
+        matrix = self._sparse()
+        return None if matrix is None else (matrix, max(self.row_shape))
 
     def _low_rank(self) -> Factors | None:
         """The stored low-rank factors."""
@@ -261,7 +270,7 @@ class PairedTensor:
 
     def _reshaped(self, row_shape: Shape, col_shape: Shape) -> Self:
         """The tensor with the same unfolding and other mode sizes."""
-        if (row_shape, col_shape) == (self.row_shape, self.col_shape):
+        if row_shape is self.row_shape and col_shape is self.col_shape:
             return self
         return replace(self, row_shape=row_shape, col_shape=col_shape)
 

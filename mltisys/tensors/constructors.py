@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import reduce
 from typing import Any, Literal
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mltisys._checks import Shape, as_array, as_choice, as_shape
+from mltisys._checks import as_array, as_choice, as_shape
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
 from mltisys.tensors.base import PairedTensor
@@ -18,8 +17,16 @@ from mltisys.tensors.cpd import CPD, kron_sum_part
 from mltisys.tensors.dense import Dense
 from mltisys.tensors.identity import Identity
 from mltisys.tensors.kron_sum import KronSum
+from mltisys.tensors.labels import (
+    NamedShape,
+    aligned,
+    is_labelled,
+    labelled_matrix,
+    shape_of,
+    sides_of,
+)
 from mltisys.tensors.shapes import unfold_paired
-from mltisys.tensors.sparse import Sparse
+from mltisys.tensors.sparse import Sparse, sparse_unfolding
 
 #: A sparse factor longer than this is not worth expanding for its Schur form.
 _MAX_DENSE_FACTOR = 2048
@@ -33,7 +40,8 @@ def paired(array: ArrayLike, layout: Literal["paired", "blocked"] = "paired") ->
     Parameters
     ----------
     array : array_like
-        The entries. They are copied.
+        The entries. They are copied. A `DataArray` is read by name instead of by `layout`: its
+        column dimensions end in ``_in``.
     layout : {"paired", "blocked"}
         ``"paired"`` reads the axes as ``(I1, J1, ..., IN, JN)``, and ``"blocked"`` as
         ``(I1, ..., IN, J1, ..., JN)``.
@@ -58,6 +66,9 @@ def read_tensor(value: Any, name: str, layout: str = "paired") -> PairedTensor:
     if sparse.issparse(value):
         matrix = _as_sparse(value, name)
         return Sparse(matrix.shape[:1], matrix.shape[1:], matrix)
+    if is_labelled(value):
+        rows, cols = sides_of(value, name)
+        return Dense(rows, cols, labelled_matrix(value, name, rows, cols))
     array = as_array(value, name)
     if array.ndim == 0 or array.shape == (1,):
         array = array.reshape(1, 1)
@@ -140,19 +151,10 @@ def _read_factors(factors: Iterable[Any], where: str) -> tuple[Any, ...]:
     return tuple(matrices)
 
 
-def sparse_sum(terms: Sequence[Sequence[Any]], rows: Shape, cols: Shape) -> PairedTensor:
-    """A sum of outer products, as a sparse tensor."""
-    parts = [[sparse.csr_array(factor) for factor in reversed(term)] for term in terms]
-    entries = sum(math.prod(factor.nnz for factor in term) for term in parts)
-    require_fit((max(entries, math.prod(rows)),), float, "the sparse unfolding")
-    products = (reduce(lambda a, b: sparse.kron(a, b, format="csr"), term) for term in parts)
-    return Sparse(rows, cols, sparse.csr_array(reduce(lambda a, b: a + b, products)))
-
-
 def _from_terms(terms: Sequence[tuple[Any, ...]]) -> PairedTensor:
     rows, cols = zip(*(factor.shape for factor in terms[0]))
     if any(sparse.issparse(factor) for term in terms for factor in term):
-        return sparse_sum(terms, rows, cols)
+        return Sparse(rows, cols, sparse_unfolding(terms))
     if len(terms) > 1:
         factors, count = kron_sum_part(tuple(terms))
         if count == len(terms):
@@ -235,7 +237,7 @@ def kron_sum(*factors: Any) -> PairedTensor:
     if any(map(sparse.issparse, matrices)):
         units = [sparse.eye_array(size) for size in shape]
         terms = [[*units[:n], matrix, *units[n + 1 :]] for n, matrix in enumerate(matrices)]
-        return sparse_sum(terms, shape, shape)
+        return Sparse(shape, shape, sparse_unfolding(terms))
     return KronSum(shape, shape, matrices)
 
 
@@ -251,10 +253,24 @@ def eye(shape: Sequence[int] | int) -> PairedTensor:
     return Identity(sizes, sizes)
 
 
-def _labels_of(field: Any) -> tuple[tuple[Any, Any], ...]:
-    if not isinstance(field, xr.DataArray):
-        return ()
-    return tuple((d, np.array(field[d].values) if d in field.coords else None) for d in field.dims)
+def diag(field: ArrayLike) -> PairedTensor:
+    """Make the sparse operator that multiplies a tensor by `field`, entry by entry.
+
+    It serves as a weight per entry, or as a coefficient that varies in space.
+
+    Examples
+    --------
+    >>> mlti.diag([[1, 2, 3], [4, 5, 6]]) @ np.full((2, 3), 10)
+    array([[10., 20., 30.],
+           [40., 50., 60.]])
+    """
+    if isinstance(field, PairedTensor):
+        raise TypeError("field must be an array of the state's shape, not an operator")
+    values = as_array(field, "field")
+    shape = shape_of(field, field.dims) if isinstance(field, xr.DataArray) else values.shape or (1,)
+    n = values.size
+    matrix = sparse.csr_array((values.ravel(order="F"), np.arange(n), np.arange(n + 1)), (n, n))
+    return Sparse(shape, shape, matrix)
 
 
 def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
@@ -264,7 +280,7 @@ def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
     ----------
     fields : sequence of array_like
         Arrays of one shape, or one array whose first axis runs over the fields. `DataArray`
-        fields must list their dimensions in the order of the state's modes.
+        fields are matched to the first, whose dimensions must be in the order of the state's modes.
 
     Examples
     --------
@@ -273,15 +289,15 @@ def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
     array([[11.,  1.,  1.],
            [ 1., 11.,  1.]])
     """
-    labels: tuple[Any, ...] = ()
-    if isinstance(fields, np.ndarray):
+    named = None
+    if isinstance(fields, xr.DataArray):
+        stack, named = as_array(fields, "fields"), shape_of(fields, fields.dims[1:])
+    elif isinstance(fields, np.ndarray):
         stack = as_array(fields, "fields")
     elif isinstance(fields, Iterable):
-        listed = list(fields)
-        labels = next(filter(None, map(_labels_of, listed)), ())
-        for index, field in enumerate(listed):
-            _require_like_first(field, listed[0], labels, index)
-        stack = as_array(listed, "fields")
+        listed: list[Any] = list(fields)
+        named = next((shape_of(field, field.dims) for field in listed if is_labelled(field)), None)
+        stack = as_array([_like(listed[0], named, *item) for item in enumerate(listed)], "fields")
     else:
         raise TypeError(f"fields must be a sequence of arrays, got {type(fields).__name__}")
     if stack.ndim < 2:
@@ -291,21 +307,19 @@ def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
         )
     shape = stack.shape[1:]
     rows = stack.transpose(0, *range(len(shape), 0, -1)).reshape(len(stack), math.prod(shape))
-    return Dense(shape, (len(stack),), rows.T, labels)
+    return Dense(named or shape, (len(stack),), rows.T)
 
 
-def _require_like_first(field: Any, first: Any, labels: tuple[Any, ...], index: int) -> None:
+def _like(first: Any, named: NamedShape | None, index: int, field: Any) -> Any:
+    """A field in the layout of the others."""
+    if named is not None and is_labelled(field):
+        field = aligned(field, f"fields[{index}]", [named]).reshape(named, order="F")
     if np.shape(field) != np.shape(first):
         raise ShapeError(
             f"fields[{index}] must have the shape {np.shape(first)} of fields[0], "
             f"got {np.shape(field)}"
         )
-    for (name, coords), (own_name, own) in zip(labels, _labels_of(field)):
-        if name != own_name or not np.array_equal(coords, own):
-            raise ShapeError(
-                f"fields[{index}] must have the dimensions {[d for d, _ in labels]} of the other "
-                f"fields, in that order and with their coordinates; its {own_name!r} differs"
-            )
+    return field
 
 
 def from_rows(fields: Iterable[ArrayLike]) -> PairedTensor:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.shapes import apply_outer, kron_all, same_shape
 from mltisys.tensors.solvers import Solver, nudged
+from mltisys.tensors.sparse import banded
 
 
 def spans_modes(tensor: PairedTensor, term: tuple[Array, ...]) -> bool:
@@ -88,6 +90,9 @@ class CPD(PairedTensor):
 
     def _terms(self) -> Terms | None:
         return self._factors if spans_modes(self, self._factors[0]) else None
+
+    def _banded(self) -> tuple[Any, int] | None:
+        return banded(self._factors)
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
         if len(self._factors) == 1 and other._scalar() is not None:

@@ -1,7 +1,7 @@
 """Tensors stored as their dense unfolding."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,14 +13,9 @@ from mltisys.tensors.solvers import Solver, lu_solver
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Dense(PairedTensor):
-    """Every entry is stored.
-
-    `_field_labels` holds the name and coordinates of each mode of the labelled fields that the
-    tensor was stacked from, if it was, so that a system can refuse fields laid out otherwise.
-    """
+    """Every entry is stored."""
 
     _matrix: Array
-    _field_labels: tuple[tuple[Any, Array | None], ...] = ()
 
     _is_dense: ClassVar[bool] = True
 
@@ -36,7 +31,7 @@ class Dense(PairedTensor):
         return times(self._matrix, columns)
 
     def _adjoint(self) -> PairedTensor:
-        return Dense(self.col_shape, self.row_shape, self._matrix.conj().T, self._field_labels)
+        return Dense(self.col_shape, self.row_shape, self._matrix.conj().T)
 
     def _conjugate(self) -> PairedTensor:
         return replace(self, _matrix=self._matrix.conj())

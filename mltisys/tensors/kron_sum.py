@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
@@ -13,6 +14,7 @@ from mltisys.tensors.cpd import CPD, aligned, regular_solver, spans_modes
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.shapes import apply_mode
 from mltisys.tensors.solvers import Solver
+from mltisys.tensors.sparse import banded
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,8 +56,12 @@ class KronSum(PairedTensor):
         return result
 
     def _terms(self) -> Terms | None:
-        if not spans_modes(self, self._factors):
-            return None
+        return self._as_terms() if spans_modes(self, self._factors) else None
+
+    def _banded(self) -> tuple[Any, int] | None:
+        return banded(self._as_terms())
+
+    def _as_terms(self) -> Terms:
         identities = tuple(np.eye(len(factor)) for factor in self._factors)
         return tuple(
             (*identities[:mode], factor, *identities[mode + 1 :])

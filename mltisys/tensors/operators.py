@@ -11,6 +11,7 @@ from mltisys.errors import ShapeError
 from mltisys.tensors.arguments import as_operator, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.labels import COLUMN, is_labelled, require_same_labels
 from mltisys.tensors.product import applied, multiply
 from mltisys.tensors.sum import add
 
@@ -26,6 +27,7 @@ def _product(left: PairedTensor, right: PairedTensor) -> PairedTensor:
             f"the Einstein product needs the column shape of the left operand, {left.col_shape}, "
             f"to equal the row shape of the right one, got {right.row_shape}"
         )
+    require_same_labels(right.row_shape, left.col_shape, "the right operand of @")
     return multiply(left, right)
 
 
@@ -36,8 +38,12 @@ def _operand(tensor: PairedTensor, other: Any, side: str) -> Any:
         raise TypeError(f"{name} is a scalar; use * to scale a tensor")
     if isinstance(other, PairedTensor) or sparse.issparse(other):
         return read_tensor(other, name)
-    array = as_array(other, name)
     shape, own = (tensor.col_shape, 0) if side == "right" else (tensor.row_shape, 1)
+    if is_labelled(other):
+        if not any(str(dim).endswith(COLUMN) for dim in other.dims):
+            return as_state(other, name, shape)
+        return as_operator(other, name, *((None, shape) if own else (shape, None)))
+    array = as_array(other, name)
     is_operator = array.ndim % 2 == 0 and fits_shape(array.shape[own::2], shape)
     if is_operator and not fits_shape(array.shape, shape):
         return read_tensor(array, name)

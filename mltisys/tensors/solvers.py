@@ -1,14 +1,15 @@
-"""Shifted solvers that storage forms share: dense LU, GMRES and the Woodbury identity."""
+"""Shifted solvers that storage forms share: LU, GMRES and the Woodbury identity."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from mltisys._checks import EPS, Array
 from mltisys._options import is_small, require_fit, settings
@@ -59,11 +60,37 @@ def lu_solver(matrix: Array, shift: complex) -> Solver:
     return solve if np.iscomplexobj(factors) else by_parts(solve)
 
 
+def sparse_solver(unfolding: Any, shift: complex) -> Solver:
+    """Solve ``(unfolding - shift I) X = columns`` by sparse LU."""
+    if not unfolding.shape[0]:
+        return np.array
+    matrix = (unfolding - shift * sparse.eye_array(unfolding.shape[0])).tocsc()
+    pattern = matrix != 0
+    # Grids give symmetric patterns, for which this ordering roughly halves the fill.
+    ordering = "COLAMD" if (pattern != pattern.T).nnz else "MMD_AT_PLUS_A"
+    try:
+        factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1)
+    except RuntimeError as error:
+        raise singular(shift) from error
+
+    def solve(columns: Array) -> Array:
+        return factors.solve(np.asfortranarray(columns, dtype=matrix.dtype))
+
+    return solve if matrix.dtype.kind == "c" else by_parts(solve)
+
+
 def nudged(
     factorize: Callable[[complex], Solver], shift: complex, magnitude: float, by: float = 1e-7
 ) -> Solver:
     """Factorize a little to the right of `shift`, which may be an eigenvalue."""
-    return factorize(shift + by * ((magnitude + abs(shift)) or 1.0))
+    size = (magnitude + abs(shift)) or 1.0
+    while True:
+        try:
+            return factorize(shift + by * size)
+        except NoSolutionError:
+            # Next to a defective eigenvalue a matrix stays singular in float64 for some way.
+            if (by := 100 * by) > 1:
+                raise
 
 
 def krylov_solver(tensor: PairedTensor, shift: complex, preconditioner: Solver | None) -> Solver:

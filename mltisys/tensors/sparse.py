@@ -1,16 +1,19 @@
 """Tensors stored as a sparse unfolding."""
 
+import math
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
-from mltisys.tensors.solvers import Solver, by_parts, singular
+from mltisys.tensors.solvers import Solver, sparse_solver
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,21 +60,7 @@ class Sparse(PairedTensor):
         return _selection(self._size[0], rows), core, _selection(self._size[1], cols)
 
     def _shifted_solver(self, shift: complex) -> Solver:
-        if not self._size[0]:
-            return np.array
-        matrix = (self._matrix - shift * sparse.eye_array(self._size[0])).tocsc()
-        pattern = matrix != 0
-        # Grids give symmetric patterns, for which this ordering roughly halves the fill.
-        ordering = "COLAMD" if (pattern != pattern.T).nnz else "MMD_AT_PLUS_A"
-        try:
-            factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1)
-        except RuntimeError as error:
-            raise singular(shift) from error
-
-        def solve(columns: Array) -> Array:
-            return factors.solve(np.asfortranarray(columns, dtype=matrix.dtype))
-
-        return solve if matrix.dtype.kind == "c" else by_parts(solve)
+        return sparse_solver(self._matrix, shift)
 
 
 def _selection(size: int, indices: Array) -> Array:
@@ -79,3 +68,25 @@ def _selection(size: int, indices: Array) -> Array:
     columns = np.zeros((size, len(indices)), order="F")
     columns[indices, np.arange(len(indices))] = 1
     return columns
+
+
+def _entries(terms: Sequence[Sequence[Any]]) -> int:
+    return sum(math.prod(sparse.csr_array(factor).nnz for factor in term) for term in terms)
+
+
+def sparse_unfolding(terms: Sequence[Sequence[Any]]) -> Any:
+    """The unfolding of a sum of outer products."""
+    rows = math.prod(factor.shape[0] for factor in terms[0])
+    require_fit((max(_entries(terms), rows),), float, "the sparse unfolding")
+    products = (
+        reduce(partial(sparse.kron, format="csr"), map(sparse.csr_array, t[::-1])) for t in terms
+    )
+    return sparse.csr_array(reduce(operator.add, products))
+
+
+def banded(terms: Sequence[Sequence[Array]]) -> tuple[Any, int] | None:
+    """The same with the longest mode, if the factors leave only a few entries in each row."""
+    sizes = [len(factor) for factor in terms[0]]
+    return (
+        (sparse_unfolding(terms), max(sizes)) if _entries(terms) <= 64 * math.prod(sizes) else None
+    )

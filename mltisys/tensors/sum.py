@@ -1,6 +1,7 @@
 """Sums of tensors whose forms do not merge, such as a Kronecker sum plus low rank."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from mltisys._checks import Array
 from mltisys.tensors.base import Factors, PairedTensor
@@ -49,6 +50,13 @@ class Sum(PairedTensor):
                 return super()._factored()
             total = add(total, LowRank(self.row_shape, self.col_shape, *factors))
         return total._low_rank()
+
+    def _banded(self) -> tuple[Any, int] | None:
+        bands = [band for part in self._parts if (band := part._banded()) is not None]
+        if len(bands) < len(self._parts):
+            return None
+        matrices, longest = zip(*bands)
+        return sum(matrices[1:], matrices[0]), min(longest)
 
     def _without(self, part: PairedTensor) -> PairedTensor:
         rest = tuple(other for other in self._parts if other is not part)

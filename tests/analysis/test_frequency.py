@@ -1,4 +1,3 @@
-import control
 import numpy as np
 import pytest
 from scipy import linalg
@@ -13,7 +12,7 @@ def test_frequency_responses_agree_with_python_control(signature, dt, rng):
     sys, omega = system(rng, signature, dt), np.geomspace(0.01, 30, 25)
     reference = sys.to_control()
     mag, phase, _ = mlti.frequency_response(sys, omega)
-    expected = control.frequency_response(reference, omega).complex
+    expected = reference(np.exp(1j * omega * dt) if dt else 1j * omega)
     assert mag.shape == (*sys.output_shape, *sys.input_shape, 25)
     assert_close(flat(mag * np.exp(1j * phase), sys.ninputs, 25), expected)
     assert_close(sys(0.2 + 1j), reference(0.2 + 1j))
@@ -44,3 +43,13 @@ def test_only_the_channels_that_integrate_have_infinite_gain(dt, rng):
     assert gain[0, 0] == np.inf
     assert gain.ravel()[1:] == pytest.approx([0, 0, 2], abs=1e-5)
     assert mlti.dcgain(mlti.ss(np.diag([-1e-9, -1e8]), [[1], [1]], [[1, 1]])) == pytest.approx(1e9)
+
+
+def test_integrators_are_found_beside_stiff_modes_and_in_long_chains():
+    gain = mlti.dcgain(mlti.ss(np.diag([0, -1, -1e5]), 1, 1)).unfold()
+    assert gain == pytest.approx(np.diag([np.inf, 1, 1e-5]))
+    assert mlti.dcgain(mlti.ss(np.diag([0, -1]), [[1e-12], [1]], [[1, 1]])) == np.inf
+    chain = mlti.ss(linalg.companion(np.poly([1] * 4)), np.eye(4)[0], np.eye(4)[3], dt=1)
+    assert mlti.dcgain(chain) == np.inf
+    with pytest.raises(mlti.NoSolutionError, match="pole"):
+        mlti.ss([[0.3, -0.9], [0.1, -0.3]], 1, 1)(0)

@@ -108,3 +108,8 @@ def test_kalman_tensors_unfold_to_python_controls(rng):
     flat = sys.to_control()
     assert_close(mlti.ctrb(sys), control.ctrb(flat.A, flat.B))
     assert_close(mlti.obsv(sys), control.obsv(flat.A, flat.C))
+
+
+@pytest.mark.parametrize("A", [[[2, -1], [4, -2]], [[3, -9], [1, -3]]])
+def test_an_exactly_defective_pole_has_a_witness(A):
+    assert np.linalg.norm(A @ mlti.is_stable(A).witness) < 1e-7

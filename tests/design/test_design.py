@@ -67,6 +67,8 @@ def test_the_lqg_loop_separates(dt, is_complex, rng):
     assert list(controller.state_labels["x"]) == [1, 2, 4]
     expected = np.r_[mlti.lqr(plant, 1, 2).poles, mlti.lqe(plant, 3, 4).poles]
     assert_same_set(mlti.feedback(plant, controller).poles(), expected, 1e-7)
+    everywhere = (mlti.dlqe if dt else mlti.lqe)(plant.A, 1, plant.C, 3, 4).L
+    assert_close(mlti.lqg(plant, 1, 2, 3, 4, G=1).B, everywhere)
 
 
 def test_labelled_weights_are_matched_by_name(rng):

@@ -41,12 +41,18 @@ def test_every_executor_gives_the_serial_result_and_keeps_finished_points(execut
     with executor() as pool, pytest.warns(mlti.MLTIWarning, match="2 of 6"):
         xr.testing.assert_identical(mlti.sweep(study, GRID, executor=pool), serial)
     np.testing.assert_allclose(serial.gain, [[np.nan] * 2, [1, 0.5], [2, 1]])
+    assert (
+        serial.stable.dtype == bool
+        and serial.stable.values.tolist() == [[False] * 2] + [[True] * 2] * 2
+    )
     assert serial.y.dims == ("q", "r", "time")
     assert serial.y.sel(q=4, r=1, time=1) == pytest.approx(np.exp(-2))
     assert "unobserved" in serial.error.sel(q=0, r=4).item() and not serial.error[1, 1].item()
 
 
 def test_results_and_parameters_may_be_of_any_kind():
+    with pytest.warns(mlti.MLTIWarning):
+        assert list(mlti.sweep(lambda a: mlti.is_stable(a), {"a": [-1, np.nan]})) == [True, False]
     plants = [mlti.ss(-1, 1, 1), mlti.ss(-2, 1, 1)]
     assert list(mlti.sweep(lambda plant: mlti.hinfnorm(plant), {"plant": plants}).peak) == [1, 0.5]
     assert mlti.sweep(lambda k: plants[k], {"k": range(2)}).values[1].poles() == -2

@@ -103,7 +103,7 @@ def test_discrete_time_points_may_skip_samples(rng):
 def test_results_are_labelled_and_can_continue_a_run(rng):
     sys = system(rng, states={"x": [0.0, 0.5, 1.0], "y": 2}, inputs={"heater": ["l", "r"]})
     U = xr.DataArray(rng.random((3, 2)), {"time": [0.0, 1, 2], "heater": ["r", "l"]})
-    whole = mlti.forced_response(sys, [0, 1, 2], U)
+    whole = mlti.forced_response(sys, inputs=U)
     assert_close(whole.inputs.sel(heater="r"), U[:, 0])
     assert set(whole.to_xarray()) == {"outputs", "states", "inputs", "final_state"}
     first = mlti.forced_response(sys, [0, 1], U[:2], keep_states=False)
@@ -144,3 +144,19 @@ def test_bad_arguments_are_named(options, error, words):
 def test_an_overflow_is_an_error(method):
     with pytest.raises((OverflowError, mlti.ConvergenceError)):
         mlti.initial_response(mlti.ss(100, 1, 1), [0, 5, 10], 1, method=method, rtol=1e-3)
+
+
+def test_default_horizons_ignore_integrators_and_keep_slow_poles():
+    chain = mlti.ss([[2, 2, -2], [5, 1, -3], [1, 5, -3]], [1, 0, 0], [1, 0, 0])
+    assert mlti.step_response(chain).time[-1] == 10
+    assert mlti.step_response(mlti.ss(np.diag([-0.01, -1e6]), [1, 1], [1, 1])).time[
+        -1
+    ] == pytest.approx(800)
+
+
+@pytest.mark.parametrize("method", ["auto", "RK45"])
+def test_a_small_state_is_integrated_accurately_beside_a_large_one(method):
+    sys = mlti.ss([[0, 0, 0], [0, 0, 20], [0, -20, -0.1]], np.ones(3), [0, 1, 0])
+    start, t = [1e5, 1e-3, 0], np.arange(4)
+    run = mlti.simulate(sys, t, start, controller=lambda t, X: 0, method=method)
+    assert_close(run.outputs, mlti.initial_response(sys, t, start).outputs, 1e-4)

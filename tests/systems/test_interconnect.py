@@ -1,6 +1,7 @@
 import control
 import numpy as np
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -110,3 +111,22 @@ def test_sampling_agrees_with_python_control(method, options, rng):
 def test_prewarping_matches_at_its_frequency(is_complex, rng):
     sys = system(rng, is_complex=is_complex)
     assert_close(mlti.c2d(sys, 0.3, "tustin", prewarp_frequency=4)(np.exp(1.2j)), sys(4j))
+
+
+def test_labelled_gains_are_matched_by_name(rng):
+    G = system(rng, ((3,), (2,), (2,)), inputs={"u": ["l", "r"]}, outputs={"p": [1, 2]})
+    K = xr.DataArray(rng.random((2, 2)), {"u": ["l", "r"], "p": [1, 2]})
+    mixed = K.isel(u=[1, 0], p=[1, 0]).T
+    for gain in (mixed, mixed.rename(p="p_in")):
+        assert_close(mlti.feedback(G, gain)(1), mlti.feedback(G, K.values)(1))
+    assert_close(mlti.series(G, mixed.sortby("u"))(1), K.values @ G(1).unfold())
+    with pytest.raises(mlti.ShapeError, match="dimensions"):
+        mlti.feedback(G, K.rename(u="v"))
+
+
+def test_signal_names_in_another_order_are_not_added_by_position():
+    first, second = (
+        control.ss(-np.eye(2), np.eye(2), np.eye(2), 0, outputs=list(n)) for n in ("ab", "ba")
+    )
+    with pytest.raises(mlti.ShapeError, match="coordinates"):
+        mlti.parallel(first, second)

@@ -124,3 +124,35 @@ def test_a_system_is_immutable_and_has_short_reprs():
 def test_the_transfer_tensor_at_a_pole_is_an_error():
     with pytest.raises(mlti.NoSolutionError, match="pole"):
         mlti.ss(-1, 1, 1)(-1)
+
+
+def test_labelled_operators_are_read_by_name_without_a_system(rng):
+    sys = plate(rng)
+    data = sys.to_xarray()
+    A, B = (
+        data.A.transpose("x", "y_in", "y", "x_in").isel(x_in=[2, 0, 1]),
+        data.B.T.isel(y=[1, 2, 0]),
+    )
+    assert_close(mlti.paired(A), sys.A)
+    assert_close(mlti.lqr(A, B, 1, 1).K, mlti.lqr(sys, 1, 1).K)
+    assert_close(sys.C @ B, sys.C @ sys.B)
+    with pytest.raises(mlti.ShapeError, match="_in"):
+        mlti.is_stable(xr.DataArray(np.ones((3,) * 4)))
+
+
+def test_tensors_remember_the_labels_that_they_came_with(rng):
+    sys, field = plate(rng), xr.DataArray(draw(rng, 3, 3), {"x": X, "y": Y})
+    K = pickle.loads(pickle.dumps(mlti.lqr(sys, 1, 1).K))
+    assert_close(K @ field.T, K @ field.values)
+    assert_close(mlti.linalg.solve(sys.A, field.T), mlti.linalg.solve(sys.A, field.values))
+    assert_close(mlti.from_columns([field, field.T]) @ [1, -1], np.zeros((3, 3)))
+    assert mlti.linalg.inner(field, field.T) == pytest.approx(np.linalg.norm(field) ** 2)
+    turned = mlti.from_rows([field.T])
+    for call in (
+        lambda: mlti.lqr(sys, turned.H @ turned, 1),
+        lambda: turned @ sys.A,
+        lambda: K @ field.rename(x="z"),
+    ):
+        with pytest.raises(mlti.ShapeError):
+            call()
+    assert list(mlti.ss(sys.A, 1, 1, states={"x": 2 * X, "z": 3}).state_labels) == ["x", "z"]

@@ -1,0 +1,165 @@
+"""Shapes that remember their modes' labels, and `DataArray` arguments matched against them.
+
+A shape is passed on by every operation, so a tensor that came from labelled arrays or from a
+labelled system can tell a transposed field from a right one, even on a square grid.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from mltisys._checks import Array, Shape, as_array
+from mltisys.errors import ShapeError
+
+#: Marks the column modes of a labelled operator or response.
+COLUMN = "_in"
+
+
+class NamedShape(tuple[int, ...]):
+    """A shape with a name, and perhaps coordinates, for each mode.
+
+    Labels that were read from data are `binding`. Those of a system are not: its tensors may be
+    reused under other labels.
+    """
+
+    names: tuple[str, ...]
+    coords: tuple[Array | None, ...]
+    binding: bool
+
+    def __new__(
+        cls,
+        sizes: Shape,
+        names: Sequence[str] = (),
+        coords: Sequence[Any] = (),
+        binding: bool = False,
+    ) -> Self:
+        shape = super().__new__(cls, sizes)
+        shape.names, shape.coords, shape.binding = tuple(names), tuple(coords), binding
+        return shape
+
+    def as_columns(self) -> "NamedShape":
+        return NamedShape(self, [name + COLUMN for name in self.names], self.coords)
+
+
+def is_labelled(value: Any) -> bool:
+    """Whether `value` has dimensions to be matched by name."""
+    return isinstance(value, xr.DataArray) and value.ndim > 0
+
+
+def shape_of(value: xr.DataArray, dims: Sequence[Any], suffix: str = "") -> NamedShape:
+    """The shape that some dimensions of an array make, with `suffix` taken off their names."""
+    coords = [np.array(value[dim].values) if dim in value.coords else None for dim in dims]
+    names = [str(dim).removesuffix(suffix) for dim in dims]
+    return NamedShape(tuple(value.sizes[dim] for dim in dims) or (1,), names, coords, binding=True)
+
+
+def same_coordinates(first: Array, second: Array) -> bool:
+    """Whether coordinates are equal; numbers may differ by a tiny part of their spacing."""
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind in "iuf" and second.dtype.kind in "iuf" and first.size:
+        first, second = first.astype(float), second.astype(float)
+        spacing = np.diff(np.sort(first)).min() if first.size > 1 else abs(first[0])
+        return bool(np.all(np.abs(first - second) <= 1e-9 * spacing + 1e-14 * np.abs(first)))
+    return first.tolist() == second.tolist()
+
+
+def is_shuffle(first: Array | None, second: Array | None) -> bool:
+    """Whether two sets of coordinates are the same but for their order."""
+    if first is None or second is None or same_coordinates(first, second):
+        return False
+    return same_coordinates(np.sort(first), np.sort(second))
+
+
+def require_same_labels(got: Shape, wanted: Shape | None, name: str) -> None:
+    """Raise if two shapes that meet by position have labels which say that they should not."""
+    if not (isinstance(got, NamedShape) and isinstance(wanted, NamedShape)):
+        return
+    for mode, (dim, own) in enumerate(zip(got.names, got.coords)):
+        if dim in wanted.names:
+            other = wanted.coords[place := wanted.names.index(dim)]
+            differ = own is not None and other is not None and not same_coordinates(own, other)
+            if place != mode or is_shuffle(own, other) or (differ and got.binding):
+                raise ShapeError(
+                    f"{name} has the modes {got.names} where {wanted.names} are expected, and the "
+                    f"position or the coordinates of {dim!r} differ; transpose or reindex the "
+                    "arrays that it was made from"
+                )
+
+
+def _order(given: Array, wanted: Array | None, name: str, dim: str) -> Array | None:
+    """The positions in `given` of the `wanted` coordinates; None to leave the axis as it is."""
+    if wanted is None:
+        counts = given.dtype.kind in "iu" and np.array_equal(np.sort(given), np.arange(len(given)))
+        return np.argsort(given) if counts else None
+    if given.dtype == object:
+        given = given.astype(str)
+    order = np.argsort(given)[np.argsort(np.argsort(wanted))]
+    if not same_coordinates(wanted, given[order]):
+        with np.printoptions(threshold=6):
+            raise ShapeError(
+                f"the coordinates of {name} along {dim!r} must be {wanted}, got {given}; "
+                "select or interpolate it onto them first"
+            )
+    return order
+
+
+def aligned(value: xr.DataArray, name: str, axes: Sequence[NamedShape]) -> Array:
+    """The values, with one axis per entry of `axes`, each an unfolded tensor."""
+    modes = [mode for shape in axes for mode in zip(shape.names, shape, shape.coords)]
+    dims = [dim for dim, _, _ in modes]
+    # A mode of size 1 cannot be mixed up with another, so it may be left out.
+    value = value.expand_dims([d for d, size, _ in modes if size == 1 and d not in value.dims])
+    if len(value.dims) != len(dims) or set(value.dims) != set(dims):
+        remedy = "rename it, or pass .values to match by position"
+        if set(value.dims) < set(dims):
+            remedy = "add the others with expand_dims, or for a weight per entry use mlti.diag"
+        raise ShapeError(
+            f"{name} must have the dimensions {tuple(dims)}, in any order, got {value.dims}; a "
+            f"DataArray is matched by name, so {remedy}"
+        )
+    array = as_array(value.transpose(*dims).values, name)
+    for position, (dim, size, coords) in enumerate(modes):
+        if value.sizes[dim] != size:
+            raise ShapeError(f"{name} must have size {size} along {dim!r}, got {value.sizes[dim]}")
+        order = _order(value[dim].values, coords, name, dim) if dim in value.coords else None
+        if order is not None:
+            array = array.take(order, axis=position)
+    return array.reshape([math.prod(shape) for shape in axes], order="F")
+
+
+def sides_of(
+    value: xr.DataArray, name: str, rows: Shape | None = None, cols: Shape | None = None
+) -> tuple[NamedShape, NamedShape]:
+    """The row and column modes of a labelled operator; a side that is named already stays."""
+    dims = [str(dim) for dim in value.dims]
+    if isinstance(rows, NamedShape):
+        if not isinstance(cols, NamedShape):
+            cols = shape_of(value, [dim for dim in dims if dim not in rows.names], COLUMN)
+    elif isinstance(cols, NamedShape):
+        taken = {dim + COLUMN if dim + COLUMN in dims else dim for dim in cols.names}
+        rows = shape_of(value, [dim for dim in dims if dim not in taken])
+    else:
+        columns = [dim for dim in dims if dim.endswith(COLUMN)]
+        if not columns and len(dims) > 2:
+            raise ShapeError(
+                f"the column dimensions of {name} must end in {COLUMN!r}, got {value.dims}; rename "
+                "them, or pass .values to read the array in paired layout"
+            )
+        columns = columns or dims[1:]
+        rows = shape_of(value, [dim for dim in dims if dim not in columns])
+        cols = shape_of(value, columns, COLUMN)
+        square = set(cols.names) == set(rows.names)
+        if square and all(value.sizes[dim] == value.sizes[dim + COLUMN] for dim in rows.names):
+            cols = rows
+    return rows, cols
+
+
+def labelled_matrix(value: xr.DataArray, name: str, rows: NamedShape, cols: NamedShape) -> Array:
+    """The unfolding of a labelled operator. Column modes need their suffix only if ambiguous."""
+    bare = [dim for dim in cols.names if dim in value.dims and dim not in rows.names]
+    value = value.rename({dim: dim + COLUMN for dim in bare if dim + COLUMN not in value.dims})
+    return aligned(value, name, [rows, cols.as_columns()])

@@ -40,8 +40,9 @@ from mltisys.interop.matlab import load_mat, save_mat
 from mltisys.interop.netcdf import load, save
 from mltisys.interop.sweep import sweep
 from mltisys.plotting.diagnostics import plot_convergence, plot_poles
-from mltisys.plotting.fields import animate, plot_operator, plot_states
+from mltisys.plotting.fields import animate, plot_states
 from mltisys.plotting.frequency import plot_bode, plot_singular_values
+from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
 from mltisys.simulation.response import TimeResponse
 from mltisys.simulation.responses import (
@@ -58,15 +59,13 @@ from mltisys.systems.system import MLTISystem, ss
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import (
     cp,
-    diag,
     eye,
     fold,
-    from_columns,
-    from_rows,
     kron_sum,
     outer,
     paired,
 )
+from mltisys.tensors.fields import diag, from_columns, from_rows
 
 __version__ = "0.1.0"
 

@@ -15,6 +15,7 @@ from mltisys.linalg._stability import LEFT_HALF_PLANE
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.constructors import eye
 from mltisys.tensors.dense import dense
 from mltisys.tensors.solvers import lu_solver
 
@@ -59,22 +60,23 @@ def _hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
             return None
         A, D = inverse @ (A - identity), D - C @ inverse @ B
         B, C = np.sqrt(2) * inverse @ B, np.sqrt(2) * C @ inverse
-    if (standard := level_problem(A, B, C, D, gamma, LEFT_HALF_PLANE).standard) is None:
+    problem = level_problem(A, B, C, D, gamma, LEFT_HALF_PLANE)
+    if not problem.is_regular:
         return None
-    F, G, Q = (dense(matrix.copy(), sys.state_shape, sys.state_shape) for matrix in standard)
+    F, G, Q = (
+        dense(matrix.copy(), sys.state_shape, sys.state_shape) for matrix in problem.standard
+    )
     return hamiltonian(F, -G, -Q)
 
 
 def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
-    A, B, C, D = (tensor._unfolded() for tensor in sys._data[:4])
-    problem = level_problem(A, B / gamma, C, D / gamma, 1.0, sys._region)
-    B, R, S = problem.inputs or (B, D, B)
+    A, B, C, D = sys.A, sys.B / gamma, sys.C, sys.D / gamma
+    R = D.H @ D - eye(sys.input_shape)
     try:
-        X = (dare if sys.dt else care)(dense(A), B, problem.Q, R, S).X
+        return (dare if sys.dt else care)(A, B, C.H @ C, R, C.H @ D, method="doubling").X
     except NoSolutionError:
         warn("gamma is too close to the norm for float64 to give a certificate")
         return None
-    return X._reshaped(sys.state_shape, sys.state_shape)
 
 
 def bounded_real(sys: MLTISystem, gamma: float) -> BoundedRealVerdict:

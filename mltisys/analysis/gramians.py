@@ -12,7 +12,7 @@ from mltisys.equations.cholesky import dense_gramian_factor
 from mltisys.equations.low_rank import stable_lyapunov_factor
 from mltisys.equations.lyapunov import dlyap, lyap
 from mltisys.errors import NoSolutionError, listing
-from mltisys.linalg._functions import balance
+from mltisys.linalg._matrices import balance
 from mltisys.linalg._stability import Region, not_stable
 from mltisys.linalg._structure import by_size
 from mltisys.linalg._subspace import Subspace, unstable_subspace

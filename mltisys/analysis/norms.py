@@ -9,7 +9,9 @@ from mltisys.analysis.peak import peak_gain, require_dense
 from mltisys.analysis.structural import unstable_poles
 from mltisys.analysis.transfer import Transfer, continuous_poles
 from mltisys.equations.modal import modal_lyapunov
-from mltisys.linalg import _norms, eigvals
+from mltisys.linalg import eigvals
+from mltisys.linalg import norm as tensor_norm
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._stability import DOUBT, on_boundary
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
@@ -42,7 +44,7 @@ def hinfnorm(sys: MLTISystem) -> Peak:
     sys = require_system(sys)
     require_dense(sys)
     transfer = Transfer(sys)
-    plainly_stable = (sys._region.excess(transfer.poles) < -DOUBT * _norms.fro(transfer.T)).all()
+    plainly_stable = (sys._region.excess(transfer.poles) < -DOUBT * fro(transfer.T)).all()
     if not plainly_stable and unstable_poles(sys.A, sys._region).size:
         return Peak(math.inf, math.nan)
     return Peak(*peak_gain(sys, transfer))
@@ -66,14 +68,14 @@ def linfnorm(sys: MLTISystem) -> Peak:
 
 
 def _h2_norm(sys: MLTISystem) -> float:
-    direct = _norms.norm(sys.D)
+    direct = tensor_norm(sys.D)
     if (direct and not sys.dt) or unstable_poles(sys.A, sys._region).size:
         return math.inf
     A, B, C = (sys.A.H, sys.C.H, sys.B.H) if sys.noutputs < sys.ninputs else (sys.A, sys.B, sys.C)
     b, c = B._scalar(), C._scalar()
     if b and c and not sys.dt and (gramian := modal_lyapunov(A, B @ B.H)) is not None:
         return abs(c) * math.sqrt(eigvals(gramian).sum().real)
-    return math.hypot(_norms.fro(applied(C, gramian_factor(A, B, C, sys._region))), direct)
+    return math.hypot(fro(applied(C, gramian_factor(A, B, C, sys._region))), direct)
 
 
 def norm(sys: MLTISystem, p: Literal[2, "inf"] | float = 2) -> float:

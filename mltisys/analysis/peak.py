@@ -17,7 +17,7 @@ from mltisys.equations.blas import adj, hermitian_part, mm
 from mltisys.equations.problem import DenseProblem
 from mltisys.equations.schur import extended_pencil, hamiltonian_matrix
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._stability import Region
 from mltisys.systems.system import MLTISystem
 
@@ -38,8 +38,8 @@ def level_problem(
 ) -> DenseProblem:
     """The Riccati equation of the bounded real lemma."""
     R = hermitian_part(mm(adj(D), D)) - level**2 * np.eye(B.shape[1])
-    inputs = B, R, mm(adj(C), D)
-    return DenseProblem(A, hermitian_part(mm(adj(C), C)), region, np.ones(len(A)), None, inputs)
+    weights = R, mm(adj(C), D)
+    return DenseProblem(A, B, hermitian_part(mm(adj(C), C)), region, np.ones(len(A)), weights)
 
 
 def squared_eigenvalues(H: Array) -> Array:

@@ -9,7 +9,7 @@ from mltisys._progress import progress
 from mltisys.equations.blas import adj, mm
 from mltisys.equations.triangular import SchurForm
 from mltisys.errors import NoSolutionError
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._stability import deflated, multiplicity, rounding_level
 from mltisys.linalg._structure import is_large
 from mltisys.systems.system import MLTISystem

@@ -69,12 +69,12 @@ def _estimator(function: str, given: dict[str, Any], *options: Any) -> LQEResult
     QN, RN = as_hermitian(QN, "QN", G.col_shape), as_hermitian(RN, "RN", C.row_shape)
     NN = None if NN is None else as_operator(NN, "NN", G.col_shape, C.row_shape)
     require_definite(RN, "RN", semi=region.discrete)
-    dual = Problem(A.H, G @ QN @ G.H, region, B=C.H, R=RN, S=None if NN is None else G @ NN)
+    dual = Problem(A.H, C.H, G @ QN @ G.H, region, RN, None if NN is None else G @ NN)
     try:
         solution = solve_riccati(dual, *options)
     except NoSolutionError as error:
         raise for_estimator(error) from None
-    if is_indefinite(Problem(QN, QN, region, R=RN, S=NN)):
+    if is_indefinite(QN, RN, NN):
         warn("the noise covariance [[QN, NN], [NN.H, RN]] is indefinite, so it describes no noise")
     loop = solution.loop.H if isinstance(solution.loop, PairedTensor) else solution.loop.conj()
     return LQEResult(replace(solution, gain=solution.gain.H, loop=loop))

@@ -4,8 +4,9 @@ from typing import Any, Literal
 
 from mltisys.design.call_forms import bind
 from mltisys.design.weights import is_indefinite, require_definite
+from mltisys.equations.problem import Problem
 from mltisys.equations.results import UnpackedReport
-from mltisys.equations.riccati import Method, control_problem, solve_riccati
+from mltisys.equations.riccati import Method, read_coefficients, solve_riccati
 from mltisys.errors import warn
 from mltisys.linalg._stability import Region
 from mltisys.systems.alignment import read_operator
@@ -57,10 +58,10 @@ def _regulator(function: str, given: dict[str, Any], *options: Any) -> LQRResult
         N = None if N is None else read_operator(N, "N", x, u)
     else:
         A, B, region = given["A"], given["B"], Region(function == "dlqr")
-    problem = control_problem(A, B, Q, R, N, region, "Q R N")
-    require_definite(problem.R or problem.Q, "R", semi=region.discrete)
-    solution = solve_riccati(problem, *options)
-    if solution.method != "lowrank" and is_indefinite(problem):
+    A, B, Q, R, N = read_coefficients(A, B, Q, R, N, cross="N")
+    require_definite(R, "R", semi=region.discrete)
+    solution = solve_riccati(Problem(A, B, Q, region, R, N), *options)
+    if solution.method != "lowrank" and is_indefinite(Q, R, N):
         warn(
             "the cost is indefinite: [[Q, N], [N.H, R]] has a negative eigenvalue, so the gain is "
             "optimal among stabilizing ones only"

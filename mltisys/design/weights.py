@@ -4,7 +4,7 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.equations.blas import adj, hermitian_part
-from mltisys.equations.problem import LARGE_SCALE, Problem
+from mltisys.equations.problem import LARGE_SCALE
 from mltisys.linalg._predicates import hermitian_eigh
 from mltisys.linalg._structure import is_large
 from mltisys.tensors.base import PairedTensor
@@ -32,10 +32,9 @@ def require_definite(R: PairedTensor, name: str, semi: bool) -> None:
         )
 
 
-def is_indefinite(problem: Problem) -> bool:
-    """Whether ``[[Q, S], [S^H, R]]`` has a clearly negative eigenvalue."""
-    Q, R, S = problem.Q, problem.R, problem.S
-    if R is None or S is None or not problem.has_cross_term:
+def is_indefinite(Q: PairedTensor, R: PairedTensor, S: PairedTensor | None) -> bool:
+    """Whether ``[[Q, S], [S^H, R]]`` has a clearly negative eigenvalue; R itself has none."""
+    if S is None or is_zero(S):
         if (multiple := Q._scalar()) is not None:
             return multiple.real < 0
         factors = Q._low_rank() or (Q._factored() if is_large(Q) else None)

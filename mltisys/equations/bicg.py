@@ -6,7 +6,7 @@ import numpy as np
 
 from mltisys._checks import EPS, Array
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 
 Map = Callable[[Array], Array]
 

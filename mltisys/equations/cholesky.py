@@ -6,7 +6,7 @@ from scipy import linalg
 from mltisys._checks import Array
 from mltisys.equations.blas import adj, mm
 from mltisys.equations.triangular import SchurForm
-from mltisys.linalg._norms import fro, triangle
+from mltisys.linalg._matrices import fro, triangle
 
 
 def _triangular_factor(T: Array, B: Array) -> Array:

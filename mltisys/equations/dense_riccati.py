@@ -14,7 +14,7 @@ from mltisys.equations.refine import Refined, refine
 from mltisys.equations.results import Solution
 from mltisys.equations.schur import ordered_qz, ordered_schur
 from mltisys.errors import ConvergenceError, warn
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.tensors.dense import dense
 
 
@@ -33,7 +33,7 @@ def _is_suspect(problem: DenseProblem, found: Refined) -> bool:
     """Whether rounding errors alone could have made this solution exist."""
     if found.margin < 1e-5 or found.error > 1e-12:
         return True
-    if problem.standard is None:
+    if not problem.is_regular:
         return False
     A, G, Q = problem.standard
     return fro(G) * fro(found.X) > 1e10 * (fro(A) + np.sqrt(fro(G) * fro(Q)))
@@ -57,8 +57,8 @@ def as_solution(problem: Problem, matrices: DenseProblem, found: Refined, method
     """Fold a dense answer back into the caller's tensors."""
     shape = problem.A.row_shape
     X = gain = dense(matrices.original(found.X), shape, shape)
-    if problem.B is not None:
-        gain = dense(matrices.gain(found.X) / matrices.scale, problem.B.col_shape, shape)
+    if problem.R is not None:
+        gain = dense(matrices.gain(found.X) / matrices.scale, problem.actuator.col_shape, shape)
     return Solution(X, gain, found.poles, found.residual, found.history, method)
 
 
@@ -88,7 +88,8 @@ def solve_dense(problem: Problem, method: str, maxiter: int | None, tol: float |
     if _is_suspect(matrices, found) and (fault := structural_fault(plain)) is not None:
         raise fault
     solution = as_solution(problem, matrices, found, name)
-    if found.residual > (tol or 1e-6):
+    # Rounding an accurate but huge X can leave a large residual; that alone is no failure.
+    if found.residual > (tol or 1e-6) and (tol or found.error > 1e-8):
         raise ConvergenceError(
             f"the relative residual stalled at {found.residual:.1e}, above {tol or 1e-6:.1e}",
             solution.X,

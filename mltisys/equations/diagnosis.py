@@ -64,10 +64,10 @@ def _significant_rows(weight: Array) -> Array:
 
 def structural_fault(problem: DenseProblem) -> NoSolutionError | None:
     """Find modes that the inputs cannot move, or marginal modes that the cost ignores."""
-    actuator = problem.actuator if problem.inputs else _significant_rows(problem.actuator).conj().T
+    actuator = problem.actuator if problem.weights else _significant_rows(problem.actuator).conj().T
     if modes := unreached_modes(problem.A, actuator, problem.region):
         return unreached(modes)
-    A, _, Q = problem.standard or (problem.A, None, problem.Q)
+    A, Q = problem.standard[::2] if problem.is_regular else (problem.A, problem.Q)
     if modes := marginal(unobserved_modes(A, _significant_rows(Q), problem.region), problem.region):
         return unweighted(modes, problem.region)
     return None

@@ -11,7 +11,7 @@ from mltisys._progress import progress
 from mltisys.equations.blas import adj, hermitian_mm, hermitian_part, inverse, mm
 from mltisys.equations.problem import DenseProblem
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 
 
 class _Gain(NamedTuple):
@@ -65,12 +65,10 @@ def _to_discrete(A: Array, G: _Gain, Q: Array, shift: float) -> tuple[Array, _Ga
 
 def doubling(problem: DenseProblem, maxiter: int) -> Array:
     """An approximate solution, which is the stabilizing one if the dual equation has one too."""
-    if problem.standard is None:
-        raise np.linalg.LinAlgError("doubling needs a regular R")
     A, whole, X = problem.standard
     G, changes = _Gain(whole), [np.inf]
-    if problem.inputs and len(A) > max(100, 2 * len(problem.inputs[1])):
-        G = _Gain(hermitian_part(inverse(problem.inputs[1])), problem.inputs[0])
+    if problem.weights and len(A) > max(100, 2 * problem.actuator.shape[1]):
+        G = _Gain(hermitian_part(inverse(problem.weights[0])), problem.actuator)
     if not problem.region.discrete:
         A, G, X = _to_discrete(A, G, X, _cayley_shift(A, whole, X))
     with progress("doubling") as bar:

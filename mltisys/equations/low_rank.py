@@ -13,7 +13,7 @@ from mltisys.equations.results import Solution
 from mltisys.equations.triangular import SchurForm
 from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError, listing, warn
 from mltisys.linalg._hidden import conjugated
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._predicates import hermitian_eigh
 from mltisys.linalg._stability import LEFT_HALF_PLANE, classify, not_stable
 from mltisys.linalg._subspace import Subspace, unobserved_in, unstable_subspace
@@ -179,17 +179,17 @@ def _standard_form(
 ) -> tuple[PairedTensor, Array, Array, Array, Array] | None:
     """A, B and F of the equation that RADI solves, then M and N with ``K = M (X B)^H + N``."""
     A, Q, shape = problem.A, problem.Q, problem.A.row_shape
-    if problem.B is None or problem.R is None:
-        B, F = square_root(problem.G or Q, expand), square_root(Q, expand)
+    if problem.R is None:
+        B, F = square_root(problem.actuator, expand), square_root(Q, expand)
         return None if B is None or F is None else (A, B, F, B[:0], adj(B)[:0])
-    if not expand and problem.B._size[1] > MAX_RANK:
+    if not expand and problem.actuator._size[1] > MAX_RANK:
         return None
     R = hermitian_part(problem.R._unfolded())
     try:
         root = np.linalg.inv(np.linalg.cholesky(R))
     except np.linalg.LinAlgError:
         return None
-    B = np.asfortranarray(problem.B._unfolded() @ adj(root))
+    B = np.asfortranarray(problem.actuator._unfolded() @ adj(root))
     offset, floor = np.zeros((len(R), 1)), 0.0
     if problem.S is not None and problem.has_cross_term:
         S = problem.S._unfolded() @ adj(root)
@@ -213,7 +213,7 @@ def low_rank_riccati(
     residual = _checked_residual(radi, F, start, tol, history)
     X: PairedTensor = hermitian_product(radi.Z, shape)
     gain = X
-    if problem.B is not None:
-        gain = dense(mixing @ adj(radi.feedback) + offset, problem.B.col_shape, shape)
+    if problem.R is not None:
+        gain = dense(mixing @ adj(radi.feedback) + offset, problem.actuator.col_shape, shape)
     loop = A + LowRank(shape, shape, B, -np.eye(B.shape[1]), radi.feedback)
     return Solution(X, gain, loop, residual, tuple(history), "lowrank")

@@ -11,7 +11,7 @@ from mltisys.equations.low_rank import lyapunov_factor, square_root
 from mltisys.equations.modal import modal_lyapunov
 from mltisys.equations.triangular import SchurForm, sylvester_triangular
 from mltisys.errors import NoSolutionError, listing, warn
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._predicates import is_hermitian
 from mltisys.linalg._stability import Region, not_stable
 from mltisys.linalg._structure import by_size

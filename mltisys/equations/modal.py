@@ -10,7 +10,7 @@ from mltisys.equations.problem import Problem
 from mltisys.equations.results import Solution
 from mltisys.errors import NoSolutionError, listing
 from mltisys.linalg._hidden import HiddenMode
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.identity import Identity
 from mltisys.tensors.low_rank import is_zero
@@ -44,17 +44,16 @@ def modal_lyapunov(A: PairedTensor, Q: PairedTensor) -> PairedTensor | None:
 
 def modal_riccati(problem: Problem) -> Solution | None:
     """Solve a continuous equation in closed form, or return None if that does not apply."""
-    q, g, b, r, s = map(_multiple, (problem.Q, problem.G, problem.B, problem.R, problem.S))
-    if problem.region.discrete or q is None or g is None or b is None or r is None or s is None:
+    B = problem.actuator
+    q, b, r, s = map(_multiple, (problem.Q, B, problem.R, problem.S))
+    if problem.region.discrete or q is None or b is None or r is None or s is None:
         return None
-    if problem.B is not None and problem.B._size[0] != problem.B._size[1]:
-        return None
-    if (modal := _as_modal(problem.A)) is None:
+    if B._size[0] != B._size[1] or (modal := _as_modal(problem.A)) is None:
         return None
     values, q = modal._values, q.real
     level = 10 * EPS * np.abs(values).max(initial=0)
-    if problem.B is None:
-        g = g.real
+    if problem.R is None:
+        g = b.real
     else:
         g, q = abs(b) ** 2 / r.real, q - abs(s) ** 2 / r.real
         values = values - b * s.conjugate() / r.real
@@ -81,8 +80,8 @@ def modal_riccati(problem: Problem) -> Solution | None:
     size = fro(2 * a * x) + fro(g * x**2) + abs(q) * np.sqrt(x.size)
     X = replace(modal, _values=x, _real=problem.dtype.kind == "f")
     gain: PairedTensor = X
-    if problem.B is not None:
+    if problem.R is not None:
         offset = Identity(X.row_shape, X.col_shape, s.conjugate() / r.real)
-        gain = (X * (b.conjugate() / r.real) + offset)._reshaped(problem.B.col_shape, X.col_shape)
+        gain = (X * (b.conjugate() / r.real) + offset)._reshaped(B.col_shape, X.col_shape)
     poles = -root + 1j * values.imag
     return Solution(X, gain, poles, residual / (size or 1.0), (residual,), "modal")

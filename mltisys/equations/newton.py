@@ -14,7 +14,7 @@ from mltisys.equations.refine import Refined, closed_loop_form, refine
 from mltisys.equations.results import Solution
 from mltisys.equations.triangular import SchurForm
 from mltisys.errors import ConvergenceError, listing
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._products import unvec, vec
 from mltisys.linalg._stability import not_stable
 from mltisys.linalg._structure import join_kron
@@ -54,7 +54,7 @@ def _vec_bicg(loop: PairedTensor, residual: Array, tolerance: float) -> Array:
 
 def _stabilizing_start(problem: Problem, matrices: DenseProblem) -> Array:
     """Zero for a stable A; else Bass's construction on the modes that are not stable."""
-    A, G, Q = matrices.standard or (matrices.A,) * 3
+    A, G, Q = matrices.standard
     if not not_stable(A, problem.region).size:
         return np.zeros_like(A)
     size = (fro(A) + np.sqrt(fro(G) * fro(Q))) / np.sqrt(len(A))
@@ -75,10 +75,10 @@ def _stabilizing_start(problem: Problem, matrices: DenseProblem) -> Array:
 
 def _coefficients(problem: Problem, matrices: DenseProblem) -> tuple[PairedTensor, PairedTensor]:
     """A and G with their structure, where they were given as such."""
-    if problem.G is not None:
-        return problem.A, problem.G
+    if problem.R is None:
+        return problem.A, problem.actuator
     shape = problem.A.row_shape
-    A, G, _ = matrices.standard or (matrices.A,) * 3
+    A, G, _ = matrices.standard
     return dense(A, shape, shape) if problem.has_cross_term else problem.A, dense(G, shape, shape)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,7 @@ from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.equations.blas import adj, hermitian_part, is_regular, mm, solve
 from mltisys.equations.wide import Wide, product
-from mltisys.linalg._functions import balance
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import balance, fro
 from mltisys.linalg._stability import Region
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.low_rank import is_zero
@@ -26,19 +25,18 @@ LARGE_SCALE = (
 
 @dataclass(frozen=True)
 class Problem:
-    """A Riccati equation given by `G`, or else by `B`, `R` and a cross term `S`."""
+    """A Riccati equation. With `R`, the `actuator` is B and `S` a cross term; without, it is G."""
 
     A: PairedTensor
+    actuator: PairedTensor
     Q: PairedTensor
     region: Region
-    G: PairedTensor | None = None
-    B: PairedTensor | None = None
     R: PairedTensor | None = None
     S: PairedTensor | None = None
 
     @property
     def dtype(self) -> np.dtype:
-        tensors = (self.A, self.Q, self.G, self.B, self.R, self.S)
+        tensors = (self.A, self.actuator, self.Q, self.R, self.S)
         return np.result_type(*(tensor.dtype for tensor in tensors if tensor is not None))
 
     @property
@@ -53,37 +51,40 @@ class Problem:
         def matrix(tensor: PairedTensor) -> Array:
             return np.asfortranarray(tensor._unfolded(), dtype=dtype)
 
-        A, Q = matrix(self.A), hermitian_part(matrix(self.Q))
-        if self.B is None or self.R is None:
-            return DenseProblem(
-                A, Q, self.region, np.ones(n), hermitian_part(matrix(self.G or self.Q))
-            )
-        B = matrix(self.B)
-        S = np.zeros_like(B) if self.S is None else matrix(self.S)
-        return DenseProblem(
-            A, Q, self.region, np.ones(n), None, (B, hermitian_part(matrix(self.R)), S)
+        A, B, Q = matrix(self.A), matrix(self.actuator), hermitian_part(matrix(self.Q))
+        if self.R is None:
+            return DenseProblem(A, hermitian_part(B), Q, self.region, np.ones(n))
+        weights = (
+            hermitian_part(matrix(self.R)),
+            np.zeros_like(B) if self.S is None else matrix(self.S),
         )
+        return DenseProblem(A, B, Q, self.region, np.ones(n), weights)
 
 
 @dataclass(frozen=True)
 class DenseProblem:
-    """Matrices in coordinates ``x / scale``, with either `G` or `inputs`, which is B, R and S."""
+    """A `Problem` as matrices in the coordinates ``x / scale``; `weights` are R and S."""
 
     A: Array
+    actuator: Array
     Q: Array
     region: Region
     scale: Array
-    G: Array | None
-    inputs: tuple[Array, Array, Array] | None = None
+    weights: tuple[Array, Array] | None = None
 
     @cached_property
-    def standard(self) -> tuple[Array, Array, Array] | None:
-        """A, G and Q with R and the cross term eliminated; None if R is singular."""
-        if self.inputs is None:
-            return None if self.G is None else (self.A, self.G, self.Q)
-        B, R, S = self.inputs
-        if not is_regular(R):
-            return None
+    def is_regular(self) -> bool:
+        """Whether R, if there is one, can be inverted."""
+        return self.weights is None or is_regular(self.weights[0])
+
+    @cached_property
+    def standard(self) -> tuple[Array, Array, Array]:
+        """A, G and Q with R and the cross term eliminated; raises LinAlgError for a singular R."""
+        if self.weights is None:
+            return self.A, self.actuator, self.Q
+        if not self.is_regular:
+            raise np.linalg.LinAlgError("R is singular")
+        B, (R, S) = self.actuator, self.weights
         G = hermitian_part(mm(B, solve(R, adj(B))))
         if not S.any():
             return self.A, G, self.Q
@@ -92,11 +93,10 @@ class DenseProblem:
 
     def balanced(self) -> DenseProblem:
         """Rescale the states by powers of two that balance the Hamiltonian and keep its form."""
-        if self.standard is not None:
+        if self.is_regular:
             A, G, Q = map(np.abs, self.standard)
         else:
-            B = np.abs(self.inputs[0]) if self.inputs else self.A
-            A, Q = np.abs(self.A), np.abs(self.Q)
+            A, B, Q = map(np.abs, (self.A, self.actuator, self.Q))
             G = mm(B, B.T) / (fro(mm(B.T, Q, B)) or 1.0)
         n = len(A)
         pattern = np.block([[A, G], [Q, A.T]])
@@ -104,19 +104,10 @@ class DenseProblem:
         exponents = np.log2(balance(pattern)[1])
         d = np.exp2(np.round((exponents[:n] - exponents[n:]) / 2))
         both = d[:, None] * d
-        inputs = self.inputs and (
-            self.inputs[0] / d[:, None],
-            self.inputs[1],
-            self.inputs[2] * d[:, None],
-        )
-        return replace(
-            self,
-            A=self.A * d / d[:, None],
-            Q=self.Q * both,
-            G=None if self.G is None else self.G / both,
-            inputs=inputs,
-            scale=self.scale * d,
-        )
+        actuator = self.actuator / (both if self.weights is None else d[:, None])
+        weights = self.weights and (self.weights[0], self.weights[1] * d[:, None])
+        A, scale = self.A * d / d[:, None], self.scale * d
+        return DenseProblem(A, actuator, self.Q * both, self.region, scale, weights)
 
     def original(self, X: Array) -> Array:
         """A solution or residual in the caller's coordinates."""
@@ -124,18 +115,13 @@ class DenseProblem:
 
     def gain(self, X: Array) -> Array:
         """The feedback that goes with `X`; for an equation given by G, X itself."""
-        if self.inputs is None:
+        if self.weights is None:
             return X
-        B, R, S = self.inputs
+        B, (R, S) = self.actuator, self.weights
         BX = mm(adj(B), X)
         if self.region.discrete:
             return solve(R + mm(BX, B), mm(BX, self.A) + adj(S))
         return solve(R, BX + adj(S))
-
-    @property
-    def actuator(self) -> Array:
-        """What `gain` is multiplied by in the closed loop: B, or G."""
-        return self.inputs[0] if self.inputs else np.asarray(self.G)
 
     def closed_loop(self, X: Array) -> Array:
         """``A - B K``."""
@@ -149,10 +135,10 @@ class DenseProblem:
         A, wide = Wide(self.A), Wide(X)
         XA = product(wide, A, depth)
         linear = product(A.H, XA, depth) - wide if self.region.discrete else XA + XA.H
-        if self.inputs is None:
+        if self.weights is None:
             quadratic = product(product(wide, Wide(self.actuator), depth), wide, depth)
         else:
-            B, R, S = map(Wide, self.inputs)
+            B, R, S = map(Wide, (self.actuator, *self.weights))
             L = product(XA.H if self.region.discrete else wide, B, depth) + S
             if self.region.discrete:
                 R = R + product(B.H, product(wide, B, depth), depth)

@@ -13,16 +13,12 @@ from scipy import linalg
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.equations.blas import adj, hermitian_part
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro, rough_basis
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.low_rank import LowRank
-from mltisys.tensors.shapes import times
+from mltisys.tensors.shapes import beside, times
 from mltisys.tensors.solvers import woodbury_solver
 from mltisys.tensors.sum import Sum
-
-
-def _beside(*blocks: Array) -> Array:
-    return np.concatenate([block.T for block in blocks]).T
 
 
 @dataclass
@@ -67,13 +63,7 @@ class Radi:
         """The eigenvalue of the projected residual Hamiltonian that most needs removing."""
         p = self.F.shape[1]
         recent = self._rows[-max(p, 2) :].T if len(self._rows) else self.F[:, :0]
-        columns = _beside(recent, self.F)
-        gram = adj(columns) @ columns
-        lengths = np.sqrt(np.diagonal(gram).real)
-        lengths[lengths == 0] = 1
-        sizes, turn = np.linalg.eigh(gram / lengths / lengths[:, None])
-        keep = sizes > 1e-12 * sizes[-1]
-        basis = times(columns, turn[:, keep] / np.sqrt(sizes[keep]) / lengths[:, None])
+        basis = rough_basis(beside(recent, self.F))
         B, F = adj(basis) @ self.B, adj(basis) @ self.F
         loop = adj(basis) @ self.adjoint._apply(basis) - adj(basis) @ self.feedback @ adj(B)
         # Equal norms of the two weights keep the eigenvectors' halves comparable.
@@ -111,7 +101,7 @@ class Radi:
         identity: Array = np.eye(self.F.shape[1])
         L: Array
         if np.isrealobj(self.F) and shift.imag:
-            V, E = _beside(V.real, V.imag), np.kron([[1.0, 0.0]], identity)
+            V, E = beside(V.real, V.imag), np.kron([[1.0, 0.0]], identity)
             L = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], identity)
         else:
             E, L = identity, shift * identity

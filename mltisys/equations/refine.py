@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mltisys._checks import EPS, Array
-from mltisys.equations.blas import adj, mm
+from mltisys.equations.blas import adj
 from mltisys.equations.problem import DenseProblem
 from mltisys.equations.triangular import SchurForm
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._stability import not_stable
 
 _MAX_STEPS = 60
@@ -66,19 +66,13 @@ def refine(problem: DenseProblem, X: Array) -> Refined:
         is_safe = margin > 1e-6 * fro(form.T)
         if (error <= EPS and (is_safe or drift < 0.05)) or stalled or step == _MAX_STEPS:
             break
-        previous_X, X = X, X + correction
+        change = (X + correction) - X
+        X = X + change
         if not step and error <= 1e-12 and is_safe and len(X) > 100:
             # So good a start shows a well-conditioned equation, and one correction is enough.
             # What it does to the residual is small, so float64 gives that accurately.
-            change = (X - previous_X) / form.scale[:, None] / form.scale
-            image = mm(form.balanced, change)
-            change = (
-                mm(image, adj(form.balanced)) - change
-                if problem.region.discrete
-                else image + adj(image)
-            )
             history.append(
-                fro(problem.original(residual + change * form.scale[:, None] * form.scale))
+                fro(problem.original(residual + form.apply(change, problem.region.discrete)))
             )
             correction, errors[-1] = 0 * correction, EPS
             break

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.linalg._poles import poles_of
 from mltisys.linalg._stability import LEFT_HALF_PLANE
-from mltisys.linalg._subspace import poles_of
 from mltisys.tensors.base import PairedTensor
 
 

@@ -11,9 +11,10 @@ from mltisys.equations.newton import INNER_SOLVERS, newton
 from mltisys.equations.problem import LARGE_SCALE, Problem
 from mltisys.equations.results import ARTEResult, RiccatiResult, Solution
 from mltisys.linalg._hamiltonian import as_hermitian
-from mltisys.linalg._stability import LEFT_HALF_PLANE, UNIT_DISC, Region
+from mltisys.linalg._stability import LEFT_HALF_PLANE, UNIT_DISC
 from mltisys.linalg._structure import by_size
 from mltisys.tensors.arguments import as_operator, as_square
+from mltisys.tensors.base import PairedTensor
 
 Method: TypeAlias = Literal["auto", "schur", "doubling", "newton", "lowrank", "modal"]
 Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
@@ -61,16 +62,14 @@ def solve_riccati(
     return found
 
 
-def control_problem(
-    A: Any, B: Any, Q: Any, R: Any, S: Any, region: Region, names: str = "Q R S"
-) -> Problem:
-    """Read the coefficients of `care` or `dare`; `names` are what the caller calls the weights."""
+def read_coefficients(
+    A: Any, B: Any, Q: Any, R: Any, S: Any, cross: str = "S"
+) -> tuple[PairedTensor, PairedTensor, PairedTensor, PairedTensor, PairedTensor | None]:
+    """Read the coefficients of `care` or `dare`; `cross` is what the caller calls S."""
     A = as_square(A, "A")
     B = as_operator(B, "B", rows=A.row_shape)
-    name_Q, name_R, name_S = names.split()
-    Q, R = as_hermitian(Q, name_Q, A.row_shape), as_hermitian(R, name_R, B.col_shape)
-    S = None if S is None else as_operator(S, name_S, A.row_shape, B.col_shape)
-    return Problem(A, Q, region, B=B, R=R, S=S)
+    Q, R = as_hermitian(Q, "Q", A.row_shape), as_hermitian(R, "R", B.col_shape)
+    return A, B, Q, R, None if S is None else as_operator(S, cross, A.row_shape, B.col_shape)
 
 
 def arte(
@@ -129,7 +128,7 @@ def arte(
     """
     A = as_square(A, "A")
     G, K = as_hermitian(G, "G", A.row_shape), as_hermitian(K, "K", A.row_shape)
-    problem = Problem(A, K, LEFT_HALF_PLANE, G=G)
+    problem = Problem(A, G, K, LEFT_HALF_PLANE)
     return ARTEResult(solve_riccati(problem, method, tol, maxiter, inner, initial))
 
 
@@ -168,10 +167,9 @@ def care(
     array([[2., 1.],
            [1., 2.]])
     """
-    problem = control_problem(A, B, Q, R, S, LEFT_HALF_PLANE)
-    weight = problem.R or problem.Q
-    multiple = weight._scalar()
-    if not (is_regular(weight._unfolded("R", LARGE_SCALE)) if multiple is None else multiple):
+    A, B, Q, R, S = read_coefficients(A, B, Q, R, S)
+    problem, multiple = Problem(A, B, Q, LEFT_HALF_PLANE, R, S), R._scalar()
+    if not (is_regular(R._unfolded("R", LARGE_SCALE)) if multiple is None else multiple):
         raise ValueError("R must be invertible in continuous time, but is singular")
     return RiccatiResult(solve_riccati(problem, method, tol, maxiter))
 
@@ -198,5 +196,6 @@ def dare(
     >>> gain.unfold()
     array([[2.]])
     """
-    problem = control_problem(A, B, Q, R, S, UNIT_DISC)
+    A, B, Q, R, S = read_coefficients(A, B, Q, R, S)
+    problem = Problem(A, B, Q, UNIT_DISC, R, S)
     return RiccatiResult(solve_riccati(problem, method, tol, maxiter))

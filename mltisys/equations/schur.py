@@ -6,7 +6,7 @@ from scipy import linalg
 from mltisys._checks import Array
 from mltisys.equations.blas import adj, hermitian_part, mm, solve
 from mltisys.equations.problem import DenseProblem
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 
 
 def _graph(basis: Array) -> Array:
@@ -17,8 +17,6 @@ def _graph(basis: Array) -> Array:
 
 def hamiltonian_matrix(problem: DenseProblem) -> Array:
     """The matrix whose stable subspace solves a continuous equation."""
-    if problem.standard is None:
-        raise np.linalg.LinAlgError("the Hamiltonian needs a regular R")
     A, G, Q = problem.standard
     return np.block([[A, -G], [-Q, -adj(A)]])
 
@@ -33,9 +31,9 @@ def ordered_schur(problem: DenseProblem) -> Array:
 
 def extended_pencil(problem: DenseProblem) -> tuple[Array, Array]:
     """The 2n x 2n pencil of the optimality conditions, with the input eliminated orthogonally."""
-    if problem.inputs is None:
+    if problem.weights is None:
         return hamiltonian_matrix(problem), np.eye(2 * len(problem.A))
-    A, Q, (B, R, S) = problem.A, problem.Q, problem.inputs
+    A, B, Q, (R, S) = problem.A, problem.actuator, problem.Q, problem.weights
     n, m = B.shape
     units = np.array([fro(np.concatenate(column)) or 1.0 for column in zip(B.T, S.T)])
     B, S, R = B / units, S / units, R / units / units[:, None]

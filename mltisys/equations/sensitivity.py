@@ -16,7 +16,8 @@ from mltisys.equations.problem import Problem
 from mltisys.equations.triangular import SchurForm
 from mltisys.errors import ConvergenceError
 from mltisys.linalg._hamiltonian import as_hermitian
-from mltisys.linalg._norms import fro, norm
+from mltisys.linalg._matrices import fro
+from mltisys.linalg._norms import norm
 from mltisys.linalg._stability import LEFT_HALF_PLANE
 from mltisys.tensors.arguments import as_square
 
@@ -139,9 +140,8 @@ def arte_condition(A: Any, G: Any, K: Any, *, real: bool | None = None) -> ARTEC
     as_choice(real, "real", (None, True, False))
     A = as_square(A, "A")
     shape, n = A.row_shape, A._size[0]
-    problem = Problem(
-        A, as_hermitian(K, "K", shape), LEFT_HALF_PLANE, G=as_hermitian(G, "G", shape)
-    )
+    G, K = as_hermitian(G, "G", shape), as_hermitian(K, "K", shape)
+    problem = Problem(A, G, K, LEFT_HALF_PLANE)
     require_fit((12, n, n), problem.dtype, "the condition estimate")
     real = problem.dtype.kind == "f" if real is None else bool(real)
     matrices, E = problem.unfolded(), solve_dense(problem, "auto", None, None).X.unfold()

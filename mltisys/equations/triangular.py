@@ -10,7 +10,7 @@ from scipy import linalg
 
 from mltisys._checks import Array
 from mltisys.equations.blas import adj, hermitian_mm, hermitian_part, mm
-from mltisys.linalg._functions import balance
+from mltisys.linalg._matrices import balance
 from mltisys.tensors.factorwise import triangularized
 
 _LEAF = 32
@@ -95,6 +95,16 @@ class SchurForm:
     def to_basis(self, columns: Array) -> Array:
         """``U^H D^-1 columns``."""
         return mm(adj(self.U), columns / self.scale[:, None])
+
+    def apply(self, X: Array, discrete: bool) -> Array:
+        """``A X + X A^H``, or ``A X A^H - X``, for a Hermitian X."""
+        weights = self.scale[:, None] * self.scale
+        image = mm(self.balanced, X / weights)
+        return (
+            mm(image, adj(self.balanced)) * weights - X
+            if discrete
+            else (image + adj(image)) * weights
+        )
 
     def lyapunov(self, Q: Array, discrete: bool = False, hermitian: bool = True) -> Array:
         """Solve ``A X + X A^H + Q = 0``, or ``A X A^H - X + Q = 0`` with a triangular T."""

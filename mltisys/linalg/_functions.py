@@ -8,10 +8,12 @@ from scipy import linalg
 from mltisys._checks import EPS, Array, as_array
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, warn
+from mltisys.linalg._matrices import matrix_exponential
 from mltisys.linalg._structure import operands
 from mltisys.tensors.arguments import as_operator, as_square, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.dense import dense
+from mltisys.tensors.identity import Identity
 
 
 def _check_condition(reciprocal: float) -> None:
@@ -77,7 +79,7 @@ def inv(A: Any) -> PairedTensor:
     tensor = as_square(A, "A")
     if (multiple := tensor._scalar()) is not None:
         _check_condition(float(multiple != 0))
-        return tensor._mapped(np.reciprocal) or tensor
+        return Identity(tensor.row_shape, tensor.col_shape, 1 / multiple)
     if (product := operands(tensor, square=True)) is not None:
         return product.join([inv(part) for part in product.parts])
     matrix = tensor._unfolded("the inverse", "mlti.linalg.solve applies it without forming it.")
@@ -133,19 +135,3 @@ def expm(A: Any) -> PairedTensor:
     if not finite:
         raise OverflowError("the exponential of A overflows float64; use a smaller multiple of A")
     return result
-
-
-def matrix_exponential(matrix: Array) -> Array:
-    """The exponential of a dense matrix, balanced first so that bad scaling costs no digits."""
-    if not matrix.size:
-        return matrix.copy()
-    balanced, scale = balance(matrix)
-    return linalg.expm(balanced) * scale[:, None] / scale
-
-
-def balance(matrix: Array) -> tuple[Array, Array]:
-    """``D^-1 matrix D`` and the diagonal of D, powers of two that even out rows and columns."""
-    if not matrix.size:
-        return matrix, np.ones(0)
-    balanced, _, _, scale, _ = linalg.get_lapack_funcs("gebal", (matrix,))(matrix, scale=1)
-    return balanced, scale

@@ -9,7 +9,7 @@ from scipy import linalg
 from mltisys._checks import Array, Shape, as_positive, as_shape
 from mltisys.errors import NoSolutionError, listing
 from mltisys.linalg._blocks import block, unblock
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.linalg._predicates import SYMMETRY_TOLERANCE, is_hermitian, is_unitary
 from mltisys.linalg._stability import LEFT_HALF_PLANE, on_boundary
 from mltisys.tensors.arguments import as_square

@@ -4,25 +4,15 @@ import math
 from typing import Any, Literal
 
 import numpy as np
-from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, svds
 
 from mltisys._checks import EPS, Array, as_array, as_choice, as_positive
 from mltisys._options import is_small
 from mltisys.errors import warn
+from mltisys.linalg._matrices import fro, triangle
 from mltisys.linalg._structure import operands
 from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.constructors import read_tensor
-
-
-def fro(array: Array) -> float:
-    """The Frobenius norm of an array, safe from overflow."""
-    return float(linalg.norm(array.ravel(order="K"), check_finite=False)) if array.size else 0.0
-
-
-def triangle(matrix: Array) -> Array:
-    """The R of a QR decomposition."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def _compressed(factors: Factors) -> Array:

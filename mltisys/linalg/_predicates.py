@@ -7,7 +7,7 @@ import numpy as np
 
 from mltisys._checks import EPS, Array, as_positive
 from mltisys._options import is_small, require_fit
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.constructors import read_tensor
 

@@ -8,8 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from mltisys._checks import EPS, Array
-from mltisys.linalg._functions import balance
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import balance, fro
 from mltisys.tensors.factorwise import triangular_schur
 
 

@@ -6,7 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from mltisys._checks import Array
-from mltisys.linalg._functions import matrix_exponential
+from mltisys.linalg import expm
+from mltisys.linalg._matrices import matrix_exponential
 from mltisys.simulation.signals import Pieces
 from mltisys.systems.sampling import hold_matrices
 from mltisys.tensors.base import PairedTensor
@@ -40,7 +41,7 @@ def free_steps(A: PairedTensor, states: Array, steps: Array) -> Iterator[Array]:
 
     @lru_cache(maxsize=4)
     def transition(step: float) -> PairedTensor:
-        return A._scaled(step)._expm() or A
+        return expm(A * step)
 
     for step in steps:
         states = transition(float(step))._apply(states.T).T

@@ -11,7 +11,7 @@ import numpy as np
 
 from mltisys._checks import EPS, as_choice, is_scalar
 from mltisys.errors import NoSolutionError, ShapeError
-from mltisys.linalg._functions import balance
+from mltisys.linalg._matrices import balance
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import is_foreign, is_system, require_system

@@ -9,8 +9,7 @@ import numpy as np
 from mltisys._checks import Array, as_choice, as_positive
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError
-from mltisys.linalg._functions import matrix_exponential
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro, matrix_exponential
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.dense import dense

@@ -12,10 +12,10 @@ import xarray as xr
 from mltisys._checks import EPS, Array, Shape, as_array, as_count, as_scalar, is_scalar
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, listing, warn
-from mltisys.linalg._norms import fro
+from mltisys.linalg._matrices import fro
+from mltisys.linalg._poles import poles_of
 from mltisys.linalg._stability import Region, multiplicity
 from mltisys.linalg._structure import is_large
-from mltisys.linalg._subspace import poles_of
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
 from mltisys.tensors.base import PairedTensor

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mltisys._checks import Array, Shape
-from mltisys._options import require_fit
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.identity import Identity
-from mltisys.tensors.shapes import times
+from mltisys.tensors.shapes import beside, times
 from mltisys.tensors.solvers import Solver, woodbury_solver
 
 
@@ -59,20 +58,14 @@ class LowRank(PairedTensor):
         if factors is None:
             return None
         left, core, right = factors
-        lefts = _beside(self._left, left)
+        lefts = beside(self._left, left)
         shared = self._left is self._right and left is right
-        rights = lefts if shared else _beside(self._right, right)
+        rights = lefts if shared else beside(self._right, right)
         return LowRank(self.row_shape, self.col_shape, lefts, block_diag(self._core, core), rights)
 
     def _shifted_solver(self, shift: complex) -> Solver:
         base = Identity(self.row_shape, self.col_shape, 0.0)
         return woodbury_solver(self, base._shifted_solver, self._low_rank(), shift)
-
-
-def _beside(first: Array, second: Array) -> Array:
-    shape = (len(first), first.shape[1] + second.shape[1])
-    require_fit(shape, np.result_type(first, second), "a low-rank factor")
-    return np.concatenate([first.T, second.T]).T
 
 
 def zeros(row_shape: Shape, col_shape: Shape) -> LowRank:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mltisys._checks import Array, Shape
+from mltisys._options import require_fit
 
 
 def trim(shape: Sequence[int]) -> Shape:
@@ -52,6 +53,13 @@ def times(matrix: Array, columns: Array) -> Array:
     if np.iscomplexobj(columns) and not np.iscomplexobj(matrix):
         return (columns.real.T.copy() @ matrix.T + 1j * (columns.imag.T.copy() @ matrix.T)).T
     return (columns.T @ matrix.T).T
+
+
+def beside(*blocks: Array) -> Array:
+    """The columns of all `blocks`, each contiguous, within the size limit."""
+    shape = (len(blocks[0]), sum(block.shape[1] for block in blocks))
+    require_fit(shape, np.result_type(*blocks), "a low-rank factor")
+    return np.concatenate([block.T for block in blocks]).T
 
 
 def along(matrix: Array, stack: Array) -> Array:

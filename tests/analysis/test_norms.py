@@ -4,8 +4,10 @@ import pytest
 from scipy import io, linalg, optimize
 
 import mltisys as mlti
+from mltisys.analysis.peak import squared_eigenvalues
 from tests.helpers import (
     assert_close,
+    assert_same_set,
     both_clocks,
     both_fields,
     flat,
@@ -14,7 +16,7 @@ from tests.helpers import (
     system,
     transfer,
 )
-from tests.models import DATA
+from tests.models import DATA, dense
 
 PUBLISHED = {
     "building": (0.00527633376157, 0.00453006051792),
@@ -131,3 +133,20 @@ def test_gramians_and_hankel_values_agree_with_scipy(dt, is_complex, rng):
     assert mlti.norm(strict) ** 2 == pytest.approx(np.trace(C @ P @ C.conj().T).real)
     with pytest.raises(mlti.NoSolutionError, match="stable"):
         mlti.gram(system(rng, dt=dt, margin=-0.1), "c")
+
+
+@pytest.mark.parametrize("copies", [1, 5])
+def test_the_squared_hamiltonian_has_the_squares_of_the_eigenvalues(copies, rng):
+    A, G, K = (
+        np.kron(np.eye(copies), M) for M in rng.standard_normal((3, 40 // copies, 40 // copies))
+    )
+    H = np.block([[A, G + G.T], [K + K.T, -A.T]])
+    assert_same_set(np.repeat(squared_eigenvalues(H), 2), np.linalg.eigvals(H) ** 2)
+
+
+def test_a_peak_between_the_first_guesses_is_found_in_a_system_of_many_states(rng, monkeypatch):
+    A, B, C, _ = dense(81, shift=1.2, ports=3)
+    sys = mlti.ss(A, B, C) * mlti.ss(-3 * np.eye(3), 1, -3, 1)
+    expected = mlti.frequency_response(sys, np.linspace(0, 5, 20001)).singular_values.max()
+    monkeypatch.setattr("mltisys.analysis.peak.frequency_grid", lambda *args: np.array([1e-3]))
+    assert mlti.hinfnorm(sys).peak == pytest.approx(expected.item(), rel=1e-7)

@@ -206,3 +206,25 @@ def test_wide_products_match_rational_arithmetic(depth, error, rng):
     result = product(Wide(a), Wide(b), depth)
     exact = sum(Fraction(x) * Fraction(y) for x, y in zip(a[0], b[:, 0]))
     assert abs(Fraction(result.high[0, 0]) + Fraction(result.low[0, 0]) - exact) < 300 * error
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_cost_that_feedback_can_cancel_has_the_solution_zero(method):
+    C = np.array([[0.1, 0.7]])
+    result = mlti.care([[-1, 0.3], [0, -2]], [[0.1], [0.2]], C.T @ C, 1, C.T, method=method)
+    assert np.abs(result.X.unfold()).max() < 1e-15
+    assert_close(result.gain, C)
+
+
+@both_fields
+@pytest.mark.parametrize("solver", [mlti.care, mlti.dare])
+def test_few_inputs_on_many_states_agree_with_scipy(solver, is_complex, rng):
+    A, B = draw(rng, 120, 120, is_complex=is_complex) / 20, draw(rng, 120, 9, is_complex=is_complex)
+    A, peer = (
+        (A - 0.6 * np.eye(120), linalg.solve_continuous_are)
+        if solver is mlti.care
+        else (A, linalg.solve_discrete_are)
+    )
+    result = solver(A, B, 1, 2)
+    assert result.method == "doubling" and result.residual < 1e-14
+    assert_close(result.X, peer(A, B, np.eye(120), 2 * np.eye(9)), 1e-10)

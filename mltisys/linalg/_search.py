@@ -1,0 +1,149 @@
+"""The modes of a large tensor that are not stable, by shifted solves alone.
+
+A random tensor is passed through Cayley transforms of A, none of which can shrink its part along
+an unstable mode. Modes that dominate are converged and set aside. Once the rest has shrunk a
+millionfold, the chance that an unstable mode remains is about one in a million, however non-normal
+A is.
+"""
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys._options import require_fit
+from mltisys._progress import progress
+from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError
+from mltisys.linalg._matrices import fro, rough_basis
+from mltisys.linalg._stability import Region
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.shapes import beside, times
+from mltisys.tensors.solvers import Solver, nudged
+
+_MAX_SHIFTS = 150
+
+
+def too_many(count: str) -> TooLargeError:
+    return TooLargeError(
+        f"A has {count} modes that are unstable or barely stable, and at this size at most "
+        f"{MAX_RANK} can be examined. A coarser or better damped model would work."
+    )
+
+
+def real_span(columns: Array, rank: int) -> Array:
+    """A real orthonormal basis of a subspace that is its own conjugate."""
+    return np.linalg.svd(np.hstack([columns.real, columns.imag]), full_matrices=False)[0][:, :rank]
+
+
+class Search:
+    """The state of the search by Cayley transforms: the modes that are set aside so far."""
+
+    def __init__(self, A: PairedTensor, region: Region, basis: Array) -> None:
+        self.A, self.region, self.basis = A, region, basis
+        self.random = np.random.default_rng(0)
+
+    def deflate(self, columns: Array) -> Array:
+        for _ in range(2 if self.basis.size else 0):
+            columns = columns - times(self.basis, times(self.basis.conj().T, columns))
+        return columns
+
+    def solver(self, shift: complex) -> Solver:
+        shift = shift if self.A._is_complex or shift.imag else shift.real
+        try:
+            return self.A._shifted_solver(shift)
+        except NoSolutionError:
+            return nudged(self.A._shifted_solver, shift, self.A._magnitude)
+
+    def dominant(self, recent: list[Array]) -> tuple[complex, Array]:
+        """The Ritz pair on the recent iterates that makes up most of the latest."""
+        basis = rough_basis(beside(*(x / fro(x) for x in recent)))
+        values, vectors = np.linalg.eig(basis.conj().T @ self.A._apply(basis))
+        shares = np.linalg.lstsq(vectors, basis.conj().T @ recent[-1], rcond=None)[0]
+        best = np.argmax(np.abs(shares))
+        value, vector = complex(values[best]), vectors[:, [best]]
+        if not self.A._is_complex and abs(value.imag) < 1e-3 * abs(value):
+            value, vector = complex(value.real), vector.real
+        return value, times(basis, vector)
+
+    def damp(self, x: Array, value: complex) -> list[Array]:
+        """Apply, twice, the Cayley transform that vanishes at the stable image of `value`."""
+        if self.region.discrete:
+            zero = min(max(abs(value), 0.05), 0.999, 1 / (abs(value) or 1)) * np.exp(
+                1j * np.angle(value)
+            )
+            zero = zero if value.imag else complex(zero.real)
+            pole, weight = 1 / zero.conjugate(), 1 / abs(zero)
+        else:
+            zero = complex(-max(abs(value.real), 1e-8 * self.A._magnitude), value.imag)
+            pole, weight = -zero.conjugate(), 1.0
+        solve, gap = self.solver(pole), pole - zero
+        iterates = []
+        for _ in range(2):
+            if self.A._is_complex or not pole.imag:
+                x = weight * (x + (gap if self.A._is_complex else gap.real) * solve(x))
+            else:
+                # A transform and its conjugate, by partial fractions in one solve.
+                residue = gap * (pole - zero.conjugate()) / (pole - pole.conjugate())
+                x = weight**2 * (x + 2 * (residue * solve(x)).real)
+            x = self.deflate(x)
+            iterates.append(x)
+        return iterates
+
+    def converge(self, value: complex, vector: Array) -> complex | None:
+        """Set a mode aside if Rayleigh quotient iteration from this guess finds one."""
+        size, residual = self.A._magnitude, np.inf
+        for _ in range(10):
+            solve = self.solver(value + 1e-9 * size)
+            for _ in range(2):
+                vector = self.deflate(solve(vector))
+                vector = vector / fro(vector)
+            image = self.deflate(self.A._apply(vector))
+            value, previous = complex(np.vdot(vector, image)), residual
+            residual = fro(image - value * vector)
+            if residual <= 1e-14 * size or 0.5 * previous < residual <= 1e-10 * size:
+                self.set_aside(vector, value)
+                return value
+        return None
+
+    def set_aside(self, vector: Array, value: complex) -> None:
+        if np.iscomplexobj(vector) and not self.A._is_complex:
+            vector = real_span(vector, 2 if abs(value.imag) > 1e-9 * self.A._magnitude else 1)
+        count = self.basis.shape[1] + vector.shape[1]
+        if count > MAX_RANK:
+            raise too_many(f"over {MAX_RANK}")
+        require_fit((len(vector), count), self.A.dtype, "the unstable modes")
+        self.basis = np.hstack([self.basis, np.linalg.qr(self.deflate(vector))[0]])
+
+    def is_clear(self) -> bool:
+        """Follow one random tensor until it has vanished, or has revealed an unstable mode."""
+        x = self.deflate(self.random.standard_normal((self.A._size[0], 1)))
+        recent, sizes, patience = [x], [fro(x)], 4
+        with progress("stability") as bar, np.errstate(all="ignore"):
+            while not sizes[-1] <= 1e-6:
+                hopeless = len(sizes) > _MAX_SHIFTS // 4 and min(sizes) > 1e-2 * sizes[0]
+                if hopeless or len(sizes) > _MAX_SHIFTS or not np.isfinite(sizes[-1]):
+                    raise ConvergenceError(
+                        "the search for unstable modes did not settle: A has too many lightly "
+                        "damped modes for its size. As a Kronecker sum or a rank-one tensor its "
+                        "spectrum would come from the factors.",
+                        history=sizes,
+                    )
+                value, vector = self.dominant(recent)
+                patience -= 1
+                growing = self.region.excess(np.array(value)) > 0
+                stuck = patience <= 0 and (growing or sizes[-1] > 0.7 * sizes[-3])
+                if stuck or sizes[-1] > 1e8 * sizes[0]:
+                    patience, found = 3, self.converge(value, vector)
+                    if found is not None:
+                        if self.region.excess(np.array(found)) > -1e-7 * self.A._magnitude:
+                            return False
+                        recent = [self.deflate(recent[-1])]
+                        sizes.append(fro(recent[-1]))
+                        continue
+                recent = [*recent, *self.damp(recent[-1], value)][-4:]
+                sizes.append(fro(recent[-1]))
+                bar.update()
+        return True
+
+    def run(self) -> Array:
+        while not self.is_clear():
+            pass
+        return self.basis

@@ -1,0 +1,118 @@
+"""Drawing a row of fields on one scale."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mltisys._checks import Array, as_real_vector
+from mltisys.plotting.common import (
+    LITERAL,
+    entry_name,
+    legend,
+    listed,
+    panels,
+    require_axes,
+    words,
+)
+
+MAX_PANELS = 20
+
+
+class Frames:
+    """Fields of at most two modes along a last axis, and the one scale that they share."""
+
+    def __init__(
+        self, array: xr.DataArray, label: str, cmap: Any, limits: Any, sliced: Sequence[str] = ()
+    ) -> None:
+        if not array.size:
+            raise ValueError(f"there is no {label} to draw: it is empty")
+        if np.iscomplexobj(array.values):
+            array, label = abs(array), f"|{label}|"
+        modes = array.dims[:-1]
+        shown = [d for d in modes if array.sizes[d] > 1 and d not in sliced][:2] or list(modes[:1])
+        sizes = np.abs(array.values[..., :1] if array.values[..., 0].any() else array.values)
+        peak = dict(zip(array.dims, np.unravel_index(sizes.argmax(), sizes.shape)))
+        cut = {dim: int(peak[dim]) for dim in modes if dim not in shown}
+        where = entry_name(
+            array, {d: i for d, i in cut.items() if d in array.coords or array.sizes[d] > 1}
+        )
+        self.array, self.label = array.isel(cut), f"{label} at {where}" if where else label
+        self.low, self.high = float(self.array.min()), float(self.array.max())
+        self.clipped = False
+        if limits is not None:
+            bounds = as_real_vector(limits, "limits")
+            if len(bounds) != 2 or bounds[0] >= bounds[1]:
+                raise ValueError(f"limits must be a pair (low, high), got {limits!r}")
+            self.clipped = self.low < bounds[0] or self.high > bounds[1]
+            self.low, self.high = bounds
+        two_sided = min(-self.low, self.high) > 0.05 * (self.high - self.low)
+        if two_sided and limits is None:
+            self.high = max(-self.low, self.high)
+            self.low = -self.high
+        self.cmap = cmap or ("RdBu_r" if two_sided else "viridis")
+
+    @property
+    def is_image(self) -> bool:
+        return self.array.ndim == 3
+
+    def _positions(self, ax_axis: Any, mode: int) -> Array:
+        """Label one axis, and return where the entries go along it."""
+        dim = self.array.dims[mode]
+        coords = self.array[dim].values
+        ax_axis.set_label_text(str(dim), **LITERAL)
+        if coords.dtype.kind in "iuf":
+            steps = np.diff(coords.astype(float))
+            if (steps > 0).all() or (steps < 0).all():
+                if coords.dtype.kind != "f":
+                    ax_axis.get_major_locator().set_params(integer=True)
+                return coords
+        ticks = np.arange(len(coords))[:: -(-len(coords) // 12)]
+        ax_axis.set_ticks(ticks, [words(label) for label in coords[ticks]], **LITERAL)
+        return np.arange(len(coords))
+
+    def values(self, frame: int) -> Array:
+        return self.array.values[..., frame].T
+
+    def draw(self, ax: Any, frame: int, **style: Any) -> Any:
+        x = self._positions(ax.xaxis, 0)
+        if self.is_image:
+            scale = {"vmin": self.low, "vmax": self.high, "cmap": self.cmap}
+            y = self._positions(ax.yaxis, 1)
+            return ax.pcolormesh(x, y, self.values(frame), shading="nearest", **scale)
+        margin = 0.05 * (self.high - self.low) or 1.0
+        ax.set_ylim(self.low - margin, self.high + margin)
+        ax.set_ylabel(self.label, **LITERAL)
+        ax.grid(alpha=0.3)
+        return ax.plot(x, self.values(frame), marker="o" if len(x) <= 20 else "", **style)[0]
+
+    def add_colourbar(self, artist: Any, axes: Sequence[Any]) -> None:
+        if self.is_image:
+            ends = "both" if self.clipped else "neither"
+            bar = axes[0].figure.colorbar(artist, ax=list(axes), extend=ends)
+            bar.set_label(self.label, **LITERAL)
+
+    def draw_all(self, titles: Sequence[str], ax: Any) -> list[Any]:
+        count = len(titles)
+        if not self.is_image:
+            (axis, *_), frames = panels(ax, 1, 1, (6, 3.6)), range(count)
+            lines = [self.draw(axis, frame, **listed(titles[frame])) for frame in frames]
+            legend(axis)
+            return lines
+        rows = -(-count // 5)
+        axes = panels(ax, rows, -(-count // rows), (2.7, 2.5), sharex=True, sharey=True)
+        require_axes(axes, count)
+        images = [self.draw(axis, frame) for frame, axis in enumerate(axes[:count])]
+        for axis, title in zip(axes, titles):
+            axis.set_title(title, **LITERAL)
+            if ax is None:
+                axis.label_outer()
+        for spare in axes[count:] if ax is None else ():
+            spare.set_visible(False)
+        self.add_colourbar(images[0], axes[:count])
+        return images
+
+
+def spread(count: int, most: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))

@@ -1,0 +1,98 @@
+"""Operators drawn as fields."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mltisys.errors import ShapeError
+from mltisys.plotting.common import (
+    entry_name,
+    selected,
+)
+from mltisys.plotting.frames import MAX_PANELS, Frames, spread
+from mltisys.systems.modes import Modes, axis, labelled
+from mltisys.systems.operands import require_system
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.arguments import fits_shape
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.product import applied
+
+
+def _sides(operator: PairedTensor, sys: MLTISystem | None) -> tuple[bool, Modes, Modes]:
+    """Whether the rows are the fields, then the modes of a field and of the list of them."""
+    rows, cols = operator.row_shape, operator.col_shape
+    if sys is None:
+        by_row = operator._size[1] > operator._size[0]
+        field, other = (cols, rows) if by_row else (rows, cols)
+        return (
+            by_row,
+            Modes.default("mode", field),
+            Modes.default("row" if by_row else "column", other),
+        )
+    x, u, y = require_system(sys)._data[4:]
+    # A gain maps the state to inputs, and an estimator gain maps outputs to it.
+    row_side = (y,) if operator is sys.C else (u, y)
+    col_side = (u,) if operator is sys.B else (y, u)
+    for by_row, field, other, options in (
+        (True, cols, rows, row_side),
+        (False, rows, cols, (*col_side, x)),
+    ):
+        for modes in options:
+            if fits_shape(field, x.shape) and fits_shape(other, modes.shape):
+                return by_row, x, modes if by_row else modes.as_columns()
+    raise ShapeError(
+        f"operator must map the state {x.shape} to or from the inputs, outputs or state of sys, "
+        f"got rows {rows} and columns {cols}"
+    )
+
+
+def plot_operator(
+    operator: Any,
+    sys: MLTISystem | None = None,
+    *,
+    select: Mapping[str, Any] | None = None,
+    cmap: Any = None,
+    limits: tuple[float, float] | None = None,
+    ax: Any = None,
+) -> list[Any]:
+    """Draw an operator as fields: a gain or C by rows, and B, A or an estimator gain by columns.
+
+    Parameters
+    ----------
+    operator : PairedTensor
+    sys : MLTISystem, optional
+        Supplies the labels.
+    select : mapping, optional
+        Labels that pick the fields or cut them; column modes end in ``_in``. Of more than 20
+        fields, 20 evenly spread ones are drawn.
+    cmap, limits, ax
+        As for `plot_states`.
+
+    Examples
+    --------
+    >>> B = mlti.from_columns([np.eye(3, 4), np.ones((3, 4))])
+    >>> plant = mlti.ss(mlti.kron_sum(-np.eye(3), -np.eye(4)), B, 1, inputs={"heater": ["a", "b"]})
+    >>> images = mlti.plot_operator(mlti.lqr(plant, 1, 1).K, plant)
+    >>> [image.axes.get_title() for image in images]
+    ['heater=a', 'heater=b']
+    """
+    tensor = read_tensor(operator, "operator")
+    by_row, field, other = _sides(tensor, sys)
+    if not min(tensor._size):
+        raise ValueError("there is no operator to draw: it is empty")
+    numbers = labelled(np.arange(other.size), [other], "number")
+    numbers = numbers.assign_coords({dim: numbers[dim].values for dim in numbers.dims})
+    # Where a mode belongs to both sides, its label picks fields rather than cutting them.
+    cuts = select and {dim: label for dim, label in dict(select).items() if dim not in numbers.dims}
+    chosen = selected(numbers, select, partial=True).values.ravel(order="F")
+    label = f"entry ({MAX_PANELS} of {len(chosen)} fields)" if len(chosen) > MAX_PANELS else "entry"
+    chosen = chosen[spread(len(chosen), min(len(chosen), MAX_PANELS))]
+    units = np.zeros((other.size, len(chosen)))
+    units[chosen, np.arange(len(chosen))] = 1
+    values = applied(tensor.T if by_row else tensor, units)
+    array = labelled(values, [field, axis("time", chosen)], "entry")
+    places = (np.unravel_index(k, other.shape, order="F") for k in chosen)
+    titles = [entry_name(numbers, dict(zip(other.names, place))) for place in places]
+    return Frames(selected(array, cuts), label, cmap, limits).draw_all(titles, ax)

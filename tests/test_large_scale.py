@@ -301,3 +301,45 @@ def test_a_coefficient_may_vary_in_space(sizes, rng):
     assert_close(
         mlti.lqr(sys, sys.C.H @ sys.C, 1).K, mlti.lqr(dense_twin(sys), sys.C.H @ sys.C, 1).K, 1e-7
     )
+
+
+@pytest.mark.parametrize("store", ["cpd", "sparse"])
+def test_low_rank_weights_are_found_in_other_forms(store, rng):
+    sizes = (12, 11)
+    A, factors = plate(sizes)[0], [np.eye(m)[[2, 5]] * rng.random(m) for m in sizes]
+    C = mlti.outer(*factors)
+    Q = C.H @ C if store == "cpd" else sparse.csr_array((C.H @ C).unfold())
+    result, dense = (mlti.lqr(a, C.H, Q, 1e-3) for a in (A, mlti.paired(np.asarray(A))))
+    assert result.method == "lowrank"
+    assert_close(result.K, dense.K, 1e-7)
+
+
+def test_the_closed_forms_name_the_modes_to_blame():
+    A = mlti.kron_sum(np.diag([0, -1, -2, -3]), np.diag([0, -1, -5]))
+    for call, words in (
+        (lambda: mlti.lqr(A, 1, 0, 1), "at 0 .*unobserved"),
+        (lambda: mlti.arte(A + mlti.eye((4, 3)), 0, 1), "at 1, 0, 0 .*not stabilizable"),
+        (lambda: mlti.arte(A - mlti.eye((4, 3)), 1, -2), "outweighs the modes at -1"),
+        (lambda: mlti.lyap(A, 1), "share the eigenvalue 0"),
+        (lambda: mlti.lyap(A, mlti.diag(np.ones((4, 3)))), "share the eigenvalue 0"),
+    ):
+        with pytest.raises(mlti.NoSolutionError, match=words):
+            call()
+
+
+@pytest.mark.parametrize("store", [lambda A: A, lambda A: sparse.csr_array(A.unfold())])
+def test_two_large_systems_with_many_channels_connect(store, rng):
+    G, H = (
+        mlti.ss(store(plate(sizes)[0] / 9), 2, 1, inputs=132, outputs=132)
+        for sizes in ((12, 11), (11, 12))
+    )
+    g, h = dense_twin(G), dense_twin(H)
+    for connect in (mlti.series, mlti.parallel, mlti.feedback, mlti.append):
+        ours, expected = connect(G, H), connect(g, h)
+        assert "dense" not in repr(ours)
+        assert_close(ours.A.T, expected.A.T)
+        U = rng.random(ours.input_shape)
+        assert_close(
+            *(mlti.forced_response(s, [0, 0.1, 1], U).outputs for s in (ours, expected)), 1e-7
+        )
+    assert_same_set((G + H).poles(3), (g + h).poles(len((G + H).poles(3))))

@@ -80,10 +80,13 @@ def solve_dense(problem: Problem, method: str, maxiter: int | None, tol: float |
     if best is None:
         if (fault := structural_fault(plain)) is not None:
             raise fault
-        # Balancing helps nearly always; the exception is worth one more try.
-        if (best := _best(plain, method, maxiter)) is None:
-            raise explain(matrices)
-        matrices = plain
+        # Balancing suits nearly every equation; the exceptions are worth two more tries.
+        balanced = matrices
+        for matrices in (balanced.for_expensive_control(), plain):
+            if (best := _best(matrices, method, None)) is not None:
+                break
+        else:
+            raise explain(balanced)
     found, name = best
     if _is_suspect(matrices, found) and (fault := structural_fault(plain)) is not None:
         raise fault

@@ -11,6 +11,7 @@ from mltisys.equations.results import Solution
 from mltisys.errors import NoSolutionError, listing
 from mltisys.linalg._hidden import HiddenMode
 from mltisys.linalg._matrices import fro
+from mltisys.linalg._stability import worst_first
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.identity import Identity
 from mltisys.tensors.low_rank import is_zero
@@ -61,7 +62,10 @@ def modal_riccati(problem: Problem) -> Solution | None:
     discriminant = a**2 + g * q
 
     def offenders(mask: np.ndarray) -> list[HiddenMode]:
-        return [HiddenMode(value, level, np.zeros(0)) for value in values[mask][:100]]
+        return [
+            HiddenMode(value, level, np.zeros(0))
+            for value in worst_first(values[mask], problem.region)[:100]
+        ]
 
     if not g and (a >= 0).any():
         raise unreached(offenders(a >= 0))

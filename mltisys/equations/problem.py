@@ -102,7 +102,16 @@ class DenseProblem:
         pattern = np.block([[A, G], [Q, A.T]])
         np.fill_diagonal(pattern, 0)
         exponents = np.log2(balance(pattern)[1])
-        d = np.exp2(np.round((exponents[:n] - exponents[n:]) / 2))
+        return self.rescaled((exponents[:n] - exponents[n:]) / 2)
+
+    def for_expensive_control(self) -> DenseProblem:
+        """Rescale so that G is as large as A, which suits an X that only mirrors unstable poles."""
+        ratio = fro(self.standard[1]) / (fro(self.A) or 1.0) if self.is_regular else 1.0
+        return self.rescaled(np.full(len(self.A), np.log2(ratio or 1.0) / 2))
+
+    def rescaled(self, exponents: Array) -> DenseProblem:
+        """Divide each state by about two to the power of its exponent, which rounds nothing."""
+        d = np.exp2(np.round(exponents))
         both = d[:, None] * d
         actuator = self.actuator / (both if self.weights is None else d[:, None])
         weights = self.weights and (self.weights[0], self.weights[1] * d[:, None])

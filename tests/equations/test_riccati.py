@@ -228,3 +228,18 @@ def test_few_inputs_on_many_states_agree_with_scipy(solver, is_complex, rng):
     result = solver(A, B, 1, 2)
     assert result.method == "doubling" and result.residual < 1e-14
     assert_close(result.X, peer(A, B, np.eye(120), 2 * np.eye(9)), 1e-10)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_very_expensive_control_only_mirrors_the_unstable_poles(seed):
+    rng = np.random.default_rng(seed)
+    A, B, C = (
+        rng.standard_normal((10, 10)),
+        rng.standard_normal((10, 2)),
+        rng.standard_normal((2, 10)),
+    )
+    poles = np.linalg.eigvals(A)
+    assert_same_set(mlti.lqr(A, B, C.T @ C, 1e14).poles, -abs(poles.real) + 1j * poles.imag, 1e-6)
+    assert_same_set(
+        mlti.dlqr(A, B, C.T @ C, 1e14).poles, np.where(abs(poles) > 1, 1 / poles, poles), 1e-6
+    )

@@ -173,3 +173,10 @@ def test_bad_files_get_a_clear_error(rng, tmp_path):
         mlti.load(path)
     with pytest.raises(FileNotFoundError):
         mlti.load(tmp_path / "absent.nc")
+
+
+def test_a_large_loop_keeps_its_structure(tmp_path):
+    loop = mlti.feedback(block(12), mlti.ss(-np.eye(2), 1, 1j))
+    mlti.save(loop, tmp_path / "a.nc")
+    assert (tmp_path / "a.nc").stat().st_size < 1e6
+    assert_identical(mlti.load(tmp_path / "a.nc"), loop)

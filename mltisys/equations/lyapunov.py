@@ -9,6 +9,7 @@ from mltisys._checks import EPS, Array, as_choice
 from mltisys.equations.blas import adj, mm
 from mltisys.equations.low_rank import lyapunov_factor, square_root
 from mltisys.equations.modal import modal_lyapunov
+from mltisys.equations.smith import smith
 from mltisys.equations.triangular import SchurForm, sylvester_triangular
 from mltisys.errors import NoSolutionError, listing, warn
 from mltisys.linalg._matrices import fro
@@ -77,10 +78,15 @@ def solve_sylvester(A: Array, B: Array, K: Array) -> Array:
     return X * weights
 
 
-def solve_lyapunov(A: Array, Q: Array, discrete: bool) -> Array:
+def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
     """Solve a Lyapunov equation for dense matrices, and check the solution."""
     if not Q.size:
         return Q.astype(np.result_type(A, Q))
+    hermitian = fro(Q - adj(Q)) <= 8 * EPS * fro(Q)
+    if shortcut and hermitian and len(A) >= 50:
+        with np.errstate(all="ignore"):
+            if (X := smith(A, Q, discrete)) is not None:
+                return X
     form = SchurForm(A, triangular=discrete)
     values, size, peak = form.eigenvalues, fro(form.T), np.abs(form.T).max()
     if discrete:
@@ -91,7 +97,6 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool) -> Array:
         problem = "A and -A.H share the eigenvalue {}"
     gaps = np.abs(gaps).min(axis=1)
     _require_gap(gaps, values, level, problem)
-    hermitian = fro(Q - adj(Q)) <= 8 * EPS * fro(Q)
     with np.errstate(all="ignore"):
         solution = form.lyapunov(Q, discrete, hermitian)
         A, X = form.balanced, solution
@@ -136,9 +141,9 @@ def sylvester(A: Any, B: Any, K: Any) -> PairedTensor:
     return dense(solve_sylvester(*matrices), A.row_shape, B.col_shape)
 
 
-def _dense(A: PairedTensor, Q: PairedTensor, discrete: bool) -> PairedTensor:
+def _dense(A: PairedTensor, Q: PairedTensor, discrete: bool, shortcut: bool = True) -> PairedTensor:
     what = "the dense Lyapunov solver"
-    X = solve_lyapunov(A._unfolded(what, _REMEDY), Q._unfolded(what, _REMEDY), discrete)
+    X = solve_lyapunov(A._unfolded(what, _REMEDY), Q._unfolded(what, _REMEDY), discrete, shortcut)
     return dense(X, A.row_shape, A.row_shape)
 
 
@@ -159,7 +164,8 @@ def lyap(
     method : {"auto", "schur", "lowrank", "modal"}
         ``"schur"`` is dense and takes any data. ``"lowrank"`` needs a stable `A` and a positive
         semidefinite `Q` of low rank, and returns a factored tensor. ``"modal"`` needs normal
-        factors in `A` and a scalar `Q`. ``"auto"`` prefers the last two above 1,000 states.
+        factors in `A` and a scalar `Q`. ``"auto"`` prefers the last two above 1,000 states, and
+        otherwise takes the Schur method, or for a well damped `A` the faster Smith iteration.
 
     Raises
     ------
@@ -181,7 +187,7 @@ def lyap(
             raise ValueError(f"method={method!r} does not apply to this A and Q. {_REMEDY}")
         return X
     if method == "schur":
-        return _dense(A, Q, discrete=False)
+        return _dense(A, Q, discrete=False, shortcut=False)
     return by_size(
         A,
         lambda: modal_lyapunov(A, Q) or _low_rank(A, Q, expand=False),
@@ -190,7 +196,7 @@ def lyap(
 
 
 def dlyap(A: Any, Q: Any) -> PairedTensor:
-    """Solve ``A @ X @ A.H - X + Q = 0`` by a blocked Schur method.
+    """Solve ``A @ X @ A.H - X + Q = 0`` by the dense methods of `lyap`.
 
     Raises
     ------

@@ -36,6 +36,14 @@ def equation_rows(n):
         lambda: linalg.solve_continuous_lyapunov(stable, -Q),
         (1.5, None) if n == 900 else (None, 1 if n == 100 else None),
     )
+    yield compare(
+        'lyap(method="schur")',
+        n,
+        lambda: mlti.lyap(s, q, method="schur"),
+        lambda: control.lyap(stable, Q, method="slycot"),
+        lambda: linalg.solve_continuous_lyapunov(stable, -Q),
+        (None, None),
+    )
 
 
 def equations():

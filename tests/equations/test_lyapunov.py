@@ -3,6 +3,7 @@ import pytest
 from scipy import linalg
 
 import mltisys as mlti
+from mltisys.equations.smith import smith
 from tests.helpers import assert_close, draw, tensor, unitary
 
 mixed = pytest.mark.parametrize("fields", [(0, 0), (0, 1), (1, 0), (1, 1)], ids=str)
@@ -19,6 +20,7 @@ def test_lyapunov_equations_agree_with_scipy(fields, shape, hermitian, rng):
     X, Y = mlti.lyap(A - mlti.eye(shape), Q), mlti.dlyap(A, Q)
     assert_close(X, linalg.solve_continuous_lyapunov(a - np.eye(len(a)), -q))
     assert_close(Y, linalg.solve_discrete_lyapunov(a, q))
+    assert_close(mlti.lyap(A - mlti.eye(shape), Q, method="schur"), X, 1e-13)
     assert X.dtype == Y.dtype == (complex if any(fields) else float)
 
 
@@ -50,3 +52,14 @@ def test_singular_equations_are_refused_even_when_defective(rng):
 def test_a_nearly_singular_equation_warns():
     with pytest.warns(mlti.MLTIWarning, match="nearly singular"):
         mlti.lyap([[-1e-13, 1], [-1, -1e-13]], 1)
+
+
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_smith_shortcut_is_accurate_or_declines(discrete, rng):
+    A = rng.standard_normal((60, 60)) / 20 - (not discrete) * np.eye(60)
+    solve, Q = mlti.dlyap if discrete else mlti.lyap, np.eye(60)
+    assert_close(smith(A, Q, discrete), solve(A, Q + 1e-14 * np.eye(60, k=1)), 1e-13)
+    # One unstable mode, which Q does not touch.
+    A[0], A[:, 0], A[0, 0], Q[0, 0] = 0, 0, 1.01, 0
+    with np.errstate(all="ignore"):
+        assert smith(A, Q, discrete) is None

@@ -111,7 +111,7 @@ def plot_bode(
         for channel, row in enumerate(rows):
             alone = crowded or len(rows) == 1
             style = {"color": f"C{number if alone else channel}", "lw": 0.7 if crowded else 1.5}
-            style["ls"] = "-" if alone else DASHES[number % 4]
+            style["ls"] = DASHES[number % 4]
             text = {} if crowded else listed(prefix + names[channel] if names[channel] else label)
             artists += axes[0].plot(omega, _decibels(np.abs(row)), **style, **text)
             if len(axes) > 1:

@@ -45,7 +45,7 @@ def _draw(ax: Any, array: xr.DataArray, label: str, number: int, discrete: bool)
         alone = len(rows) == 1
         look = {
             "color": f"C{number if alone else channel}",
-            "ls": "-" if alone else DASHES[number % 4],
+            "ls": DASHES[number % 4],
         }
         lines += ax.plot(time, row, **style, **look, **listed(prefix + name if name else label))
     return lines

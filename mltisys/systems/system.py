@@ -357,3 +357,4 @@ def derived(sys: MLTISystem, dt: float | bool | None = None, **changes: Any) -> 
 
 
 ss = MLTISystem
+"""Another name for `MLTISystem`."""

@@ -343,3 +343,20 @@ def test_two_large_systems_with_many_channels_connect(store, rng):
             *(mlti.forced_response(s, [0, 0.1, 1], U).outputs for s in (ours, expected)), 1e-7
         )
     assert_same_set((G + H).poles(3), (g + h).poles(len((G + H).poles(3))))
+
+
+@pytest.mark.parametrize(
+    "core",
+    [[[0.1, 1], [0, 0.1]], [[0, 1], [0, 0]], [[0.1, 0], [0, 0.1]], [[0.1, 2], [-2, 0.1]]],
+    ids=str,
+)
+def test_defective_and_repeated_modes_are_found_without_factors(core, rng):
+    lines = [line(m, diffusivity=1) for m in (14, 13)]
+    factored = mlti.kron_sum(*(d - np.linalg.eigvalsh(d)[-1] * np.eye(len(d)) for d in lines), core)
+    sys = mlti.ss(sparse.csr_array(factored.unfold()), rng.random((364, 2)), rng.random((2, 364)))
+    assert_same_set(mlti.is_stable(sys).eigenvalues, np.linalg.eigvals(core), 1e-5)
+    assert_same_set(sys.poles()[:2], np.linalg.eigvals(core), 1e-5)
+    Q = sys.C.H @ sys.C
+    assert_close(mlti.lqr(sys, Q, 1).K, mlti.lqr(dense_twin(sys), Q, 1).K, 1e-6)
+    if not core[0][0]:
+        assert mlti.dcgain(mlti.ss(factored, np.ones(364), np.ones(364))) == np.inf

@@ -60,7 +60,7 @@ def _hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
             return None
         A, D = inverse @ (A - identity), D - C @ inverse @ B
         B, C = np.sqrt(2) * inverse @ B, np.sqrt(2) * C @ inverse
-    problem = level_problem(A, B, C, D, gamma, LEFT_HALF_PLANE)
+    problem = level_problem(A, B / gamma, C, D / gamma, LEFT_HALF_PLANE)
     if not problem.is_regular:
         return None
     F, G, Q = (

@@ -140,4 +140,4 @@ def dcgain(sys: MLTISystem) -> Any:
     sys = require_system(sys)
     value = transfer_values(sys, boundary_points(np.zeros(1), sys.dt))[:, :, 0]
     value = value if sys.dtype.kind == "c" else value.real
-    return value.item() if value.size == 1 else dense(value, sys.output_shape, sys.input_shape)
+    return value.item() if value.size == 1 else dense(value, sys.D.row_shape, sys.D.col_shape)

@@ -33,11 +33,9 @@ def require_dense(sys: MLTISystem) -> None:
         require_fit((size, 2 * sys.nstates + sys.ninputs), sys.dtype, "the Hamiltonian", remedy)
 
 
-def level_problem(
-    A: Array, B: Array, C: Array, D: Array, level: float, region: Region
-) -> DenseProblem:
-    """The Riccati equation of the bounded real lemma."""
-    R = hermitian_part(mm(adj(D), D)) - level**2 * np.eye(B.shape[1])
+def level_problem(A: Array, B: Array, C: Array, D: Array, region: Region) -> DenseProblem:
+    """The Riccati equation of the bounded real lemma, for the bound 1."""
+    R = hermitian_part(mm(adj(D), D)) - np.eye(B.shape[1])
     weights = R, mm(adj(C), D)
     return DenseProblem(A, B, hermitian_part(mm(adj(C), C)), region, np.ones(len(A)), weights)
 
@@ -93,7 +91,9 @@ class _Search:
         gains = self.gains(omega)
         padded = np.pad(gains, 1)
         peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-        best = float(gains.max()), float(omega[gains.argmax()])
+        # Where the gain is flat, the lowest frequency is the most useful answer.
+        ties = np.flatnonzero(gains >= gains.max() * (1 - 1e-14))
+        best = float(gains.max()), float(omega[ties[np.abs(omega[ties]).argmin()]])
         for index in peaks[np.argsort(-gains[peaks])][:3]:
             centre = omega[index]
             low, high = omega[max(index - 1, 0)], omega[min(index + 1, len(omega) - 1)]
@@ -113,7 +113,7 @@ class _Search:
         """Every frequency at which a singular value may equal `level`; extra ones do no harm."""
         root, dt = np.sqrt(level), self.sys.dt
         problem = level_problem(
-            self.A, self.B / root, self.C / root, self.D / level, 1.0, self.sys._region
+            self.A, self.B / root, self.C / root, self.D / level, self.sys._region
         )
         if not dt and self.at_infinity < 0.999 * level:
             H = hamiltonian_matrix(problem)

@@ -30,8 +30,8 @@ class SmallGainVerdict(Verdict):
         A stable Delta of norm `margin`, real for a real system, for which
         ``feedback(sys, worst_case, sign=1)`` has a pole on the stability boundary. It is zero if
         the system is not stable, and None if the system is zero. If the gain peaks only at
-        infinite frequency, its norm exceeds `margin` by up to 1e-6 relative; for a system without
-        states it makes the loop ill-posed.
+        infinite frequency, its norm exceeds `margin` by up to 1e-6 relative; if the gain of D
+        is a peak too, as in a static gain, the loop may be ill-posed instead.
     destabilizer : MLTISystem or None
         The worst case, if its norm is at most 1.
 

@@ -85,7 +85,7 @@ def is_stable(sys: MLTISystem | Any, *, dt: float | bool | None = None) -> Verdi
         return Verdict(True, f"stable: all poles lie {side} {region.boundary}")
     start = np.random.default_rng(0).standard_normal((A._size[0], 1))
     worst = values[0] if values[0].imag else values[0].real
-    witness = _eigentensor(inverse_iteration(A, worst, start, steps=1), A.row_shape)
+    witness = _eigentensor(inverse_iteration(A, worst, start), A.row_shape)
     reason = f"not stable: the poles at {listing(values)} lie on or beyond {region.boundary}"
     return Verdict(False, reason, values, witness)
 

@@ -1,5 +1,7 @@
 """The transfer tensor at many points, and the frequencies that are worth looking at."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import linalg
 
@@ -135,15 +137,23 @@ class Transfer:
         return values
 
 
+def _grows_toward(sys: MLTISystem, pole: complex) -> bool:
+    """Whether every channel has this pole; a defective one must be probed from further away."""
+    for offset in np.array([1e-9, 1e-6, 1e-4]) * (sys.A._magnitude or 1.0):
+        with suppress(NoSolutionError):
+            solvers = (sys.A._shifted_solver(pole + k * offset) for k in (1, 10))
+            near, far = (np.abs(sys.C._apply(solve(sys.B._unfolded()))) for solve in solvers)
+            if np.isfinite(near).all() and far.all():
+                return bool(np.all(near > 5 * far))
+    return False
+
+
 def _large_value(sys: MLTISystem, point: complex) -> Array:
     try:
         return sys(point)._unfolded()
     except NoSolutionError:
-        near, far = (
-            np.abs(sys(point + d * (sys.A._magnitude or 1.0)).unfold()) for d in (1e-9, 1e-8)
-        )
-        if np.all(near > 5 * far):
-            return np.full(near.shape, np.inf)
+        if _grows_toward(sys, point):
+            return np.full(sys.D._size, np.inf)
         # Some channel may not have the pole, and its limit takes the Schur form.
         if not fits((2 * sys.nstates,) * 2, complex):
             raise

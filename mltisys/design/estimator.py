@@ -17,7 +17,7 @@ from mltisys.systems.alignment import read_operator
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import MLTISystem, assembled
-from mltisys.tensors.arguments import as_operator, as_square
+from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.low_rank import zeros
 
@@ -62,10 +62,9 @@ def _estimator(function: str, given: dict[str, Any], *options: Any) -> LQEResult
         NN = None if NN is None else read_operator(NN, "NN", u, y)
     else:
         A, region = as_square(given["A"], "A"), Region(function == "dlqe")
-        G, C = (
-            as_operator(given["G"], "G", A.row_shape),
-            as_operator(given["C"], "C", None, A.row_shape),
-        )
+        G = as_operator(given["G"], "G", A.row_shape)
+        C = as_operator(given["C"], "C", None, with_labels(A, G.row_shape).row_shape)
+        A = with_labels(A, C.col_shape)
     QN, RN = as_hermitian(QN, "QN", G.col_shape), as_hermitian(RN, "RN", C.row_shape)
     NN = None if NN is None else as_operator(NN, "NN", G.col_shape, C.row_shape)
     require_definite(RN, "RN", semi=region.discrete)

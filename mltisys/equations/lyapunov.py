@@ -16,7 +16,7 @@ from mltisys.linalg._matrices import fro
 from mltisys.linalg._predicates import is_hermitian
 from mltisys.linalg._stability import Region, not_stable
 from mltisys.linalg._structure import by_size
-from mltisys.tensors.arguments import as_operator, as_square
+from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.dense import dense
 from mltisys.tensors.low_rank import hermitian_product
@@ -138,13 +138,13 @@ def sylvester(A: Any, B: Any, K: Any) -> PairedTensor:
     A, B = as_square(A, "A"), as_square(B, "B")
     K = as_operator(K, "K", A.row_shape, B.col_shape)
     matrices = (tensor._unfolded("the Sylvester equation") for tensor in (A, B, K))
-    return dense(solve_sylvester(*matrices), A.row_shape, B.col_shape)
+    return dense(solve_sylvester(*matrices), K.row_shape, K.col_shape)
 
 
 def _dense(A: PairedTensor, Q: PairedTensor, discrete: bool, shortcut: bool = True) -> PairedTensor:
     what = "the dense Lyapunov solver"
     X = solve_lyapunov(A._unfolded(what, _REMEDY), Q._unfolded(what, _REMEDY), discrete, shortcut)
-    return dense(X, A.row_shape, A.row_shape)
+    return dense(X, Q.row_shape, Q.row_shape)
 
 
 def _low_rank(A: PairedTensor, Q: PairedTensor, expand: bool) -> PairedTensor | None:
@@ -181,6 +181,7 @@ def lyap(
     as_choice(method, "method", ("auto", "schur", "lowrank", "modal"))
     A = as_square(A, "A")
     Q = as_square(Q, "Q", A.row_shape)
+    A = with_labels(A, Q.row_shape)
     if method == "lowrank" or method == "modal":
         X = _low_rank(A, Q, expand=True) if method == "lowrank" else modal_lyapunov(A, Q)
         if X is None:

@@ -10,10 +10,10 @@ from mltisys.equations.modal import modal_riccati
 from mltisys.equations.newton import INNER_SOLVERS, newton
 from mltisys.equations.problem import LARGE_SCALE, Problem
 from mltisys.equations.results import ARTEResult, RiccatiResult, Solution
-from mltisys.linalg._hamiltonian import as_hermitian
+from mltisys.linalg._hamiltonian import as_hermitian, read_triple
 from mltisys.linalg._stability import LEFT_HALF_PLANE, UNIT_DISC
 from mltisys.linalg._structure import by_size
-from mltisys.tensors.arguments import as_operator, as_square
+from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 
 Method: TypeAlias = Literal["auto", "schur", "doubling", "newton", "lowrank", "modal"]
@@ -68,8 +68,9 @@ def read_coefficients(
     """Read the coefficients of `care` or `dare`; `cross` is what the caller calls S."""
     A = as_square(A, "A")
     B = as_operator(B, "B", rows=A.row_shape)
-    Q, R = as_hermitian(Q, "Q", A.row_shape), as_hermitian(R, "R", B.col_shape)
-    return A, B, Q, R, None if S is None else as_operator(S, cross, A.row_shape, B.col_shape)
+    Q = as_hermitian(Q, "Q", with_labels(A, B.row_shape).row_shape)
+    A, R = with_labels(A, Q.row_shape), as_hermitian(R, "R", B.col_shape)
+    return A, B, Q, R, None if S is None else as_operator(S, cross, A.row_shape, R.row_shape)
 
 
 def arte(
@@ -126,8 +127,7 @@ def arte(
     >>> mlti.linalg.norm(A.H @ E + E @ A - E @ E + mlti.eye((2, 3))) < 1e-13
     True
     """
-    A = as_square(A, "A")
-    G, K = as_hermitian(G, "G", A.row_shape), as_hermitian(K, "K", A.row_shape)
+    A, G, K = read_triple(A, G, K)
     problem = Problem(A, G, K, LEFT_HALF_PLANE)
     return ARTEResult(solve_riccati(problem, method, tol, maxiter, inner, initial))
 

@@ -15,7 +15,7 @@ from mltisys.equations.dense_riccati import solve_dense
 from mltisys.equations.problem import Problem
 from mltisys.equations.triangular import SchurForm
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._hamiltonian import as_hermitian
+from mltisys.linalg._hamiltonian import read_triple
 from mltisys.linalg._matrices import fro
 from mltisys.linalg._norms import norm
 from mltisys.linalg._stability import LEFT_HALF_PLANE
@@ -138,9 +138,8 @@ def arte_condition(A: Any, G: Any, K: Any, *, real: bool | None = None) -> ARTEC
     (1.5, 0.0025)
     """
     as_choice(real, "real", (None, True, False))
-    A = as_square(A, "A")
+    A, G, K = read_triple(A, G, K)
     shape, n = A.row_shape, A._size[0]
-    G, K = as_hermitian(G, "G", shape), as_hermitian(K, "K", shape)
     problem = Problem(A, G, K, LEFT_HALF_PLANE)
     require_fit((12, n, n), problem.dtype, "the condition estimate")
     real = problem.dtype.kind == "f" if real is None else bool(real)

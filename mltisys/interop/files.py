@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mltisys.errors import MLTIError
+from mltisys.errors import MLTIError, MLTIWarning
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -53,6 +53,8 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         yield source
     except FileProblem as error:
         raise ValueError(f"cannot load {path}: {error}") from None
+    except MLTIWarning:
+        raise
     except MLTIError as error:
         raise type(error)(f"cannot load {path}: {error}") from None
     except Exception as error:

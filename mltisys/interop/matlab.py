@@ -72,7 +72,7 @@ def _require_no_descriptor(model: dict[str, Variable], shape: tuple[int, ...]) -
                 )
 
 
-def _sample_time(model: dict[str, Variable]) -> float | bool:
+def _sample_time(model: dict[str, Variable], variables: dict[str, Variable]) -> float | bool:
     for name in ("Ts", "ts", "TS", "tsam"):
         variable = model.get(name)
         if variable and variable.kind == "numeric" and variable.shape == (1, 1):
@@ -82,6 +82,9 @@ def _sample_time(model: dict[str, Variable]) -> float | bool:
             return True if value == -1 else float(value)
         if variable and name == "Ts" and 0 not in variable.shape:
             raise FileProblem("its Ts must be one number; give dt= to override it")
+    for name, variable in {**variables, **model}.items():
+        if name in ("Ts", "dt") and variable.shape == (1, 1) and variable.read()[0, 0]:
+            warn(f"the model is read as continuous: {name} is not its own Ts; dt= overrides that")
     return 0
 
 
@@ -145,18 +148,20 @@ def load_mat(
     ...     mlti.load_mat(path, states={"x": 2, "y": 3}).state_shape
     (2, 3)
     """
-    labels, name = {"states": states, "inputs": inputs, "outputs": outputs}, None
-    with reading(path, "a MAT-file") as source, mat_variables(source) as variables:
-        model = _find_model(variables, variable)
+    labels: dict[str, Any] = {"states": states, "inputs": inputs, "outputs": outputs}
+    with (
+        reading(path, "a MAT-file that SciPy can read") as source,
+        mat_variables(source) as variables,
+    ):
+        model, name = _find_model(variables, variable), None
         A, B, C, D = _matrices(model)
-        dt = _sample_time(model) if dt is None else dt
+        _require_no_descriptor(model, A.shape)
+        dt = _sample_time(model, variables) if dt is None else dt
         if _LABELS in model:
             stored = json.loads(model[_LABELS].read())
-            name = stored["name"]
-            for role in ROLES:
-                if labels[f"{role}s"] is None:
-                    labels[f"{role}s"] = restore_modes(stored[f"{role}s"], role, list).labels()
-        _require_no_descriptor(model, A.shape)
+            own: dict[str, Any] = {f"{r}s": restore_modes(stored[f"{r}s"], r, list) for r in ROLES}
+            (A, B, C, D), name = MLTISystem(A, B, C, D, **own)._data[:4], stored["name"]
+            labels = {key: own[key] if spec is None else spec for key, spec in labels.items()}
     return MLTISystem(A, B, C, D, dt, name=name, **labels)
 
 
@@ -201,4 +206,9 @@ def save_mat(sys: MLTISystem, path: PathLike) -> None:
         content[f"{role}_shape"] = np.array([modes.shape], dtype=float)
         labels[f"{role}s"] = describe_modes(modes, inline)
     with replacing(path) as scratch, scratch.open("wb") as file:
-        savemat(file, {**content, _LABELS: json.dumps(labels)}, do_compression=True)
+        # With A, B and C last, a file that is cut short cannot pass for a smaller one.
+        savemat(
+            file,
+            dict(reversed({**content, _LABELS: json.dumps(labels)}.items())),
+            do_compression=True,
+        )

@@ -71,6 +71,8 @@ def _evaluate(fn: Callable[..., Any], point: dict[str, Any], max_bytes: int) -> 
             return _evaluate(fn, point, max_bytes)
     result = fn(**point)
     result = result._asdict() if hasattr(result, "_asdict") else result
+    if isinstance(result, tuple):
+        result = {f"{_VALUE}_{k}": item for k, item in enumerate(result)}
     if isinstance(result, Mapping):
         return xr.Dataset(
             {str(key): _as_variable(value, str(key)) for key, value in result.items()}
@@ -144,7 +146,7 @@ def sweep(
     Parameters
     ----------
     fn : callable
-        Returns a number, a verdict, an array, a `DataArray` or any object; or a mapping, named
+        Returns a number, a verdict, an array, a `DataArray` or any object; or a mapping,
         tuple or `Dataset` of those. For a process pool it must be importable.
     parameters : mapping
         Each parameter's name and values.

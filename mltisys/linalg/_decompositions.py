@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from mltisys._checks import Array, Shape, as_count, as_positive, as_scalar
 from mltisys._options import require_fit
-from mltisys.errors import ConvergenceError, NoSolutionError
+from mltisys.errors import ConvergenceError
 from mltisys.linalg._structure import Operands, join_outer, operands
 from mltisys.tensors.arguments import as_square, as_state
 from mltisys.tensors.base import PairedTensor
@@ -18,7 +19,7 @@ from mltisys.tensors.dense import dense
 from mltisys.tensors.factorwise import is_hermitian_matrix, triangular_schur
 from mltisys.tensors.kron_sum import KronSum
 from mltisys.tensors.product import Product
-from mltisys.tensors.solvers import nudged
+from mltisys.tensors.solvers import solver_near
 from mltisys.tensors.sparse import Sparse
 
 _REMEDY = "Kronecker sums, Kronecker products and rank-one tensors of any size would work."
@@ -216,7 +217,7 @@ def rayleigh_quotient_iteration(
     if not vector.any():
         raise ValueError("initial must be nonzero, and A must not be empty")
     if shift is not None:
-        vector = inverse_iteration(tensor, as_scalar(shift, "shift"), vector, steps=20)
+        vector = _nearest_eigenvector(tensor, as_scalar(shift, "shift"), vector)
     history: list[float] = []
     for step in range(maxiter + 1):
         vector = vector / np.linalg.norm(vector)
@@ -228,7 +229,7 @@ def rayleigh_quotient_iteration(
         # Real arithmetic cannot reach a complex eigenvalue, and symmetric starts can cycle.
         stuck = step > 2 and history[-1] > 0.7 * history[-2]
         target = value + (0.3 + 0.5j) * history[-1] if stuck else value
-        vector = inverse_iteration(tensor, target, vector, steps=1)
+        vector = inverse_iteration(tensor, target, vector)
     raise ConvergenceError(
         f"the Rayleigh quotient iteration left a residual of {history[-1]:.1e} after {maxiter} "
         "steps; try another initial or shift, or a larger tol",
@@ -237,13 +238,23 @@ def rayleigh_quotient_iteration(
     )
 
 
-def inverse_iteration(A: PairedTensor, shift: complex, vector: Array, steps: int) -> Array:
+def _nearest_eigenvector(A: PairedTensor, shift: complex, start: Array) -> Array:
+    """A start that Rayleigh quotient iteration, which may go anywhere, will not leave."""
+    n, solve = len(start), solver_near(A, shift)
+    if n <= 20:
+        values, vectors = np.linalg.eig(A._unfolded())
+        vector = vectors[:, [np.abs(values - shift).argmin()]]
+    else:
+        dtype = np.result_type(A.dtype, shift, start)
+        inverse = LinearOperator((n, n), lambda v: solve(v.reshape(n, 1)), dtype=dtype)
+        try:
+            vector = eigs(inverse, 1, v0=start[:, 0].astype(dtype), tol=1e-8, maxiter=300)[1]
+        except ArpackNoConvergence as error:
+            raise ConvergenceError("no eigenvalue is clearly the nearest to shift") from error
+    return vector if vector.imag.any() else vector.real
+
+
+def inverse_iteration(A: PairedTensor, shift: complex, vector: Array) -> Array:
     """Turn the column `vector` toward the eigentensor whose eigenvalue is nearest to `shift`."""
-    try:
-        solve = A._shifted_solver(shift)
-    except NoSolutionError:
-        solve = nudged(A._shifted_solver, shift, A._magnitude, by=1e-12)
-    for _ in range(steps):
-        vector = solve(vector)
-        vector = vector / np.linalg.norm(vector)
-    return vector
+    vector = solver_near(A, shift)(vector)
+    return vector / np.linalg.norm(vector)

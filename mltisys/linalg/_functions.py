@@ -9,11 +9,12 @@ from mltisys._checks import EPS, Array, as_array
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, warn
 from mltisys.linalg._matrices import matrix_exponential
-from mltisys.linalg._structure import operands
+from mltisys.linalg._structure import is_large, operands
 from mltisys.tensors.arguments import as_operator, as_square, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.dense import dense
 from mltisys.tensors.identity import Identity
+from mltisys.tensors.labels import is_labelled, is_operator, like
 
 
 def _check_condition(reciprocal: float) -> None:
@@ -26,7 +27,7 @@ def _check_condition(reciprocal: float) -> None:
 def _solve_columns(A: PairedTensor, columns: Array) -> Array:
     if not columns.size:
         return columns.astype(np.result_type(A.dtype, columns))
-    if not A._is_dense:
+    if is_large(A):
         solver = A._shifted_solver(0.0)
         probe = np.random.default_rng(0).standard_normal((len(columns), 1))
         _check_condition(
@@ -58,11 +59,10 @@ def solve(A: Any, B: Any) -> Any:
     """
     tensor = as_square(A, "A")
     shape = tensor.row_shape
-    if not isinstance(B, PairedTensor):
+    if not (isinstance(B, PairedTensor) or is_operator(B)):
         array = as_array(B, "B")
-        if array.ndim % 2 or fits_shape(array.shape, shape) or array.size == tensor._size[0]:
-            column = as_state(B, "B", shape)[:, None]
-            return _solve_columns(tensor, column).reshape(shape, order="F")
+        if array.ndim % 2 or is_labelled(B) or fits_shape(array.shape, shape):
+            return like(_solve_columns(tensor, as_state(B, "B", shape)[:, None]), shape, B)
     target = as_operator(B, "B", rows=shape)
     return dense(_solve_columns(tensor, target._unfolded("the solution")), shape, target.col_shape)
 
@@ -113,7 +113,8 @@ def det(A: Any) -> Any:
     if 708 < abs(size) < np.inf:
         warn(f"the determinant, of magnitude 1e{size / np.log(10):.0f}, is out of float64's range")
     with np.errstate(over="ignore", invalid="ignore"):
-        return (phase * np.exp(size)).item()
+        parts = [part * np.exp(size) if part else 0.0 for part in (np.real(phase), np.imag(phase))]
+    return complex(*parts) if np.iscomplexobj(phase) else float(parts[0])
 
 
 def expm(A: Any) -> PairedTensor:

@@ -9,10 +9,10 @@ from scipy import linalg
 from mltisys._checks import Array, Shape, as_positive, as_shape
 from mltisys.errors import NoSolutionError, listing
 from mltisys.linalg._blocks import block, unblock
-from mltisys.linalg._matrices import fro
+from mltisys.linalg._matrices import balance, fro
 from mltisys.linalg._predicates import SYMMETRY_TOLERANCE, is_hermitian, is_unitary
 from mltisys.linalg._stability import LEFT_HALF_PLANE, on_boundary
-from mltisys.tensors.arguments import as_square
+from mltisys.tensors.arguments import as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye, read_tensor
 from mltisys.tensors.dense import dense
@@ -39,6 +39,14 @@ def as_hermitian(value: Any, name: str, shape: Shape | None = None) -> PairedTen
     return tensor
 
 
+def read_triple(A: Any, G: Any, K: Any) -> tuple[PairedTensor, PairedTensor, PairedTensor]:
+    """Read a square A with Hermitian G and K of its shape."""
+    A = as_square(A, "A")
+    G = as_hermitian(G, "G", A.row_shape)
+    K = as_hermitian(K, "K", with_labels(A, G.row_shape).row_shape)
+    return with_labels(A, K.row_shape), G, K
+
+
 def symplectic_form(shape: Sequence[int] | int, mode: int = 0) -> PairedTensor:
     """Make ``J = [[0, I], [-I, 0]]``, where I is the identity on tensors of `shape`.
 
@@ -60,8 +68,7 @@ def hamiltonian(A: Any, G: Any, K: Any, mode: int = 0) -> PairedTensor:
     array([[ 1.,  2.],
            [ 3., -1.]])
     """
-    A = as_square(A, "A")
-    G, K = as_hermitian(G, "G", A.row_shape), as_hermitian(K, "K", A.row_shape)
+    A, G, K = read_triple(A, G, K)
     return block([[A, G], [K, -A.H]], mode)
 
 
@@ -108,7 +115,9 @@ def is_symplectic(S: Any, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> 
         return False
     matrix, _ = _in_matrix_order(tensor, mode)
     turned, form = _times_form(matrix), _times_form(np.eye(len(matrix)))
-    return fro(matrix.conj().T @ turned - form) <= level * fro(abs(matrix.T) @ abs(turned))
+    with np.errstate(all="ignore"):
+        allowed = min(level * fro(abs(matrix.T) @ abs(turned)), max(level, 1e-3) * fro(form))
+        return fro(matrix.conj().T @ turned - form) <= allowed
 
 
 def hamiltonian_schur(M: Any, mode: int = 0) -> tuple[PairedTensor, PairedTensor, PairedTensor]:
@@ -144,7 +153,9 @@ def hamiltonian_schur(M: Any, mode: int = 0) -> tuple[PairedTensor, PairedTensor
         return tensor, empty, empty
     if (axis := on_boundary(matrix, LEFT_HALF_PLANE)).size:
         raise NoSolutionError(f"M has U-eigenvalues on the imaginary axis: {listing(axis)}", axis)
-    _, U = triangularized(*linalg.schur(matrix, sort="lhp")[:2])
+    balanced, scale = balance(matrix)
+    form, U = triangularized(*linalg.schur(balanced, sort="lhp")[:2])
+    U = np.linalg.qr(scale[:, None] * U[:, :n])[0]
     # The nearest unitary symplectic matrix: the subspace is Lagrangian only to rounding / gap.
     top, bottom = U[:n, :n], U[n:, :n]
     plus, minus = linalg.polar(top + 1j * bottom)[0], linalg.polar(top - 1j * bottom)[0]
@@ -153,7 +164,8 @@ def hamiltonian_schur(M: Any, mode: int = 0) -> tuple[PairedTensor, PairedTensor
         first, second = first.real, second.real
     Q = np.block([[first, second], [-second, first]])
     T, R = np.hsplit(Q[:, :n].conj().T @ matrix @ Q, 2)
-    parts = first, second, np.triu(T), (R + R.conj().T) / 2
+    # The balanced form's eigenvalues keep digits that bad scaling takes from this product.
+    parts = first, second, np.triu(T, 1) + np.diag(np.diagonal(form)[:n]), (R + R.conj().T) / 2
     Q1, Q2, stable, coupling = (dense(part, shape, shape) for part in parts)
     return block([[Q1, Q2], [-Q2, Q1]], mode), stable, coupling
 

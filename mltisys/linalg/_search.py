@@ -11,14 +11,15 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys._progress import progress
-from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError
+from mltisys.errors import ConvergenceError, TooLargeError
 from mltisys.linalg._matrices import fro, rough_basis
 from mltisys.linalg._stability import Region
 from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.factorwise import reorder_schur, triangular_schur
 from mltisys.tensors.shapes import beside, times
-from mltisys.tensors.solvers import Solver, nudged
+from mltisys.tensors.solvers import Solver, solver_near
 
-_MAX_SHIFTS = 150
+_MAX_SHIFTS, _ARNOLDI_STEPS = 150, 16
 
 
 def too_many(count: str) -> TooLargeError:
@@ -46,11 +47,7 @@ class Search:
         return columns
 
     def solver(self, shift: complex) -> Solver:
-        shift = shift if self.A._is_complex or shift.imag else shift.real
-        try:
-            return self.A._shifted_solver(shift)
-        except NoSolutionError:
-            return nudged(self.A._shifted_solver, shift, self.A._magnitude)
+        return solver_near(self.A, shift if self.A._is_complex or shift.imag else shift.real)
 
     def dominant(self, recent: list[Array]) -> tuple[complex, Array]:
         """The Ritz pair on the recent iterates that makes up most of the latest."""
@@ -87,25 +84,52 @@ class Search:
             iterates.append(x)
         return iterates
 
-    def converge(self, value: complex, vector: Array) -> complex | None:
-        """Set a mode aside if Rayleigh quotient iteration from this guess finds one."""
-        size, residual = self.A._magnitude, np.inf
-        for _ in range(10):
-            solve = self.solver(value + 1e-9 * size)
+    def arnoldi(self, shift: complex, vector: Array) -> tuple[Array, Array]:
+        """A shift-and-invert Krylov basis, and the inverse projected on it."""
+        solve, n = self.solver(shift), len(vector)
+        steps = min(_ARNOLDI_STEPS, n - self.basis.shape[1])
+        vector = self.deflate(solve(vector))
+        require_fit((n, steps), vector.dtype, "the search for unstable modes")
+        rows, H = np.zeros((steps, n), vector.dtype), np.zeros((steps + 1, steps), vector.dtype)
+        for k in range(steps):
+            rows[k] = vector[:, 0] / fro(vector)
+            vector = solve(rows[k][:, None])
             for _ in range(2):
-                vector = self.deflate(solve(vector))
-                vector = vector / fro(vector)
-            image = self.deflate(self.A._apply(vector))
-            value, previous = complex(np.vdot(vector, image)), residual
-            residual = fro(image - value * vector)
-            if residual <= 1e-14 * size or 0.5 * previous < residual <= 1e-10 * size:
-                self.set_aside(vector, value)
+                overlap = (rows[: k + 1] @ vector.conj()).conj()
+                vector = self.deflate(vector - rows[: k + 1].T @ overlap)
+                H[: k + 1, k] += overlap[:, 0]
+            H[k + 1, k] = fro(vector)
+            if fro(vector) <= 1e-14 * fro(H):
+                break
+        return rows[: k + 1].T, H[: k + 1, : k + 1]
+
+    def converge(self, value: complex, vector: Array) -> complex | None:
+        """Set aside the mode near this guess, with any that rounding cannot tell from it.
+
+        The shift keeps its distance: next to a defective eigenvalue, solves lose every digit.
+        """
+        size = self.A._magnitude or 1.0
+        for _ in range(3):
+            shift = value + 3e-5 * size
+            basis, H = self.arnoldi(shift, vector)
+            T, U = triangular_schur(H)
+            values = shift + 1 / np.diagonal(T)
+            value = complex(values[np.abs(values - value).argmin()])
+            cluster = np.flatnonzero(np.abs(values - value) <= 1e-6 * size)
+            found = times(basis, reorder_schur(T, U, cluster)[1][:, : len(cluster)])
+            value = complex(values[cluster].mean())
+            if not self.A._is_complex:
+                is_real = abs(value.imag) <= 1e-6 * size
+                value = complex(value.real) if is_real else value
+                found = real_span(found, len(cluster) * (1 if is_real else 2))
+            image = self.deflate(self.A._apply(found))
+            if fro(image - found @ (found.conj().T @ image)) <= 1e-11 * size:
+                self.set_aside(found)
                 return value
+            vector = found.sum(axis=1, keepdims=True)
         return None
 
-    def set_aside(self, vector: Array, value: complex) -> None:
-        if np.iscomplexobj(vector) and not self.A._is_complex:
-            vector = real_span(vector, 2 if abs(value.imag) > 1e-9 * self.A._magnitude else 1)
+    def set_aside(self, vector: Array) -> None:
         count = self.basis.shape[1] + vector.shape[1]
         if count > MAX_RANK:
             raise too_many(f"over {MAX_RANK}")

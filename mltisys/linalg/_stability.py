@@ -52,6 +52,10 @@ def components(matrix: Array) -> list[Array]:
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[: count - 1])
 
 
+def _balanced_blocks(matrix: Array) -> list[Array]:
+    return [balance(matrix[np.ix_(indices, indices)])[0] for indices in components(matrix)]
+
+
 def _is_nearly_singular(T: Array, point: complex, level: float) -> bool:
     shifted = T - point * np.eye(len(T))
     if np.abs(np.diagonal(shifted)).min() <= level:
@@ -70,11 +74,11 @@ def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, 
     """The eigenvalues, and for each whether rounding errors could put it on the boundary.
 
     Each diagonal block of the block triangular form is balanced and has its own rounding level,
-    at least `level`, so neither scaling nor a fast, decoupled part hides a slow stable mode.
+    so neither scaling nor a fast, decoupled part hides a slow stable mode. A projection whose
+    entries all have the error `level` is taken as it is.
     """
     spectra, marks = [np.zeros(0, complex)], [np.zeros(0, bool)]
-    for indices in components(matrix):
-        part = balance(matrix[np.ix_(indices, indices)])[0]
+    for part in [matrix][: len(matrix)] if level else _balanced_blocks(matrix):
         values = linalg.eigvals(part, check_finite=False)
         noise = max(level, rounding_level(part))
         distance = np.abs(region.excess(values))
@@ -132,5 +136,5 @@ def deflated(matrix: Array, level: float, count: int | None = None) -> tuple[Arr
 
 def multiplicity(matrix: Array, point: complex) -> int:
     """How many eigenvalues lie at `point`, within rounding."""
-    blocks = (balance(matrix[np.ix_(indices, indices)])[0] for indices in components(matrix))
+    blocks = _balanced_blocks(matrix)
     return sum(deflated(b - point * np.eye(len(b)), rounding_level(b))[2] for b in blocks)

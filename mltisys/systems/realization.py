@@ -12,7 +12,7 @@ from mltisys.systems.modes import Modes, conflict, declared_modes, named_modes
 from mltisys.tensors.arguments import as_operator, as_square, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.labels import COLUMN, is_labelled, sides_of
+from mltisys.tensors.labels import COLUMN, NamedShape, is_labelled, sides_of
 from mltisys.tensors.shapes import trim
 
 
@@ -44,11 +44,12 @@ def _is_blank(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.shape in ((0,), (0, 0))
 
 
-def _declared(spec: Any, role: str, *sources: Modes | None) -> Modes | None:
-    """The modes in `spec`, or else those that a labelled operator brings."""
+def _declared(spec: Any, role: str, *sources: Shape | None) -> Modes | None:
+    """The modes in `spec`, or else those that the operators bring along."""
     if (modes := declared_modes(spec, role)) is not None:
         return modes
-    found = next(filter(None, sources), None)
+    shapes = (s for s in sources if isinstance(s, NamedShape) and (s.binding or spec is None))
+    found = next((modes_of(shape, role) for shape in shapes), None)
     if found is None or spec is None:
         return found
     names = named_modes(spec, role, found.shape).names
@@ -57,13 +58,11 @@ def _declared(spec: Any, role: str, *sources: Modes | None) -> Modes | None:
     return declared_modes({name: found.labels()[name] for name in names}, role)
 
 
-def _brought(value: Any, name: str, role: str, **known: Shape) -> Modes | None:
-    """The modes in that `role` which a labelled operator declares."""
-    return (
-        modes_of(sides_of(value, name, **known)[role == "input"], role)
-        if is_labelled(value)
-        else None
-    )
+def _side(value: Any, name: str, side: int, **known: Shape) -> Shape | None:
+    """The row (0) or column (1) shape of an operator that may have labels."""
+    if isinstance(value, PairedTensor):
+        return (value.row_shape, value.col_shape)[side]
+    return sides_of(value, name, **known)[side] if is_labelled(value) else None
 
 
 def _state_shape(A: Any, B: Any, C: Any) -> Shape:
@@ -108,15 +107,12 @@ def read_realization(
     """Check and fold the arguments of `MLTISystem`."""
     if not (is_scalar(A) or is_labelled(A) or _is_blank(A)):
         A = read_tensor(A, "A")
-    x = _declared(states, "state", _brought(A, "A", "state"))
+    ends = (_side(t, "", side) for t, side in ((B, 0), (C, 1)) if isinstance(t, PairedTensor))
+    x = _declared(states, "state", _side(A, "A", 0), *ends)
     x = x or named_modes(states, "state", _state_shape(A, B, C))
-    u = _declared(
-        inputs, "input", _brought(B, "B", "input", rows=x.named), _brought(D, "D", "input")
-    )
+    u = _declared(inputs, "input", _side(B, "B", 1, rows=x.named), _side(D, "D", 1))
     u = u or named_modes(inputs, "input", _signal_shape(B, "B", D, x))
-    y = _declared(
-        outputs, "output", _brought(C, "C", "output", cols=x.named), _brought(D, "D", "output")
-    )
+    y = _declared(outputs, "output", _side(C, "C", 0, cols=x.named), _side(D, "D", 0))
     y = y or named_modes(outputs, "output", _signal_shape(C, "C", D, x))
     _check_names(x, u, y)
     tensors = []

@@ -42,7 +42,7 @@ class MLTISystem:
         0 for continuous time, else the sampling period, or True to leave it unspecified.
     states, inputs, outputs : mapping or sequence, optional
         A mapping from each mode's name to its coordinates or its size, or the modes' names, or
-        their sizes.
+        their sizes. By default they are the labels that the operators carry, if any.
     name : str, optional
         Identifies this system's part of the state when it is connected to others.
 

@@ -17,6 +17,7 @@ from mltisys.tensors.labels import (
     aligned,
     is_labelled,
     labelled_matrix,
+    named,
     require_same_labels,
     sides_of,
 )
@@ -106,6 +107,15 @@ def as_square(value: Any, name: str, shape: Shape | None = None) -> PairedTensor
         )
     shape = _met(tensor.col_shape, tensor.row_shape, name)
     return tensor._reshaped(shape, shape)
+
+
+def with_labels(A: PairedTensor, *shapes: Shape) -> PairedTensor:
+    """A square tensor, which takes the labels of `shapes` if it has none of its own.
+
+    Reading each further argument against the result compares the arguments with each other.
+    """
+    shape = named(A.row_shape, *shapes)
+    return A._reshaped(shape, shape)
 
 
 def as_state(value: Any, name: str, shape: Shape) -> Array:

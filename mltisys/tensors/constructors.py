@@ -17,7 +17,9 @@ from mltisys.tensors.dense import Dense
 from mltisys.tensors.identity import Identity
 from mltisys.tensors.kron_sum import KronSum
 from mltisys.tensors.labels import (
+    NamedShape,
     is_labelled,
+    is_operator,
     labelled_matrix,
     sides_of,
 )
@@ -112,6 +114,8 @@ def fold(
     """
     rows, cols = as_shape(row_shape, "row_shape"), as_shape(col_shape, "col_shape")
     size = (math.prod(rows), math.prod(cols))
+    if is_operator(matrix):
+        matrix = read_tensor(matrix, "matrix")
     if not (isinstance(matrix, PairedTensor) or sparse.issparse(matrix)):
         matrix = as_array(matrix, "matrix")
         if matrix.ndim < 2 and 1 in size and matrix.size == max(size):
@@ -135,7 +139,12 @@ def _read_factors(factors: Iterable[Any], where: str) -> tuple[Any, ...]:
         if sparse.issparse(factor) and max(factor.shape) > _MAX_DENSE_FACTOR:
             matrices.append(_as_sparse(factor, name))
             continue
-        matrix = as_array(factor, name)
+        matrix = as_array(
+            read_tensor(factor, name).unfold()
+            if is_operator(factor) and factor.ndim == 2
+            else factor,
+            name,
+        )
         if matrix.ndim not in (0, 2):
             raise ShapeError(
                 f"{name} must be a matrix, got shape {matrix.shape}; give one matrix per mode, "
@@ -145,6 +154,19 @@ def _read_factors(factors: Iterable[Any], where: str) -> tuple[Any, ...]:
     if not matrices:
         raise ShapeError(f"{where} needs at least one factor")
     return tuple(matrices)
+
+
+def _with_labels_of(factors: Sequence[Any], tensor: PairedTensor) -> PairedTensor:
+    """Give a tensor the labels of its factors, if all are labelled matrices."""
+    if not all(map(is_operator, factors)):
+        return tensor
+    shapes = [
+        NamedShape(
+            sum(side, ()), sum((s.names for s in side), ()), sum((s.coords for s in side), ()), True
+        )
+        for side in zip(*(sides_of(factor, "a factor") for factor in factors))
+    ]
+    return tensor._reshaped(*shapes)
 
 
 def _from_terms(terms: Sequence[tuple[Any, ...]]) -> PairedTensor:
@@ -172,7 +194,7 @@ def outer(*factors: Any) -> PairedTensor:
     >>> np.array_equal(mlti.outer(A1, A2).unfold(), np.kron(A2, A1))
     True
     """
-    return _from_terms([_read_factors(factors, "outer")])
+    return _with_labels_of(factors, _from_terms([_read_factors(factors, "outer")]))
 
 
 def cp(terms: Iterable[Iterable[Any]]) -> PairedTensor:
@@ -234,7 +256,7 @@ def kron_sum(*factors: Any) -> PairedTensor:
         units = [sparse.eye_array(size) for size in shape]
         terms = [[*units[:n], matrix, *units[n + 1 :]] for n, matrix in enumerate(matrices)]
         return Sparse(shape, shape, sparse_unfolding(terms))
-    return KronSum(shape, shape, matrices)
+    return _with_labels_of(factors, KronSum(shape, shape, matrices))
 
 
 def eye(shape: Sequence[int] | int) -> PairedTensor:

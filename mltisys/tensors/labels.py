@@ -78,16 +78,39 @@ def require_same_labels(got: Shape, wanted: Shape | None, name: str) -> None:
     """Raise if two shapes that meet by position have labels which say that they should not."""
     if not (isinstance(got, NamedShape) and isinstance(wanted, NamedShape)):
         return
+    binding = got.binding or wanted.binding
     for mode, (dim, own) in enumerate(zip(got.names, got.coords)):
         if dim in wanted.names:
             other = wanted.coords[place := wanted.names.index(dim)]
             differ = own is not None and other is not None and not same_coordinates(own, other)
-            if place != mode or is_shuffle(own, other) or (differ and got.binding):
-                raise ShapeError(
-                    f"{name} has the modes {got.names} where {wanted.names} are expected, and the "
-                    f"position or the coordinates of {dim!r} differ; transpose or reindex the "
-                    "arrays that it was made from"
-                )
+            wrong = place != mode or is_shuffle(own, other) or (differ and binding)
+        else:
+            wrong = binding and got[mode] > 1 and len(got) == len(wanted)
+        if wrong:
+            raise ShapeError(
+                f"{name} has the modes {got.names} where {wanted.names} are expected, and the "
+                f"name, position or coordinates of {dim!r} differ; rename, transpose or reindex "
+                "the arrays that it was made from"
+            )
+
+
+def named(shape: Shape, *others: Shape) -> Shape:
+    """`shape`, with the labels of the first of `others` that has any if it has none itself."""
+    return next((s for s in (shape, *others) if isinstance(s, NamedShape) and s == shape), shape)
+
+
+def like(values: Array, shape: Shape, operand: Any) -> Any:
+    """Fold a result, and label it if it has labels and so had the `operand` that it came from."""
+    array = values.reshape(shape, order="F")
+    if not (is_labelled(operand) and isinstance(shape, NamedShape) and shape.names):
+        return array
+    coords = {dim: c for dim, c in zip(shape.names, shape.coords) if c is not None}
+    return xr.DataArray(array, coords, shape.names)
+
+
+def is_operator(value: Any) -> bool:
+    """Whether `value` is a labelled array with column dimensions."""
+    return is_labelled(value) and any(str(dim).endswith(COLUMN) for dim in value.dims)
 
 
 def _order(given: Array, wanted: Array | None, name: str, dim: str) -> Array | None:

@@ -11,7 +11,7 @@ from mltisys.errors import ShapeError
 from mltisys.tensors.arguments import as_operator, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.labels import COLUMN, is_labelled, require_same_labels
+from mltisys.tensors.labels import is_labelled, is_operator, like, named, require_same_labels
 from mltisys.tensors.product import applied, multiply
 from mltisys.tensors.sum import add
 
@@ -28,6 +28,11 @@ def _product(left: PairedTensor, right: PairedTensor) -> PairedTensor:
             f"to equal the row shape of the right one, got {right.row_shape}"
         )
     require_same_labels(right.row_shape, left.col_shape, "the right operand of @")
+    # A square operator without labels leaves those of its operand as they are.
+    if left._is_square:
+        left = left._reshaped(named(left.row_shape, right.row_shape), left.col_shape)
+    if right._is_square:
+        right = right._reshaped(right.row_shape, named(right.col_shape, left.col_shape))
     return multiply(left, right)
 
 
@@ -40,12 +45,12 @@ def _operand(tensor: PairedTensor, other: Any, side: str) -> Any:
         return read_tensor(other, name)
     shape, own = (tensor.col_shape, 0) if side == "right" else (tensor.row_shape, 1)
     if is_labelled(other):
-        if not any(str(dim).endswith(COLUMN) for dim in other.dims):
+        if not is_operator(other):
             return as_state(other, name, shape)
         return as_operator(other, name, *((None, shape) if own else (shape, None)))
     array = as_array(other, name)
-    is_operator = array.ndim % 2 == 0 and fits_shape(array.shape[own::2], shape)
-    if is_operator and not fits_shape(array.shape, shape):
+    is_paired = array.ndim % 2 == 0 and fits_shape(array.shape[own::2], shape)
+    if is_paired and not fits_shape(array.shape, shape):
         return read_tensor(array, name)
     return as_state(array, name, shape)
 
@@ -57,7 +62,7 @@ def matmul(tensor: PairedTensor, other: Any) -> Any:
     operand = _operand(tensor, other, "right")
     if isinstance(operand, PairedTensor):
         return _product(tensor, operand)
-    return applied(tensor, operand[:, None]).reshape(tensor.row_shape, order="F")
+    return like(applied(tensor, operand[:, None]), tensor.row_shape, other)
 
 
 def rmatmul(tensor: PairedTensor, other: Any) -> Any:
@@ -67,7 +72,7 @@ def rmatmul(tensor: PairedTensor, other: Any) -> Any:
     operand = _operand(tensor, other, "left")
     if isinstance(operand, PairedTensor):
         return _product(operand, tensor)
-    return applied(tensor.T, operand[:, None]).reshape(tensor.col_shape, order="F")
+    return like(applied(tensor.T, operand[:, None]), tensor.col_shape, other)
 
 
 def plus(tensor: PairedTensor, other: Any, sign: float) -> Any:

@@ -93,6 +93,14 @@ def nudged(
                 raise
 
 
+def solver_near(tensor: PairedTensor, shift: complex) -> Solver:
+    """A shifted solver at `shift`, or as near to it as is not singular."""
+    try:
+        return tensor._shifted_solver(shift)
+    except NoSolutionError:
+        return nudged(tensor._shifted_solver, shift, tensor._magnitude, by=1e-12)
+
+
 def krylov_solver(tensor: PairedTensor, shift: complex, preconditioner: Solver | None) -> Solver:
     """Solve with a tensor that has no direct method, by right-preconditioned GMRES."""
     n = tensor._size[0]

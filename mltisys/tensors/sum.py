@@ -5,6 +5,7 @@ from typing import Any
 
 from mltisys._checks import Array
 from mltisys.tensors.base import Factors, PairedTensor
+from mltisys.tensors.labels import named
 from mltisys.tensors.low_rank import LowRank, is_zero, zeros
 from mltisys.tensors.solvers import Solver, woodbury_solver
 
@@ -85,9 +86,9 @@ class Sum(PairedTensor):
 
 def add(first: PairedTensor, second: PairedTensor) -> PairedTensor:
     """The sum of two tensors of one shape, with every part merged that can be."""
-    shapes = first.row_shape, first.col_shape
+    shapes = named(first.row_shape, second.row_shape), named(first.col_shape, second.col_shape)
     parts: list[PairedTensor] = []
-    pending = [*first._summands(), *second._reshaped(*shapes)._summands()]
+    pending = [*first._reshaped(*shapes)._summands(), *second._reshaped(*shapes)._summands()]
     while pending:
         part = pending.pop(0)
         if is_zero(part):

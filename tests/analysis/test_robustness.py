@@ -86,3 +86,11 @@ def test_a_peak_at_infinity_is_approached_at_a_finite_frequency():
 
 def test_an_unstable_delta_fails():
     assert not mlti.small_gain(mlti.ss(-10, 1, 1), mlti.ss(1, 1, 0.01))
+
+
+def test_an_all_pass_plant_and_a_huge_bound():
+    sys = mlti.ss(-1, 1, -2, 1)
+    assert mlti.feedback(sys, mlti.small_gain(sys).destabilizer, sign=1).poles() == pytest.approx(
+        [0]
+    )
+    assert mlti.bounded_real(sys, 1e155).certificate.unfold() == pytest.approx(2)

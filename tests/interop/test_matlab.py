@@ -161,3 +161,21 @@ def test_a_large_kronecker_sum_is_exported_sparse(tmp_path, rng):
     stored = io.loadmat(tmp_path / "model.mat")
     assert_close(stored["A"] @ X.ravel("F"), (sys.A @ X).ravel("F"))
     assert stored["state_shape"].tolist() == [[30, 30, 30]]
+
+
+def test_a_saved_file_cannot_be_cut_or_refolded_unnoticed(tmp_path):
+    path = tmp_path / "model.mat"
+    mlti.save_mat(mlti.ss(A, B, C, np.ones((3, 2)), 0.1, states={"x": 2, "y": 3}), path)
+    with pytest.raises(mlti.ShapeError):
+        mlti.load_mat(path, states={"y": 3, "x": 2})
+    whole = path.read_bytes()
+    for length in range(len(whole)):
+        path.write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="cannot load"):
+            mlti.load_mat(path)
+
+
+def test_a_sample_time_that_is_not_the_models_own_is_pointed_out(write):
+    for content in ({"sys": MODEL, "Ts": 0.1}, {**MODEL, "dt": 0.1}):
+        with pytest.warns(mlti.MLTIWarning, match="continuous"):
+            assert mlti.load_mat(write(content)).dt == 0

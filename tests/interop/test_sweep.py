@@ -53,6 +53,7 @@ def test_every_executor_gives_the_serial_result_and_keeps_finished_points(execut
 def test_results_and_parameters_may_be_of_any_kind():
     with pytest.warns(mlti.MLTIWarning):
         assert list(mlti.sweep(lambda a: mlti.is_stable(a), {"a": [-1, np.nan]})) == [True, False]
+    assert list(mlti.sweep(lambda k: (k / 2, "x"), {"k": [1, 2]}).value_0) == [0.5, 1]
     plants = [mlti.ss(-1, 1, 1), mlti.ss(-2, 1, 1)]
     assert list(mlti.sweep(lambda plant: mlti.hinfnorm(plant), {"plant": plants}).peak) == [1, 0.5]
     assert mlti.sweep(lambda k: plants[k], {"k": range(2)}).values[1].poles() == -2

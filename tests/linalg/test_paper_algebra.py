@@ -315,3 +315,23 @@ def test_singular_tensors_are_refused():
         with pytest.raises(mlti.NoSolutionError):
             la.inv(A)
     assert_close(la.inv(np.diag([1e-20, 1e20])), np.diag([1e20, 1e-20]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_schur_hamiltonian_form_keeps_its_eigenvalues_under_bad_scaling(seed):
+    A, s = np.random.default_rng(seed).standard_normal((3, 3)), np.array([1, 1e-7, 1e7])
+    M = la.hamiltonian(s[:, None] * A / s, np.diag(s**2), np.diag(s**-2))
+    Q, T, R = la.hamiltonian_schur(M)
+    assert_same_set(np.diagonal(T.unfold()), mlti.arte(A, 1, 1).poles)
+    assert_close(Q.H @ M @ Q, la.block([[T, R], [0, -T.H]]))
+
+
+def test_edge_cases_of_the_scalar_valued_functions():
+    for values in (np.arange(100.0, 200), [1, 1.01, 1.02, 5]):
+        assert la.rayleigh_quotient_iteration(np.diag(values), shift=0)[0] == pytest.approx(
+            values[0]
+        )
+    assert not la.is_symplectic(np.full((2, 2), 1e5)) and not la.is_symplectic(1e200 * np.eye(2))
+    assert_close(la.solve(mlti.diag([1, 1e-18]), [1, 1]), [1, 1e18])
+    with pytest.warns(mlti.MLTIWarning, match="range"):
+        assert la.det(mlti.outer(10j * np.eye(50), np.eye(51))).real == -np.inf

@@ -156,3 +156,32 @@ def test_tensors_remember_the_labels_that_they_came_with(rng):
         with pytest.raises(mlti.ShapeError):
             call()
     assert list(mlti.ss(sys.A, 1, 1, states={"x": 2 * X, "z": 3}).state_labels) == ["x", "z"]
+
+
+def test_labelled_arguments_are_compared_with_each_other_through_plain_ones(rng):
+    field, A = xr.DataArray(rng.random((3, 3)), {"x": X, "y": Y}), -mlti.eye((3, 3))
+    B, C, turned = mlti.from_columns([field]), mlti.from_rows([field]), mlti.diag(field.T)
+    assert list(mlti.ss(A, B, C).state_labels) == ["x", "y"]
+    for tensor in (A + B @ C, B @ C @ A, A @ B @ C, mlti.lyap(A, B @ C)):
+        assert_close((tensor @ field.T).transpose("x", "y"), tensor @ field.values)
+    for call in (
+        lambda: mlti.ss(A, B, C @ turned),
+        lambda: mlti.ss(A, B, mlti.from_rows([field.T])),
+        lambda: mlti.ss(A, B, 1, states={"X": 3, "Y": 3}),
+        lambda: mlti.lqr(A, B, turned, 1),
+        lambda: mlti.arte(A, B @ B.H, turned),
+        lambda: mlti.lqe(A, B, turned, 1, 1),
+        lambda: mlti.from_rows([field.assign_coords(x=2 * X)]) @ plate(rng).B,
+    ):
+        with pytest.raises(mlti.ShapeError):
+            call()
+
+
+def test_labelled_factors_and_gains_keep_their_meaning(rng):
+    factors = [xr.DataArray(rng.random((3, 3)), dims=(dim, f"{dim}_in")) for dim in "xy"]
+    A = mlti.kron_sum(factors[0].T, factors[1])
+    assert_close(A, mlti.kron_sum(*(factor.values for factor in factors)))
+    assert list(mlti.ss(A, 1, 1).state_labels) == ["x", "y"]
+    sys, u = plate(rng), xr.DataArray([1.0, 2], {"heater": ["r", "l"]})
+    assert_close(mlti.dcgain(sys) @ u, sys(0) @ [2, 1])
+    assert_close(sys.A @ mlti.linalg.solve(sys.A, sys.to_xarray().B), sys.B)

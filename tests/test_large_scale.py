@@ -360,3 +360,10 @@ def test_defective_and_repeated_modes_are_found_without_factors(core, rng):
     assert_close(mlti.lqr(sys, Q, 1).K, mlti.lqr(dense_twin(sys), Q, 1).K, 1e-6)
     if not core[0][0]:
         assert mlti.dcgain(mlti.ss(factored, np.ones(364), np.ones(364))) == np.inf
+
+
+def test_a_sparse_cube_whose_factors_cannot_fit_is_refused():
+    edge = sparse.csr_array(line(80))
+    A = sparse.kronsum(sparse.kronsum(edge, edge), edge)
+    with pytest.raises(mlti.TooLargeError, match="kron_sum"):
+        mlti.dcgain(mlti.ss(A, np.ones(80**3), np.ones(80**3)))

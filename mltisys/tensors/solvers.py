@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from mltisys._checks import EPS, Array
@@ -60,10 +61,24 @@ def lu_solver(matrix: Array, shift: complex) -> Solver:
     return solve if np.iscomplexobj(factors) else by_parts(solve)
 
 
+def _require_room_for_fill(matrix: Any) -> None:
+    """Refuse a large mesh whose cross-section is so wide that its LU factors cannot fit."""
+    n = matrix.shape[0]
+    if n > 50_000 and matrix.nnz > 4.5 * n:
+        position = np.argsort(reverse_cuthill_mckee(matrix))
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[filled])
+        width = int(np.maximum(position[filled] - first, 0).mean())
+        # On grids the factors have some 60 times the entries of the mean envelope squared.
+        remedy = "On a 3-D grid, use kron_sum, plus diag for coefficients that vary."
+        require_fit((60 * width, width), matrix.dtype, "sparse LU, by estimate,", remedy)
+
+
 def sparse_solver(unfolding: Any, shift: complex) -> Solver:
     """Solve ``(unfolding - shift I) X = columns`` by sparse LU."""
     if not unfolding.shape[0]:
         return np.array
+    _require_room_for_fill(unfolding)
     matrix = (unfolding - shift * sparse.eye_array(unfolding.shape[0])).tocsc()
     pattern = matrix != 0
     # Grids give symmetric patterns, for which this ordering roughly halves the fill.

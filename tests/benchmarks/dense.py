@@ -55,18 +55,26 @@ def frequency_rows(n=400):
     A, B, C, shape = models.dense(n, shift=1.5, ports=4)
     sys, flat = mlti.ss(A, B, C, states=shape), control.ss(A, B, C, 0)
     omega = np.geomspace(1e-2, 1e2, 500)
+    slow = A - (np.linalg.eigvals(A).real.max() + 0.005) * np.eye(n)
+    light, light_flat = mlti.ss(slow, B, C, states=shape), control.ss(slow, B, C, 0)
     for name, target, ours, theirs in (
         (
-            "frequency_response",
+            "`frequency_response`",
             1.5,
             lambda: mlti.frequency_response(sys, omega).complex.values,
             lambda: control.frequency_response(flat, omega).complex,
         ),
-        ("hinfnorm", 1, lambda: mlti.hinfnorm(sys).peak, lambda: control.linfnorm(flat)[0]),
+        ("`hinfnorm`", 1, lambda: mlti.hinfnorm(sys).peak, lambda: control.linfnorm(flat)[0]),
+        (
+            "`hinfnorm`, barely stable",
+            None,
+            lambda: mlti.hinfnorm(light).peak,
+            lambda: control.linfnorm(light_flat)[0],
+        ),
     ):
         (time, value), (peer, expected) = timed(ours), timed(theirs)
         yield (
-            f"`{name}`",
+            name,
             seconds(time),
             versus(time, peer, target),
             f"{error(value, expected):.0e}",

@@ -19,7 +19,7 @@ from mltisys.tensors.dense import dense
 from mltisys.tensors.factorwise import is_hermitian_matrix, triangular_schur
 from mltisys.tensors.kron_sum import KronSum
 from mltisys.tensors.product import Product
-from mltisys.tensors.solvers import solver_near
+from mltisys.tensors.solvers import on_vectors, solver_near
 from mltisys.tensors.sparse import Sparse
 
 _REMEDY = "Kronecker sums, Kronecker products and rank-one tensors of any size would work."
@@ -246,7 +246,7 @@ def _nearest_eigenvector(A: PairedTensor, shift: complex, start: Array) -> Array
         vector = vectors[:, [np.abs(values - shift).argmin()]]
     else:
         dtype = np.result_type(A.dtype, shift, start)
-        inverse = LinearOperator((n, n), lambda v: solve(v.reshape(n, 1)), dtype=dtype)
+        inverse = LinearOperator((n, n), on_vectors(solve), dtype=dtype)
         try:
             vector = eigs(inverse, 1, v0=start[:, 0].astype(dtype), tol=1e-8, maxiter=300)[1]
         except ArpackNoConvergence as error:

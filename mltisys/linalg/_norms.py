@@ -13,6 +13,7 @@ from mltisys.linalg._matrices import fro, triangle
 from mltisys.linalg._structure import operands
 from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.solvers import on_vectors
 
 
 def _compressed(factors: Factors) -> Array:
@@ -73,11 +74,10 @@ def _spectral(A: PairedTensor) -> float:
         return float(_singular_values(A, "the spectral norm").max(initial=0))
     if not A._magnitude:
         return 0.0
-    adjoint = A.H
     operator = LinearOperator(
         A._size,
-        matvec=lambda v: A._apply(v.reshape(-1, 1)),
-        rmatvec=lambda v: adjoint._apply(v.reshape(-1, 1)),
+        matvec=on_vectors(A._apply),
+        rmatvec=on_vectors(A.H._apply),
         dtype=A.dtype,
     )
     start = np.random.default_rng(0).standard_normal(min(A._size))

@@ -13,6 +13,7 @@ from mltisys.linalg._structure import by_size, is_large
 from mltisys.linalg._subspace import subspace_of
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.identity import Identity
+from mltisys.tensors.solvers import on_vectors
 
 #: How many poles a large system reports when they do not all come from its factors.
 LEADING_POLES = 6
@@ -21,7 +22,7 @@ LEADING_POLES = 6
 def _nearest_modes(search: Search, centre: float, count: int) -> Array:
     """Eigenvectors near a point by shift-and-invert Arnoldi: as many as converge."""
     n, solve = search.A._size[0], search.solver(complex(centre))
-    inverse = LinearOperator((n, n), lambda v: solve(v.reshape(n, 1)), dtype=search.A.dtype)
+    inverse = LinearOperator((n, n), on_vectors(solve), dtype=search.A.dtype)
     start = search.random.standard_normal(n)
     try:
         return eigs(inverse, count + 4, v0=start, ncv=4 * count + 20, tol=1e-12, maxiter=30)[1]

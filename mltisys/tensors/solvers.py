@@ -28,6 +28,11 @@ def singular(shift: complex) -> NoSolutionError:
     return NoSolutionError(f"the equation is singular: {listing(shift)} is an eigenvalue", shift)
 
 
+def on_vectors(action: Solver) -> Solver:
+    """Adapt a map of columns for a `LinearOperator`, which misreads a column in SciPy 1.18."""
+    return lambda vector: action(vector.reshape(-1, 1)).ravel()
+
+
 def by_parts(solve: Solver) -> Solver:
     """Extend a solver in real arithmetic to complex right-hand sides."""
 
@@ -131,7 +136,7 @@ def krylov_solver(tensor: PairedTensor, shift: complex, preconditioner: Solver |
 
     def solve_one(target: Array) -> Array:
         operator = LinearOperator(
-            (n, n), lambda v: shifted(precondition(v.reshape(n, 1))), dtype=target.dtype
+            (n, n), on_vectors(lambda column: shifted(precondition(column))), dtype=target.dtype
         )
         solution, residual = np.zeros_like(target), target
         history, restart = [float(np.linalg.norm(target))], min(40, longest)

@@ -77,3 +77,14 @@ def is_regular(matrix: Array, condition: float = 1 / EPS) -> bool:
     getrf, gecon = get_lapack_funcs(("getrf", "gecon"), (scaled,))
     factors, _, info = getrf(scaled)
     return not info and gecon(factors, np.abs(scaled).sum(axis=0).max())[0] * condition > 1
+
+
+def mean_modulus(matrix: Array) -> float:
+    """The geometric mean of the eigenvalues' moduli, from the determinant; 0 if singular."""
+    pivots = np.abs(np.diagonal(get_lapack_funcs("getrf", (matrix,))(matrix)[0]))
+    return float(np.exp(np.log(pivots).mean())) if pivots.all() else 0.0
+
+
+def probe_column(n: int) -> Array:
+    """A fixed column without structure, far cheaper to make than a seeded random one."""
+    return np.cos(np.arange(n) ** 2.0)[:, None]

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, get_lapack_funcs
+from scipy.linalg import block_diag
 
 from mltisys._checks import Array
 from mltisys._progress import progress
-from mltisys.equations.blas import adj, hermitian_mm, hermitian_part, inverse, mm
+from mltisys.equations.blas import adj, hermitian_mm, hermitian_part, inverse, mean_modulus, mm
 from mltisys.equations.problem import DenseProblem
 from mltisys.errors import ConvergenceError
 from mltisys.linalg._matrices import fro
@@ -44,13 +44,12 @@ class _Gain(NamedTuple):
 
 
 def _cayley_shift(A: Array, G: Array, Q: Array) -> float:
-    """The geometric mean of the Hamiltonian's eigenvalues, from its determinant."""
+    """The geometric mean of the Hamiltonian's eigenvalues."""
     H = np.block([[A.T, Q.T], [G.T, -A.conj()]]).T
-    pivots = np.abs(np.diagonal(get_lapack_funcs("getrf", (H,))(H, overwrite_a=True)[0]))
-    if not pivots.all():
+    if not (mean := mean_modulus(H)):
         raise np.linalg.LinAlgError("the Hamiltonian is singular")
     # An irrational multiple is unlikely to be an eigenvalue of A.
-    return float(np.pi / 3 * np.exp(np.log(pivots).mean()))
+    return np.pi / 3 * mean
 
 
 def _to_discrete(A: Array, G: _Gain, Q: Array, shift: float) -> tuple[Array, _Gain, Array]:

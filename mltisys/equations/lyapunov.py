@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mltisys._checks import EPS, Array, as_choice
-from mltisys.equations.blas import adj, mm
+from mltisys.equations.blas import adj, mm, probe_column
 from mltisys.equations.low_rank import lyapunov_factor, square_root
 from mltisys.equations.modal import modal_lyapunov
 from mltisys.equations.smith import smith
@@ -103,7 +103,7 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
         if np.any(form.scale != 1):
             X, Q = (matrix / form.scale[:, None] / form.scale for matrix in (X, Q))
         # The residual's action on one vector shows its size, at a fraction of the cost.
-        probe = np.cos(np.arange(len(A)) ** 2.0)[:, None]
+        probe = probe_column(len(A))
         turned = mm(X, mm(adj(A), probe))
         linear = mm(A, turned) - mm(X, probe) if discrete else mm(A, mm(X, probe)) + turned
         residual = linear + mm(Q, probe)

@@ -4,10 +4,9 @@ It is all matrix products, so a few steps cost less than one Schur decomposition
 """
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
 
 from mltisys._checks import EPS, Array
-from mltisys.equations.blas import adj, hermitian_mm, inverse, mm
+from mltisys.equations.blas import adj, hermitian_mm, inverse, mean_modulus, mm, probe_column
 from mltisys.linalg._matrices import balance, fro
 
 _MAX_STEPS = 7
@@ -15,7 +14,7 @@ _MAX_STEPS = 7
 
 def _contracts(A: Array) -> bool:
     """Whether a few steps will do, judged from the powers of A on one vector."""
-    vector = np.cos(np.arange(len(A)) ** 2.0)[:, None]
+    vector = probe_column(len(A))
     start = fro(vector)
     for _ in range(16):
         vector = mm(A, vector)
@@ -28,8 +27,7 @@ def smith(A: Array, Q: Array, discrete: bool) -> Array | None:
     weights = scale[:, None] * scale
     power, X = balanced, (target := Q / weights)
     if not discrete:
-        pivots = np.abs(np.diagonal(get_lapack_funcs("getrf", (balanced,))(balanced)[0]))
-        shift, identity = np.exp(np.log(pivots).mean()), np.eye(len(A), order="F")
+        shift, identity = mean_modulus(balanced), np.eye(len(A), order="F")
         try:
             resolvent = inverse(balanced - shift * identity)
         except np.linalg.LinAlgError:

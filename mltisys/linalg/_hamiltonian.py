@@ -22,10 +22,7 @@ from mltisys.tensors.factorwise import triangularized
 def as_hermitian(value: Any, name: str, shape: Shape | None = None) -> PairedTensor:
     """Read a square operator that must be Hermitian but for rounding noise."""
     tensor = as_square(value, name, shape)
-    if tensor._is_dense:
-        matrix = tensor._unfolded()
-        hermitian = fro(matrix - matrix.conj().T) <= SYMMETRY_TOLERANCE * fro(matrix)
-    elif (multiple := tensor._scalar()) is not None:
+    if (multiple := tensor._scalar()) is not None:
         hermitian = multiple.imag == 0
     elif (factors := tensor._low_rank()) and np.array_equal(factors[0], factors[2]):
         hermitian = is_hermitian(factors[1]) or is_hermitian(tensor)

@@ -5,11 +5,11 @@ from scipy import linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
 from mltisys._checks import Array
-from mltisys._options import fits, require_fit
+from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError, TooLargeError, warn
 from mltisys.linalg._search import Search
 from mltisys.linalg._stability import Region, worst_first
-from mltisys.linalg._structure import by_size, is_large
+from mltisys.linalg._structure import by_size, has_dense_fallback, is_large
 from mltisys.linalg._subspace import subspace_of
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.identity import Identity
@@ -51,7 +51,7 @@ def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
     try:
         basis = Search(moved, region, basis).run()
     except (ConvergenceError, TooLargeError):
-        if fits((2 * n, 2 * n), A.dtype):
+        if has_dense_fallback(A):
             raise
         warn("these poles are the ones nearest to zero frequency; others may be less stable")
     return _leading(np.linalg.eigvals(subspace_of(A, basis).small), region, count)

@@ -1,28 +1,32 @@
 """Tests for Hermitian, unitary and definite tensors."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mltisys._checks import EPS, Array, as_positive
-from mltisys._options import is_small, require_fit
+from mltisys._options import require_fit
 from mltisys.linalg._matrices import fro
+from mltisys.linalg._structure import is_large
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.identity import Identity
+from mltisys.tensors.product import Product
 
 #: Relative asymmetry up to this level is taken for rounding noise.
 SYMMETRY_TOLERANCE = 1e-10
 
 
-def _agree(A: PairedTensor, first: Callable[[Array], Array], second: Any, tol: float) -> bool:
-    """Whether two maps agree: entry by entry if A is small or dense, else on random tensors."""
+def _agree(first: PairedTensor, second: PairedTensor, A: PairedTensor, tol: float) -> bool:
+    """Whether two maps agree: entry by entry, or on random tensors if `A` is large."""
     n, level = A._size[0], as_positive(tol, "tol")
-    exact = A._is_dense or is_small(n)
     require_fit((n, 2), A.dtype, "the test")
-    probes = np.eye(n) if exact else np.random.default_rng(0).standard_normal((2, n)).T
-    expected = second(probes)
-    return fro(first(probes) - expected) <= level * fro(expected)
+    if is_large(A):
+        probes = np.random.default_rng(0).standard_normal((2, n)).T
+        actual, expected = first._apply(probes), second._apply(probes)
+    else:
+        actual, expected = first._expand(), second._expand()
+    return fro(actual - expected) <= level * fro(expected)
 
 
 def is_hermitian(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
@@ -34,7 +38,7 @@ def is_hermitian(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     True
     """
     tensor = read_tensor(A, "A")
-    return tensor._is_square and _agree(tensor, tensor.H._apply, tensor._apply, tol)
+    return tensor._is_square and _agree(tensor.H, tensor, tensor, tol)
 
 
 def is_unitary(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
@@ -46,8 +50,9 @@ def is_unitary(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     True
     """
     tensor = read_tensor(A, "A")
+    shapes = tensor.col_shape, tensor.col_shape
     return tensor._is_square and _agree(
-        tensor, lambda probes: tensor.H._apply(tensor._apply(probes)), np.asarray, tol
+        Product(*shapes, tensor.H, tensor), Identity(*shapes), tensor, tol
     )
 
 

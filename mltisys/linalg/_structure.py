@@ -18,6 +18,11 @@ def is_large(A: PairedTensor) -> bool:
     return not (A._is_dense or is_small(A._size[0]))
 
 
+def has_dense_fallback(A: PairedTensor) -> bool:
+    """Whether the size limit leaves room for the dense methods on the square tensor `A`."""
+    return fits((2 * A._size[0],) * 2, A.dtype)
+
+
 def by_size(A: PairedTensor, structured: Callable[[], T | None], unfolded: Callable[[], T]) -> T:
     """Try the structured method on a large `A`; use the dense one if that fails and this fits."""
     if is_large(A):
@@ -25,7 +30,7 @@ def by_size(A: PairedTensor, structured: Callable[[], T | None], unfolded: Calla
             if (result := structured()) is not None:
                 return result
         except (ConvergenceError, TooLargeError):
-            if not fits((2 * A._size[0],) * 2, A.dtype):
+            if not has_dense_fallback(A):
                 raise
     return unfolded()
 

@@ -115,16 +115,12 @@ def several(items: Any, labels: Sequence[str] | None, name: str) -> list[tuple[s
     items = list(items) if isinstance(items, list | tuple) else [items]
     if not items:
         raise ValueError(f"{name} must hold something to plot")
-    if labels is None:
+    if labels is None and len(items) == 1:
+        labels = [""]
+    elif labels is None:
         names = [getattr(item, "name", None) or "" for item in items]
         distinct = len(set(names)) == len(items) and all(names)
-        labels = (
-            [""]
-            if len(items) == 1
-            else names
-            if distinct
-            else [f"#{k + 1}" for k in range(len(items))]
-        )
+        labels = names if distinct else [f"#{k + 1}" for k in range(len(items))]
     labels = [labels] if isinstance(labels, str) else labels
     if len(labels) != len(items):
         raise ValueError(f"labels must have {len(items)} entries, one for each of {name}")

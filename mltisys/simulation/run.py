@@ -15,7 +15,7 @@ from mltisys.linalg._structure import is_large
 from mltisys.simulation.exact import dense_steps, free_steps
 from mltisys.simulation.integrate import METHODS, Law, integrate, still_real
 from mltisys.simulation.krylov import Accuracy, krylov_steps
-from mltisys.simulation.signals import Signal
+from mltisys.simulation.signals import Pieces, Signal
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK, PairedTensor
@@ -124,6 +124,42 @@ def _discrete_steps(
         yield states
 
 
+def _stepped(steps: Iterator[Array], traces: slice, recorder: _Recorder) -> Iterator[int]:
+    for index, states in enumerate(steps, 1):
+        recorder.add(index, traces, states)
+        yield len(states)
+
+
+def _projected(
+    sys: MLTISystem, initial: Array, pieces: Pieces, how: Settings, recorder: _Recorder
+) -> Iterator[int]:
+    few = sys.noutputs <= MAX_RANK
+    outputs = unit_rows(sys.C._unfolded()) if few else np.zeros((0, sys.nstates))
+    accuracy = Accuracy(how.rtol, how.atol or 0.0, outputs)
+    for trace, state in enumerate(initial):
+        own = pieces._replace(coefficients=pieces.coefficients[:, :, trace : trace + 1])
+        index = 1
+        for basis, coordinates in krylov_steps(sys.A, sys.B, state, own, accuracy):
+            recorder.add_projected(index, trace, basis, coordinates)
+            index += len(coordinates)
+            del basis
+            yield len(coordinates)
+
+
+def _integrated(
+    sys: MLTISystem,
+    initial: Array,
+    signal: Signal,
+    law: Law | None,
+    how: Settings,
+    recorder: _Recorder,
+) -> Iterator[int]:
+    method = ("RK45" if is_large(sys.A) else "LSODA") if how.method == "auto" else how.method
+    for trace, state in enumerate(initial):
+        later = integrate(sys.A, sys.B, state, signal.trace(trace), law, method, how.rtol, how.atol)
+        yield from _stepped((x[None] for x in later), slice(trace, trace + 1), recorder)
+
+
 def _run_traces(
     sys: MLTISystem,
     initial: Array,
@@ -134,44 +170,19 @@ def _run_traces(
 ) -> Iterator[int]:
     """Record every later time point, and yield how many were done each time."""
     A, B, everything = sys.A, sys.B, slice(None)
-    steps: Iterator[Array] | None = None
     if sys.dt:
-        steps = _discrete_steps(sys, initial, signal, law, recorder)
-    elif not sys.nstates:
-        steps = (initial for _ in signal.times[1:])
-    elif how.method == "auto" and law is None:
-        pieces = signal.pieces(how.rtol)
-        if not is_large(A):
-            steps = compress(
-                dense_steps(A._unfolded(), B._unfolded(), initial, pieces), pieces.reported
-            )
-        elif not pieces.coefficients.size and (0.0 * A)._expm() is not None:
-            steps = free_steps(A, initial, pieces.steps)
-    if steps is not None:
-        for index, states in enumerate(steps, 1):
-            recorder.add(index, everything, states)
-            yield len(initial)
-        return
-    for trace, state in enumerate(initial):
-        if how.method == "auto" and law is None:
-            own, index = (
-                pieces._replace(coefficients=pieces.coefficients[:, :, trace : trace + 1]),
-                1,
-            )
-            few = sys.noutputs <= MAX_RANK
-            outputs = unit_rows(sys.C._unfolded()) if few else np.zeros((0, sys.nstates))
-            accuracy = Accuracy(how.rtol, how.atol or 0.0, outputs)
-            for basis, coordinates in krylov_steps(A, B, state, own, accuracy):
-                recorder.add_projected(index, trace, basis, coordinates)
-                index += len(coordinates)
-                del basis
-                yield len(coordinates)
-            continue
-        method = ("RK45" if is_large(A) else "LSODA") if how.method == "auto" else how.method
-        later = integrate(A, B, state, signal.trace(trace), law, method, how.rtol, how.atol)
-        for index, states in enumerate(later, 1):
-            recorder.add(index, slice(trace, trace + 1), states[None])
-            yield 1
+        return _stepped(_discrete_steps(sys, initial, signal, law, recorder), everything, recorder)
+    if not sys.nstates:
+        return _stepped((initial for _ in signal.times[1:]), everything, recorder)
+    if how.method != "auto" or law is not None:
+        return _integrated(sys, initial, signal, law, how, recorder)
+    pieces = signal.pieces(how.rtol)
+    if not is_large(A):
+        steps = dense_steps(A._unfolded(), B._unfolded(), initial, pieces)
+        return _stepped(compress(steps, pieces.reported), everything, recorder)
+    if not pieces.coefficients.size and (0.0 * A)._expm() is not None:
+        return _stepped(free_steps(A, initial, pieces.steps), everything, recorder)
+    return _projected(sys, initial, pieces, how, recorder)
 
 
 def run(

@@ -53,6 +53,13 @@ def applied(tensor: PairedTensor, columns: Array) -> Array:
     return tensor._apply(columns)
 
 
+def _is_worth_expanding(operand: PairedTensor, own: int, other: int, inner: int) -> bool:
+    """Whether to push the unfolding of `operand`, `own` by `inner`, through the other one."""
+    if operand._is_dense:
+        return other <= inner or own <= MAX_RANK
+    return own <= min(MAX_RANK, inner // 2)
+
+
 def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
     """``a @ b`` for tensors whose inner sizes agree."""
     shapes = a.row_shape, b.col_shape
@@ -78,13 +85,9 @@ def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
         entries = np.bincount(left.indices, minlength=inner) @ np.diff(right.indptr)
         if fits((int(entries),)):
             return Sparse(*shapes, (left @ right).tocsr())
-    elif b._is_dense and (both_dense or rows <= inner or cols <= MAX_RANK):
+    elif _is_worth_expanding(b, cols, rows, inner) or both_dense:
         return Dense(*shapes, applied(a, b._unfolded()))
-    elif a._is_dense and (cols <= inner or rows <= MAX_RANK):
-        return Dense(*shapes, applied(b.H, a._unfolded().conj().T).conj().T)
-    elif cols <= min(MAX_RANK, inner // 2):
-        return Dense(*shapes, applied(a, b._unfolded()))
-    elif rows <= min(MAX_RANK, inner // 2):
+    elif _is_worth_expanding(a, rows, cols, inner):
         return Dense(*shapes, applied(b.H, a._unfolded().conj().T).conj().T)
     return Product(*shapes, a, b)
 

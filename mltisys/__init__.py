@@ -24,9 +24,9 @@ from mltisys.analysis.verdict import Verdict
 from mltisys.design.estimator import LQEResult, dlqe, lqe, lqg
 from mltisys.design.reduction import balred
 from mltisys.design.regulator import LQRResult, dlqr, lqr
-from mltisys.equations.lyapunov import dlyap, lyap, sylvester
-from mltisys.equations.results import ARTEResult, RiccatiResult
-from mltisys.equations.riccati import arte, care, dare
+from mltisys.equations.linear.choice import dlyap, lyap, sylvester
+from mltisys.equations.riccati.choice import arte, care, dare
+from mltisys.equations.riccati.results import ARTEResult, RiccatiResult
 from mltisys.equations.sensitivity import ARTECondition, arte_condition
 from mltisys.errors import (
     ConvergenceError,
@@ -44,7 +44,6 @@ from mltisys.plotting.fields import animate, plot_states
 from mltisys.plotting.frequency import plot_bode, plot_singular_values
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
-from mltisys.simulation.response import TimeResponse
 from mltisys.simulation.responses import (
     forced_response,
     impulse_response,
@@ -52,6 +51,7 @@ from mltisys.simulation.responses import (
     simulate,
     step_response,
 )
+from mltisys.simulation.result import TimeResponse
 from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
 from mltisys.systems.operands import from_control
 from mltisys.systems.sampling import c2d

@@ -27,7 +27,7 @@ def structured(monkeypatch):
     """Send small problems down the paths of large ones, so dense answers can check them."""
     monkeypatch.setattr(_options, "DENSE_STATES", 10)
     # No room for a Hamiltonian: a structured method that fails must not be rescued.
-    monkeypatch.setattr("mltisys.linalg._structure.fits", lambda *args: False)
+    monkeypatch.setattr("mltisys.projection.routes.fits", lambda *args: False)
 
 
 @pytest.fixture(autouse=True)

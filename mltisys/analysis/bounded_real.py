@@ -8,16 +8,16 @@ from mltisys._checks import as_positive
 from mltisys.analysis.peak import TOLERANCE, level_problem, peak_gain, require_dense
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.verdict import Verdict
-from mltisys.equations.riccati import care, dare
+from mltisys.equations.riccati.choice import care, dare
 from mltisys.errors import NoSolutionError, warn
-from mltisys.linalg._hamiltonian import hamiltonian
-from mltisys.linalg._stability import LEFT_HALF_PLANE
+from mltisys.kernels.lu import lu_solver
+from mltisys.linalg import hamiltonian
+from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye
-from mltisys.tensors.dense import dense
-from mltisys.tensors.solvers import lu_solver
+from mltisys.tensors.forms.dense import dense
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_choice, as_real_vector, read_only
 from mltisys.analysis.transfer import Transfer, boundary_points, frequency_grid, transfer_values
-from mltisys.linalg._structure import is_large
+from mltisys.projection.routes import is_large
 from mltisys.systems.modes import Modes, axis, labelled
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.dense import dense
+from mltisys.tensors.forms.dense import dense
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,21 +6,22 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import Array, as_choice
-from mltisys.analysis.structural import unstable_poles
-from mltisys.equations.blas import adj
-from mltisys.equations.cholesky import dense_gramian_factor
-from mltisys.equations.low_rank import stable_lyapunov_factor
-from mltisys.equations.lyapunov import dlyap, lyap
+from mltisys.equations.linear.adi import stable_lyapunov_factor
+from mltisys.equations.linear.choice import dlyap, lyap
+from mltisys.equations.linear.hammarling import dense_gramian_factor
 from mltisys.errors import NoSolutionError, listing
-from mltisys.linalg._matrices import balance
-from mltisys.linalg._stability import Region, not_stable
-from mltisys.linalg._structure import by_size
-from mltisys.linalg._subspace import Subspace, unstable_subspace
+from mltisys.kernels.balancing import balance
+from mltisys.kernels.blas import adj
+from mltisys.projection.poles import unstable_poles, unstable_subspace
+from mltisys.projection.routes import by_size
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import not_stable
+from mltisys.spectra.subspaces import Subspace
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK, PairedTensor
-from mltisys.tensors.dense import dense
-from mltisys.tensors.low_rank import LowRank
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import LowRank
 
 _REMEDY = f"At this size the system must be continuous, with at most {MAX_RANK} inputs and outputs."
 

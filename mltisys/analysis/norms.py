@@ -6,16 +6,16 @@ from typing import Literal, NamedTuple
 from mltisys._checks import as_choice
 from mltisys.analysis.gramians import gramian_factor
 from mltisys.analysis.peak import peak_gain, require_dense
-from mltisys.analysis.structural import unstable_poles
 from mltisys.analysis.transfer import Transfer, continuous_poles
-from mltisys.equations.modal import modal_lyapunov
+from mltisys.equations.linear.modal import modal_lyapunov
+from mltisys.kernels.columns import fro
 from mltisys.linalg import eigvals
 from mltisys.linalg import norm as tensor_norm
-from mltisys.linalg._matrices import fro
-from mltisys.linalg._stability import DOUBT, on_boundary
+from mltisys.projection.poles import unstable_poles
+from mltisys.spectra.stability import DOUBT, on_boundary
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.product import applied
+from mltisys.tensors.forms.product import applied
 
 
 class Peak(NamedTuple):

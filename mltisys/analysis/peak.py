@@ -13,12 +13,12 @@ from scipy.optimize import minimize_scalar
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import Transfer, boundary_points, continuous_poles, frequency_grid
-from mltisys.equations.blas import adj, hermitian_part, mm
-from mltisys.equations.problem import DenseProblem
-from mltisys.equations.schur import extended_pencil, hamiltonian_matrix
+from mltisys.equations.riccati.problem import DenseProblem
+from mltisys.equations.riccati.schur import extended_pencil, hamiltonian_matrix
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._matrices import fro
-from mltisys.linalg._stability import Region
+from mltisys.kernels.blas import adj, hermitian_part, mm
+from mltisys.kernels.columns import fro
+from mltisys.spectra.regions import Region
 from mltisys.systems.system import MLTISystem
 
 #: No frequency has a gain that exceeds the reported peak by more than this fraction.

@@ -4,22 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import EPS, Array, Shape
+from mltisys._checks import Array, Shape
 from mltisys._options import require_fit
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
-from mltisys.linalg._decompositions import inverse_iteration
-from mltisys.linalg._hidden import HiddenMode, conjugated, unobserved_modes, values_of
-from mltisys.linalg._stability import Region, not_stable, worst_first
-from mltisys.linalg._structure import by_size
-from mltisys.linalg._subspace import unobserved_in, unstable_subspace
+from mltisys.projection.poles import unstable_poles, unstable_subspace
+from mltisys.projection.routes import by_size
+from mltisys.spectra.hidden_modes import HiddenMode, conjugated, unobserved_modes, values_of
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import not_stable
+from mltisys.spectra.subspaces import unobserved_in
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.realization import read_timebase
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.arguments import as_operator, as_square
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.dense import dense
-from mltisys.tensors.product import applied
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.product import applied
+from mltisys.tensors.solvers import inverse_iteration
 
 
 def _read(
@@ -43,22 +45,6 @@ def _eigentensor(vector: Array, shape: Shape) -> Array:
     peak = vector.flat[np.argmax(np.abs(vector))]
     vector = vector * (abs(peak) / peak)
     return (vector.real if np.abs(vector.imag).max() < 1e-13 else vector).reshape(shape, order="F")
-
-
-def unstable_poles(A: PairedTensor, region: Region) -> Array:
-    """The eigenvalues that are outside the region or on its boundary, the least stable first."""
-
-    def structured() -> Array:
-        if (values := A._eigvals()) is None:
-            _, small, error = unstable_subspace(A, region)
-            return not_stable(small, region, error)
-        level = 20 * EPS * np.abs(values).max()
-        values = values[region.excess(values) >= -level].astype(complex)
-        return worst_first(
-            np.where(region.excess(values) > level, values, region.nearest(values)), region
-        )
-
-    return by_size(A, structured, lambda: not_stable(A._unfolded("the stability test"), region))
 
 
 def is_stable(sys: MLTISystem | Any, *, dt: float | bool | None = None) -> Verdict:

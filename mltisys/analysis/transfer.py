@@ -8,12 +8,13 @@ from scipy import linalg
 from mltisys._checks import EPS, Array
 from mltisys._options import fits, require_fit
 from mltisys._progress import progress
-from mltisys.equations.blas import adj, mm
-from mltisys.equations.triangular import SchurForm
 from mltisys.errors import NoSolutionError
-from mltisys.linalg._matrices import fro
-from mltisys.linalg._stability import deflated, multiplicity, rounding_level
-from mltisys.linalg._structure import is_large
+from mltisys.kernels.blas import adj, mm
+from mltisys.kernels.columns import fro
+from mltisys.kernels.staircase import deflated
+from mltisys.kernels.triangular import SchurForm
+from mltisys.projection.routes import is_large
+from mltisys.spectra.stability import multiplicity, rounding_level
 from mltisys.systems.system import MLTISystem
 
 

@@ -6,20 +6,20 @@ from typing import Any, Literal
 from mltisys.design.call_forms import bind
 from mltisys.design.regulator import design_system, lqr
 from mltisys.design.weights import is_indefinite, require_definite
-from mltisys.equations.diagnosis import for_estimator
-from mltisys.equations.problem import Problem
-from mltisys.equations.results import UnpackedReport
-from mltisys.equations.riccati import Method, solve_riccati
+from mltisys.equations.riccati.choice import Method, solve_riccati
+from mltisys.equations.riccati.diagnosis import for_estimator
+from mltisys.equations.riccati.problem import Problem
+from mltisys.equations.riccati.results import UnpackedReport
 from mltisys.errors import NoSolutionError, warn
-from mltisys.linalg._hamiltonian import as_hermitian
-from mltisys.linalg._stability import Region
+from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import read_operator
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import MLTISystem, assembled
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.low_rank import zeros
+from mltisys.tensors.forms.low_rank import zeros
+from mltisys.tensors.hermitian import as_hermitian
 
 _FORMS = ("sys QN RN NN", "A G C QN RN NN")
 

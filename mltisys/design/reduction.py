@@ -5,14 +5,16 @@ from scipy.linalg import block_diag, schur
 
 from mltisys._checks import EPS, Array, as_count, as_positive
 from mltisys.analysis.gramians import balancing
-from mltisys.equations.blas import adj
 from mltisys.errors import warn
-from mltisys.linalg._stability import Region, components, not_stable
+from mltisys.kernels.balancing import components
+from mltisys.kernels.blas import adj
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import not_stable
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import MLTISystem, assembled
-from mltisys.tensors.dense import dense
+from mltisys.tensors.forms.dense import dense
 
 
 def _snapped(A: Array, region: Region, level: float) -> tuple[Array, Array]:

@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 from mltisys.design.call_forms import bind
 from mltisys.design.weights import is_indefinite, require_definite
-from mltisys.equations.problem import Problem
-from mltisys.equations.results import UnpackedReport
-from mltisys.equations.riccati import Method, read_coefficients, solve_riccati
+from mltisys.equations.riccati.choice import Method, read_coefficients, solve_riccati
+from mltisys.equations.riccati.problem import Problem
+from mltisys.equations.riccati.results import UnpackedReport
 from mltisys.errors import warn
-from mltisys.linalg._stability import Region
+from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import read_operator
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem

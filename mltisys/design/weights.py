@@ -3,12 +3,12 @@
 import numpy as np
 
 from mltisys._checks import Array
-from mltisys.equations.blas import adj, hermitian_part
-from mltisys.equations.problem import LARGE_SCALE
-from mltisys.linalg._predicates import hermitian_eigh
-from mltisys.linalg._structure import is_large
+from mltisys.equations.riccati.problem import LARGE_SCALE
+from mltisys.kernels.blas import adj, hermitian_part
+from mltisys.projection.routes import is_large
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.low_rank import is_zero
+from mltisys.tensors.forms.low_rank import is_zero
+from mltisys.tensors.hermitian import hermitian_eigh
 
 
 def _scaled_spectrum(matrix: Array) -> Array:

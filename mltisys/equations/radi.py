@@ -12,13 +12,14 @@ from scipy import linalg
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
-from mltisys.equations.blas import adj, hermitian_part
-from mltisys.linalg._matrices import fro, rough_basis
+from mltisys._progress import progress
+from mltisys.errors import ConvergenceError
+from mltisys.kernels.blas import adj, hermitian_part
+from mltisys.kernels.columns import beside, fro, rough_basis, times
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.low_rank import LowRank
-from mltisys.tensors.shapes import beside, times
+from mltisys.tensors.forms.low_rank import LowRank, hermitian_product
+from mltisys.tensors.forms.sum import Sum
 from mltisys.tensors.solvers import woodbury_solver
-from mltisys.tensors.sum import Sum
 
 
 @dataclass
@@ -111,3 +112,60 @@ class Radi:
         columns = times(V, adj(root))
         self.F = self.F + times(columns, root @ adj(E))
         self.add(columns)
+
+
+MAX_STEPS = 300
+
+
+def iterate(radi: Radi, tol: float, maxiter: int, watched: Array) -> tuple[float, list[float]]:
+    """Step until the residual is small, both overall and along the `watched` marginal modes."""
+    start = radi.residual
+    history: list[float] = []
+    # A marginal mode is stabilized only once its own part of the residual is gone.
+    along = np.linalg.pinv(adj(radi.F) @ watched) if watched.size else None
+
+    def is_done() -> bool:
+        if radi.residual > tol * start:
+            return False
+        return along is None or fro(adj(radi.F) @ watched @ along) <= 1e-3
+
+    with progress("low-rank solver") as bar, np.errstate(all="ignore"):
+        while not is_done():
+            hopeless = len(history) > max(maxiter // 3, 50) and min(history) > 1e-2 * start
+            if hopeless or len(history) == maxiter or not radi.residual < 1e20 * start:
+                raise ConvergenceError(
+                    f"the low-rank method left a relative residual of {radi.residual / start:.1e} "
+                    f"after {len(history)} steps, above {tol:.1e}. Lightly damped modes slow it "
+                    "down; raise maxiter or tol",
+                    hermitian_product(radi.Z, radi.adjoint.row_shape),
+                    history,
+                )
+            radi.step()
+            history.append(radi.residual)
+            bar.update()
+    return start, history
+
+
+def checked_residual(radi: Radi, F: Array, start: float, tol: float, history: list[float]) -> float:
+    """The relative residual, after checking it against the equation on a few tensors."""
+    Z, A = radi.Z, radi.adjoint.H
+    probes = np.random.default_rng(0).standard_normal((2, len(Z))).T
+
+    def times_X(columns: Array) -> Array:
+        return Z @ adj(adj(columns) @ Z)
+
+    terms = (
+        radi.adjoint._apply(times_X(probes)),
+        times_X(A._apply(probes)),
+        -radi.feedback @ (adj(radi.feedback) @ probes),
+        F @ (adj(F) @ probes),
+    )
+    size = sum(map(fro, terms))
+    measured = fro(sum(terms[1:], terms[0])) / (size or 1.0)
+    if not measured <= max(100 * tol, 1e-7):
+        raise ConvergenceError(
+            f"rounding errors left a relative residual of {measured:.1e} in the low-rank solution",
+            hermitian_product(Z, A.row_shape),
+            history,
+        )
+    return max(radi.residual / (start or 1.0), measured)

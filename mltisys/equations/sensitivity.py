@@ -10,16 +10,16 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from mltisys._checks import Array, Shape, as_choice, as_scalar, is_scalar
 from mltisys._options import require_fit
 from mltisys._progress import progress
-from mltisys.equations.blas import adj, mm
-from mltisys.equations.dense_riccati import solve_dense
-from mltisys.equations.problem import Problem
-from mltisys.equations.triangular import SchurForm
+from mltisys.equations.riccati.dense import solve_dense
+from mltisys.equations.riccati.problem import Problem
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._hamiltonian import read_triple
-from mltisys.linalg._matrices import fro
-from mltisys.linalg._norms import norm
-from mltisys.linalg._stability import LEFT_HALF_PLANE
+from mltisys.kernels.blas import adj, mm
+from mltisys.kernels.columns import fro
+from mltisys.kernels.triangular import SchurForm
+from mltisys.linalg import norm
+from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.arguments import as_square
+from mltisys.tensors.hermitian import read_triple
 
 
 @dataclass(frozen=True, repr=False)

@@ -15,17 +15,17 @@ from mltisys._checks import Array, as_array, as_scalar, as_shape
 from mltisys.interop.files import FileProblem
 from mltisys.systems.modes import Modes, declared_modes
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.block_diagonal import BlockDiagonal
-from mltisys.tensors.cpd import CPD
-from mltisys.tensors.dense import Dense
-from mltisys.tensors.identity import Identity
-from mltisys.tensors.kron import Kron
-from mltisys.tensors.kron_sum import KronSum
-from mltisys.tensors.low_rank import LowRank
-from mltisys.tensors.modal import Modal
-from mltisys.tensors.product import Product
-from mltisys.tensors.sparse import Sparse
-from mltisys.tensors.sum import Sum
+from mltisys.tensors.forms.block_diagonal import BlockDiagonal
+from mltisys.tensors.forms.cpd import CPD
+from mltisys.tensors.forms.dense import Dense
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.kron import Kron
+from mltisys.tensors.forms.kron_sum import KronSum
+from mltisys.tensors.forms.low_rank import LowRank
+from mltisys.tensors.forms.modal import Modal
+from mltisys.tensors.forms.product import Product
+from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.forms.sum import Sum
 
 #: Each form's class, and the stored names of its fields after the two shapes.
 _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {

@@ -12,12 +12,12 @@ from mltisys.errors import warn
 from mltisys.interop.files import FileProblem, PathLike, reading, replacing
 from mltisys.interop.manifest import describe_modes, restore_modes
 from mltisys.interop.mat_variables import OBJECT, Variable, mat_variables
-from mltisys.linalg._structure import is_large
+from mltisys.projection.routes import is_large
 from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import Labels, MLTISystem
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.low_rank import is_zero
+from mltisys.tensors.forms.low_rank import is_zero
 from mltisys.tensors.shapes import unfold_paired
 
 _LABELS = "mltisys_labels"

@@ -12,7 +12,7 @@ from mltisys.errors import ShapeError
 from mltisys.tensors.arguments import as_operator
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.dense import dense
+from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.shapes import pad
 
 

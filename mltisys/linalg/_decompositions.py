@@ -11,16 +11,16 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from mltisys._checks import Array, Shape, as_count, as_positive, as_scalar
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._structure import Operands, join_outer, operands
+from mltisys.kernels.schur import is_hermitian_matrix, triangular_schur
 from mltisys.tensors.arguments import as_square, as_state
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.dense import dense
-from mltisys.tensors.factorwise import is_hermitian_matrix, triangular_schur
-from mltisys.tensors.kron_sum import KronSum
-from mltisys.tensors.product import Product
-from mltisys.tensors.solvers import on_vectors, solver_near
-from mltisys.tensors.sparse import Sparse
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.kron_sum import KronSum
+from mltisys.tensors.forms.product import Product
+from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.product_operands import Operands, join_outer, operands
+from mltisys.tensors.solvers import inverse_iteration, on_vectors, solver_near
 
 _REMEDY = "Kronecker sums, Kronecker products and rank-one tensors of any size would work."
 
@@ -252,9 +252,3 @@ def _nearest_eigenvector(A: PairedTensor, shift: complex, start: Array) -> Array
         except ArpackNoConvergence as error:
             raise ConvergenceError("no eigenvalue is clearly the nearest to shift") from error
     return vector if vector.imag.any() else vector.real
-
-
-def inverse_iteration(A: PairedTensor, shift: complex, vector: Array) -> Array:
-    """Turn the column `vector` toward the eigentensor whose eigenvalue is nearest to `shift`."""
-    vector = solver_near(A, shift)(vector)
-    return vector / np.linalg.norm(vector)

@@ -8,13 +8,14 @@ from scipy import linalg
 from mltisys._checks import EPS, Array, as_array
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, warn
-from mltisys.linalg._matrices import matrix_exponential
-from mltisys.linalg._structure import is_large, operands
+from mltisys.kernels.exponential import matrix_exponential
+from mltisys.projection.routes import is_large
 from mltisys.tensors.arguments import as_operator, as_square, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.dense import dense
-from mltisys.tensors.identity import Identity
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.labels import is_labelled, is_operator, like
+from mltisys.tensors.product_operands import operands
 
 
 def _check_condition(reciprocal: float) -> None:

@@ -8,40 +8,18 @@ from scipy import linalg
 
 from mltisys._checks import Array, Shape, as_positive, as_shape
 from mltisys.errors import NoSolutionError, listing
+from mltisys.kernels.balancing import balance
+from mltisys.kernels.columns import fro
+from mltisys.kernels.schur import triangularized
 from mltisys.linalg._blocks import block, unblock
-from mltisys.linalg._matrices import balance, fro
-from mltisys.linalg._predicates import SYMMETRY_TOLERANCE, is_hermitian, is_unitary
-from mltisys.linalg._stability import LEFT_HALF_PLANE, on_boundary
-from mltisys.tensors.arguments import as_square, with_labels
+from mltisys.linalg._predicates import is_hermitian, is_unitary
+from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.spectra.stability import on_boundary
+from mltisys.tensors.arguments import as_square
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye, read_tensor
-from mltisys.tensors.dense import dense
-from mltisys.tensors.factorwise import triangularized
-
-
-def as_hermitian(value: Any, name: str, shape: Shape | None = None) -> PairedTensor:
-    """Read a square operator that must be Hermitian but for rounding noise."""
-    tensor = as_square(value, name, shape)
-    if (multiple := tensor._scalar()) is not None:
-        hermitian = multiple.imag == 0
-    elif (factors := tensor._low_rank()) and np.array_equal(factors[0], factors[2]):
-        hermitian = is_hermitian(factors[1]) or is_hermitian(tensor)
-    else:
-        hermitian = is_hermitian(tensor)
-    if not hermitian:
-        raise ValueError(
-            f"{name} must be Hermitian (symmetric if real), but differs from {name}.H by more than "
-            f"rounding; if its Hermitian part is meant, pass ({name} + {name}.H) / 2"
-        )
-    return tensor
-
-
-def read_triple(A: Any, G: Any, K: Any) -> tuple[PairedTensor, PairedTensor, PairedTensor]:
-    """Read a square A with Hermitian G and K of its shape."""
-    A = as_square(A, "A")
-    G = as_hermitian(G, "G", A.row_shape)
-    K = as_hermitian(K, "K", with_labels(A, G.row_shape).row_shape)
-    return with_labels(A, K.row_shape), G, K
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.hermitian import SYMMETRY_TOLERANCE, read_triple
 
 
 def symplectic_form(shape: Sequence[int] | int, mode: int = 0) -> PairedTensor:

@@ -9,10 +9,10 @@ from scipy.sparse.linalg import LinearOperator, svds
 from mltisys._checks import EPS, Array, as_array, as_choice, as_positive
 from mltisys._options import is_small
 from mltisys.errors import warn
-from mltisys.linalg._matrices import fro, triangle
-from mltisys.linalg._structure import operands
+from mltisys.kernels.columns import fro, triangle
 from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.product_operands import operands
 from mltisys.tensors.solvers import on_vectors
 
 

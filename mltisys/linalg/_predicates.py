@@ -4,29 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import EPS, Array, as_positive
-from mltisys._options import require_fit
-from mltisys.linalg._matrices import fro
-from mltisys.linalg._structure import is_large
-from mltisys.tensors.base import Factors, PairedTensor
+from mltisys._checks import EPS, as_positive
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.identity import Identity
-from mltisys.tensors.product import Product
-
-#: Relative asymmetry up to this level is taken for rounding noise.
-SYMMETRY_TOLERANCE = 1e-10
-
-
-def _agree(first: PairedTensor, second: PairedTensor, A: PairedTensor, tol: float) -> bool:
-    """Whether two maps agree: entry by entry, or on random tensors if `A` is large."""
-    n, level = A._size[0], as_positive(tol, "tol")
-    require_fit((n, 2), A.dtype, "the test")
-    if is_large(A):
-        probes = np.random.default_rng(0).standard_normal((2, n)).T
-        actual, expected = first._apply(probes), second._apply(probes)
-    else:
-        actual, expected = first._expand(), second._expand()
-    return fro(actual - expected) <= level * fro(expected)
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.product import Product
+from mltisys.tensors.hermitian import (
+    SYMMETRY_TOLERANCE,
+    hermitian_eigh,
+    is_self_adjoint,
+    maps_agree,
+)
 
 
 def is_hermitian(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
@@ -37,8 +24,7 @@ def is_hermitian(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     >>> mlti.linalg.is_hermitian(mlti.outer([[1, 1j], [-1j, 2]], np.eye(3)))
     True
     """
-    tensor = read_tensor(A, "A")
-    return tensor._is_square and _agree(tensor.H, tensor, tensor, tol)
+    return is_self_adjoint(read_tensor(A, "A"), tol)
 
 
 def is_unitary(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
@@ -51,18 +37,9 @@ def is_unitary(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """
     tensor = read_tensor(A, "A")
     shapes = tensor.col_shape, tensor.col_shape
-    return tensor._is_square and _agree(
+    return tensor._is_square and maps_agree(
         Product(*shapes, tensor.H, tensor), Identity(*shapes), tensor, tol
     )
-
-
-def hermitian_eigh(factors: Factors) -> tuple[Array, Array]:
-    """The eigenvalues and orthonormal eigenvectors of a Hermitian low-rank tensor on its range."""
-    left, core, right = factors
-    basis, triangle = np.linalg.qr(left)
-    small = triangle @ core @ (triangle.conj().T if right is left else right.conj().T @ basis)
-    values, vectors = np.linalg.eigh((small + small.conj().T) / 2)
-    return values, basis @ vectors
 
 
 def _lowest(A: Any, tol: float | None) -> tuple[float, float]:

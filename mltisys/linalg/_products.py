@@ -11,16 +11,16 @@ from scipy import sparse
 from mltisys._checks import Array, as_array, as_count, as_shape
 from mltisys._options import fits, require_fit
 from mltisys.errors import ShapeError
-from mltisys.linalg._structure import join_kron
 from mltisys.tensors.arguments import as_operator, as_state
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.cpd import CPD, aligned
-from mltisys.tensors.dense import dense
-from mltisys.tensors.kron import kron_shape
+from mltisys.tensors.forms.cpd import CPD, aligned
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.kron import kron_shape
+from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.labels import is_labelled, shape_of
+from mltisys.tensors.product_operands import join_kron
 from mltisys.tensors.shapes import interleave, pad, unfold_paired
-from mltisys.tensors.sparse import Sparse
 
 
 def inner(X: Any, Y: Any) -> Any:

@@ -13,7 +13,7 @@ from mltisys.plotting.common import (
     words,
 )
 from mltisys.plotting.frames import MAX_PANELS, Frames, spread
-from mltisys.simulation.response import TimeResponse
+from mltisys.simulation.result import TimeResponse
 
 
 def _state_frames(

@@ -7,7 +7,6 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.analysis.frequency import FrequencyResponse, frequency_response
-from mltisys.linalg._structure import is_large
 from mltisys.plotting.common import (
     DASHES,
     LITERAL,
@@ -19,6 +18,7 @@ from mltisys.plotting.common import (
     selected,
     several,
 )
+from mltisys.projection.routes import is_large
 from mltisys.systems.operands import require_system
 
 

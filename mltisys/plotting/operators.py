@@ -17,7 +17,7 @@ from mltisys.systems.system import MLTISystem
 from mltisys.tensors.arguments import fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.product import applied
+from mltisys.tensors.forms.product import applied
 
 
 def _sides(operator: PairedTensor, sys: MLTISystem | None) -> tuple[bool, Modes, Modes]:

@@ -19,7 +19,7 @@ from mltisys.plotting.common import (
     selected,
     several,
 )
-from mltisys.simulation.response import TimeResponse
+from mltisys.simulation.result import TimeResponse
 
 
 def _draw(ax: Any, array: xr.DataArray, label: str, number: int, discrete: bool) -> list[Any]:

@@ -6,8 +6,8 @@ from functools import lru_cache
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.kernels.exponential import matrix_exponential
 from mltisys.linalg import expm
-from mltisys.linalg._matrices import matrix_exponential
 from mltisys.simulation.signals import Pieces
 from mltisys.systems.sampling import hold_matrices
 from mltisys.tensors.base import PairedTensor

@@ -10,10 +10,9 @@ from scipy.integrate import solve_ivp
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
-from mltisys.linalg._structure import is_large
+from mltisys.projection.routes import for_repeated_use, is_large
 from mltisys.simulation.signals import Signal
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.dense import dense
 
 Law = Callable[[float, Array], Array]
 
@@ -48,7 +47,7 @@ class _Equation:
     def __init__(
         self, A: PairedTensor, B: PairedTensor, signal: Signal, law: Law | None, is_complex: bool
     ) -> None:
-        self.A, self.B = (A, B) if is_large(A) else (dense(A._unfolded()), B)
+        self.A, self.B = for_repeated_use(A, A), B
         self.signal, self.law, self.is_complex = signal, law, is_complex
         self.interval = self.evaluations = 0
 

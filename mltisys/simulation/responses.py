@@ -1,7 +1,7 @@
 """The time responses that users call."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from mltisys._checks import Array, is_scalar, read_only
 from mltisys._options import require_fit
 from mltisys.errors import warn
-from mltisys.linalg._norms import norm
-from mltisys.simulation.response import TimeResponse
+from mltisys.linalg import norm
+from mltisys.simulation.result import TimeResponse
 from mltisys.simulation.run import Record, Settings, run
 from mltisys.simulation.signals import Signal, constant, read_inputs
 from mltisys.simulation.timegrid import read_times, sample_numbers
@@ -18,6 +18,14 @@ from mltisys.systems.alignment import read_operator, read_signal
 from mltisys.systems.interconnect import state_feedback
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.system import MLTISystem, named_parts
+from mltisys.tensors.aliases import FieldLike
+
+#: A state, or a mapping from the names of parts of a joint state to theirs.
+StateLike: TypeAlias = FieldLike | Mapping[str, FieldLike]
+#: A constant, samples with time as the last axis, or a function of time.
+SignalLike: TypeAlias = FieldLike | Callable[[float], FieldLike]
+#: A feedback law ``f(t, X)``.
+LawLike: TypeAlias = Callable[[float, Array], FieldLike]
 
 
 def _either(value: Any, name: str, alias: Any, alias_name: str) -> Any:

@@ -10,17 +10,16 @@ import numpy as np
 from mltisys._checks import Array, as_choice, as_positive
 from mltisys._options import require_fit
 from mltisys._progress import progress
-from mltisys.linalg._hidden import unit_rows
-from mltisys.linalg._structure import is_large
+from mltisys.kernels.columns import unit_rows
+from mltisys.projection.routes import for_repeated_use, is_large
 from mltisys.simulation.exact import dense_steps, free_steps
 from mltisys.simulation.integrate import METHODS, Law, integrate, still_real
-from mltisys.simulation.krylov import Accuracy, krylov_steps
+from mltisys.simulation.projected import Accuracy, krylov_steps
 from mltisys.simulation.signals import Pieces, Signal
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK, PairedTensor
-from mltisys.tensors.dense import dense
-from mltisys.tensors.low_rank import is_zero
+from mltisys.tensors.forms.low_rank import is_zero
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class _Recorder:
         self, sys: MLTISystem, signal: Signal, feedback: Any, dtype: Any, keep: bool
     ) -> None:
         self.times, self.feedback = signal.times, feedback
-        self.C = sys.C if is_large(sys.A) else dense(sys.C._unfolded())
+        self.C = for_repeated_use(sys.C, sys.A)
         size = signal.samples.shape[:2]
 
         def history(entries: int, what: str, remedy: str) -> Array:
@@ -111,7 +110,7 @@ def _discrete_steps(
     sys: MLTISystem, states: Array, signal: Signal, law: Law | None, recorder: _Recorder
 ) -> Iterator[Array]:
     numbers, period = sample_numbers(signal.times, sys.dt)
-    A = sys.A if is_large(sys.A) else dense(sys.A._unfolded())
+    A = for_repeated_use(sys.A, sys.A)
     for interval, count in enumerate(np.diff(numbers)):
         for sample in range(count):
             time = signal.times[interval] + sample * period

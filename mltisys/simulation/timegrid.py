@@ -7,8 +7,8 @@ import numpy as np
 from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import continuous_poles
-from mltisys.linalg._stability import multiplicity
-from mltisys.linalg._structure import is_large
+from mltisys.projection.routes import is_large
+from mltisys.spectra.stability import multiplicity
 from mltisys.systems.system import MLTISystem
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from mltisys._checks import EPS, as_choice, is_scalar
 from mltisys.errors import NoSolutionError, ShapeError
-from mltisys.linalg._matrices import balance
+from mltisys.kernels.balancing import balance
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import is_foreign, is_system, require_system
@@ -19,13 +19,13 @@ from mltisys.systems.realization import Realization
 from mltisys.systems.system import MLTISystem, assembled, derived
 from mltisys.tensors.arguments import as_operator, fits_shape
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.block_diagonal import block_diagonal, side_by_side, stacked
-from mltisys.tensors.dense import dense
-from mltisys.tensors.identity import Identity
+from mltisys.tensors.forms.block_diagonal import block_diagonal, side_by_side, stacked
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.low_rank import is_zero, zeros
+from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.forms.sum import add
 from mltisys.tensors.labels import is_labelled, is_shuffle, require_same_labels, sides_of
-from mltisys.tensors.low_rank import is_zero, zeros
-from mltisys.tensors.product import multiply
-from mltisys.tensors.sum import add
 
 
 def as_system(

@@ -9,11 +9,12 @@ import numpy as np
 from mltisys._checks import Array, as_choice, as_positive
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError
-from mltisys.linalg._matrices import fro, matrix_exponential
+from mltisys.kernels.columns import fro
+from mltisys.kernels.exponential import matrix_exponential
+from mltisys.kernels.lu import lu_solver
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, derived
-from mltisys.tensors.dense import dense
-from mltisys.tensors.solvers import lu_solver
+from mltisys.tensors.forms.dense import dense
 
 
 def hold_matrices(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -12,17 +12,30 @@ import xarray as xr
 from mltisys._checks import EPS, Array, Shape, as_array, as_count, as_scalar, is_scalar
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, listing, warn
-from mltisys.linalg._matrices import fro
-from mltisys.linalg._poles import poles_of
-from mltisys.linalg._stability import Region, multiplicity
-from mltisys.linalg._structure import is_large
+from mltisys.kernels.columns import fro
+from mltisys.projection.poles import poles_of
+from mltisys.projection.routes import is_large
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import multiplicity
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.dense import dense
-from mltisys.tensors.product import applied
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.product import applied
 
 Labels: TypeAlias = Mapping[str, Any] | Sequence[str] | Sequence[int] | str | int | None
+
+
+class ForeignSystem(Protocol):
+    """A system of python-control."""
+
+    dt: Any
+
+    def isctime(self) -> bool: ...
+
+
+#: A system of mltisys or python-control.
+SystemLike: TypeAlias = "MLTISystem | ForeignSystem"
 #: The name and the modes of each part of a joint state, in the order of the unfolding.
 Parts: TypeAlias = tuple[tuple[str | None, Modes], ...]
 

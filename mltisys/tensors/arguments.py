@@ -10,8 +10,9 @@ from mltisys._checks import Array, Shape, as_array, as_scalar, is_scalar
 from mltisys.errors import ShapeError
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.dense import Dense
-from mltisys.tensors.identity import Identity
+from mltisys.tensors.forms.dense import Dense
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.low_rank import zeros
 from mltisys.tensors.labels import (
     NamedShape,
     aligned,
@@ -21,7 +22,6 @@ from mltisys.tensors.labels import (
     require_same_labels,
     sides_of,
 )
-from mltisys.tensors.low_rank import zeros
 from mltisys.tensors.shapes import same_shape, trim
 
 

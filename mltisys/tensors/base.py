@@ -12,8 +12,9 @@ import numpy as np
 
 from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
 from mltisys._options import is_small, require_fit
+from mltisys.kernels.lu import Solver, lu_solver, sparse_solver
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
-from mltisys.tensors.solvers import Solver, krylov_solver, sparse_solver
+from mltisys.tensors.solvers import krylov_solver
 
 if TYPE_CHECKING:
     from mltisys.tensors.factorwise import Factorwise
@@ -185,8 +186,10 @@ class PairedTensor:
     def _shifted_solver(self, shift: complex) -> Solver:
         """A function that solves ``(self - shift I) X = columns``; factor once, solve often."""
         n = self._size[0]
+        if self._unfolds_cheaply:
+            return lu_solver(self._unfolded(), shift)
         # On a flat grid sparse LU fills in little, and beats any iteration.
-        if not is_small(n) and n <= 200_000 and (band := self._banded()) and n <= 8 * band[1] ** 2:
+        if n <= 200_000 and (band := self._banded()) and n <= 8 * band[1] ** 2:
             return sparse_solver(band[0], shift)
         return krylov_solver(self, shift, self._preconditioner(shift))
 
@@ -262,6 +265,11 @@ class PairedTensor:
     @property
     def _is_square(self) -> bool:
         return same_shape(self.row_shape, self.col_shape)
+
+    @property
+    def _unfolds_cheaply(self) -> bool:
+        """Whether this square tensor is dense, or so small that its structure does not pay."""
+        return self._is_dense or is_small(self._size[0])
 
     def _unfolded(self, what: str = "the unfolding", remedy: str = "") -> Array:
         """The unfolding, within the size limit. It may be shared, so it must not be written to."""

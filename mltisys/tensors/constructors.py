@@ -12,10 +12,11 @@ from mltisys._checks import as_array, as_choice, as_shape
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.cpd import CPD, kron_sum_part
-from mltisys.tensors.dense import Dense
-from mltisys.tensors.identity import Identity
-from mltisys.tensors.kron_sum import KronSum
+from mltisys.tensors.forms.cpd import CPD, kron_sum_part
+from mltisys.tensors.forms.dense import Dense
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.kron_sum import KronSum
+from mltisys.tensors.forms.sparse import Sparse, sparse_unfolding
 from mltisys.tensors.labels import (
     NamedShape,
     is_labelled,
@@ -24,7 +25,6 @@ from mltisys.tensors.labels import (
     sides_of,
 )
 from mltisys.tensors.shapes import unfold_paired
-from mltisys.tensors.sparse import Sparse, sparse_unfolding
 
 #: A sparse factor longer than this is not worth expanding for its Schur form.
 _MAX_DENSE_FACTOR = 2048

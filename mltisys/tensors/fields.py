@@ -12,14 +12,14 @@ from scipy import sparse
 from mltisys._checks import as_array
 from mltisys.errors import ShapeError
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.dense import Dense
+from mltisys.tensors.forms.dense import Dense
+from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.labels import (
     NamedShape,
     aligned,
     is_labelled,
     shape_of,
 )
-from mltisys.tensors.sparse import Sparse
 
 
 def diag(field: ArrayLike) -> PairedTensor:

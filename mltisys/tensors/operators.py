@@ -11,9 +11,9 @@ from mltisys.errors import ShapeError
 from mltisys.tensors.arguments import as_operator, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.forms.product import applied, multiply
+from mltisys.tensors.forms.sum import add
 from mltisys.tensors.labels import is_labelled, is_operator, like, named, require_same_labels
-from mltisys.tensors.product import applied, multiply
-from mltisys.tensors.sum import add
 
 
 def _is_data(value: Any) -> bool:

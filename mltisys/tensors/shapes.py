@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from mltisys._checks import Array, Shape
-from mltisys._options import require_fit
 
 
 def trim(shape: Sequence[int]) -> Shape:
@@ -46,20 +45,6 @@ def fold_paired(matrix: Array, row_shape: Shape, col_shape: Shape) -> Array:
     order = max(len(row_shape), len(col_shape))
     blocked = matrix.reshape(pad(row_shape, order) + pad(col_shape, order), order="F")
     return blocked.transpose([axis for n in range(order) for axis in (n, order + n)])
-
-
-def times(matrix: Array, columns: Array) -> Array:
-    """``matrix @ columns`` with contiguous columns, sparing a tall real matrix a complex copy."""
-    if np.iscomplexobj(columns) and not np.iscomplexobj(matrix):
-        return (columns.real.T.copy() @ matrix.T + 1j * (columns.imag.T.copy() @ matrix.T)).T
-    return (columns.T @ matrix.T).T
-
-
-def beside(*blocks: Array) -> Array:
-    """The columns of all `blocks`, each contiguous, within the size limit."""
-    shape = (len(blocks[0]), sum(block.shape[1] for block in blocks))
-    require_fit(shape, np.result_type(*blocks), "a low-rank factor")
-    return np.concatenate([block.T for block in blocks]).T
 
 
 def along(matrix: Array, stack: Array) -> Array:

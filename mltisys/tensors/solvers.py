@@ -1,102 +1,26 @@
-"""Shifted solvers that storage forms share: LU, GMRES and the Woodbury identity."""
+"""Shifted solvers that storage forms share: GMRES and the Woodbury identity."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import get_lapack_funcs
-from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import LinearOperator, gmres, splu
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from mltisys._checks import EPS, Array
 from mltisys._options import is_small, require_fit, settings
 from mltisys.errors import ConvergenceError, NoSolutionError, listing
-from mltisys.tensors.shapes import times
+from mltisys.kernels.columns import times
+from mltisys.kernels.lu import Solver, lu_solver
 
 if TYPE_CHECKING:
     from mltisys.tensors.base import Factors, PairedTensor
-
-Solver: TypeAlias = Callable[[Array], Array]
-
-
-def singular(shift: complex) -> NoSolutionError:
-    """The error for a shift that is an eigenvalue."""
-    return NoSolutionError(f"the equation is singular: {listing(shift)} is an eigenvalue", shift)
 
 
 def on_vectors(action: Solver) -> Solver:
     """Adapt a map of columns for a `LinearOperator`, which misreads a column in SciPy 1.18."""
     return lambda vector: action(vector.reshape(-1, 1)).ravel()
-
-
-def by_parts(solve: Solver) -> Solver:
-    """Extend a solver in real arithmetic to complex right-hand sides."""
-
-    def extended(columns: Array) -> Array:
-        if np.iscomplexobj(columns):
-            return solve(columns.real) + 1j * solve(columns.imag)
-        return solve(columns)
-
-    return extended
-
-
-def lu_solver(matrix: Array, shift: complex) -> Solver:
-    """Solve ``(matrix - shift I) X = columns`` by dense LU."""
-    if not matrix.size:
-        return np.array
-    shifted = np.array(matrix, dtype=np.result_type(matrix, shift), order="F")
-    shifted[np.diag_indices_from(shifted)] -= shift
-    if len(shifted) <= 64:
-        # SciPy's solver wakes a second BLAS thread pool, which stalls the large products around it.
-        if not np.linalg.slogdet(shifted)[0]:
-            raise singular(shift)
-        return partial(np.linalg.solve, shifted)
-    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (shifted,))
-    factors, pivots, info = getrf(shifted, overwrite_a=True)
-    if info:
-        raise singular(shift)
-
-    def solve(columns: Array) -> Array:
-        return getrs(factors, pivots, columns)[0] if columns.size else columns.astype(factors.dtype)
-
-    return solve if np.iscomplexobj(factors) else by_parts(solve)
-
-
-def _require_room_for_fill(matrix: Any) -> None:
-    """Refuse a large mesh whose cross-section is so wide that its LU factors cannot fit."""
-    n = matrix.shape[0]
-    if n > 50_000 and matrix.nnz > 4.5 * n:
-        position = np.argsort(reverse_cuthill_mckee(matrix))
-        filled = np.flatnonzero(np.diff(matrix.indptr))
-        first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[filled])
-        width = int(np.maximum(position[filled] - first, 0).mean())
-        # On grids the factors have some 60 times the entries of the mean envelope squared.
-        remedy = "On a 3-D grid, use kron_sum, plus diag for coefficients that vary."
-        require_fit((60 * width, width), matrix.dtype, "sparse LU, by estimate,", remedy)
-
-
-def sparse_solver(unfolding: Any, shift: complex) -> Solver:
-    """Solve ``(unfolding - shift I) X = columns`` by sparse LU."""
-    if not unfolding.shape[0]:
-        return np.array
-    _require_room_for_fill(unfolding)
-    matrix = (unfolding - shift * sparse.eye_array(unfolding.shape[0])).tocsc()
-    pattern = matrix != 0
-    # Grids give symmetric patterns, for which this ordering roughly halves the fill.
-    ordering = "COLAMD" if (pattern != pattern.T).nnz else "MMD_AT_PLUS_A"
-    try:
-        factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1)
-    except RuntimeError as error:
-        raise singular(shift) from error
-
-    def solve(columns: Array) -> Array:
-        return factors.solve(np.asfortranarray(columns, dtype=matrix.dtype))
-
-    return solve if matrix.dtype.kind == "c" else by_parts(solve)
 
 
 def nudged(
@@ -209,3 +133,9 @@ def woodbury_solver(
 
 def _lengths(columns: Array) -> Array:
     return np.array([np.linalg.norm(column) for column in columns.T])
+
+
+def inverse_iteration(A: PairedTensor, shift: complex, vector: Array) -> Array:
+    """Turn the column `vector` toward the eigentensor whose eigenvalue is nearest to `shift`."""
+    vector = solver_near(A, shift)(vector)
+    return vector / np.linalg.norm(vector)

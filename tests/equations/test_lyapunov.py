@@ -3,7 +3,7 @@ import pytest
 from scipy import linalg
 
 import mltisys as mlti
-from mltisys.equations.smith import smith
+from mltisys.equations.linear.smith import smith
 from tests.helpers import assert_close, draw, tensor, unitary
 
 mixed = pytest.mark.parametrize("fields", [(0, 0), (0, 1), (1, 0), (1, 1)], ids=str)

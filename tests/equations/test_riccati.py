@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import mltisys as mlti
-from mltisys.equations.wide import Wide, product
+from mltisys.kernels.extended_precision import Wide, product
 from tests.helpers import (
     assert_close,
     assert_same_set,

@@ -1,0 +1,1 @@
+"""Sylvester and Lyapunov equations: one file per method, and `choice` among them."""

@@ -1,0 +1,99 @@
+"""Dense Sylvester and Lyapunov equations on Schur forms, with their solutions checked."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mltisys._checks import EPS, Array
+from mltisys.equations.linear.smith import smith
+from mltisys.errors import NoSolutionError, listing, warn
+from mltisys.kernels.blas import adj, mm, probe_column
+from mltisys.kernels.columns import fro
+from mltisys.kernels.triangular import SchurForm, sylvester_triangular
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import not_stable
+
+
+def _require_gap(gaps: Array, values: Array, level: float, problem: str) -> None:
+    shared = values[gaps <= level]
+    if shared.size:
+        message = problem.format(listing(shared))
+        raise NoSolutionError(f"the equation has no unique solution: {message}", shared)
+
+
+def _check_solution(
+    residual: Array,
+    X: Array,
+    K: Array,
+    size: float,
+    nearest: complex,
+    is_regular: Callable[[], bool] = bool,
+) -> None:
+    """Judge a solution by its residual, and by how much larger than the data it is."""
+    magnitude, data = size * fro(X), fro(K)
+    solved = np.isfinite(magnitude) and fro(residual) <= 1e-10 * (magnitude + data)
+    if not (solved and (EPS * magnitude <= 1e-2 * data or is_regular())):
+        raise NoSolutionError(
+            "the equation is singular to working precision, or its solution overflows; the "
+            f"eigenvalue of A that comes nearest to making it singular is {listing(nearest)}",
+            nearest,
+        )
+    if EPS * magnitude > 1e-6 * data:
+        warn(
+            f"the equation is nearly singular at the eigenvalue {listing(nearest)} of A; the "
+            f"solution may have a relative error of {EPS * magnitude / data:.0e}"
+        )
+
+
+def solve_sylvester(A: Array, B: Array, K: Array) -> Array:
+    """Solve ``A X + X B = K`` for dense matrices, and check the solution."""
+    dtype = np.result_type(A, B, K)
+    if not K.size:
+        return K.astype(dtype)
+    left, right = SchurForm(A.astype(dtype)), SchurForm(adj(B).astype(dtype))
+    size = fro(left.T) + fro(right.T)
+    gaps = np.abs(left.eigenvalues[:, None] + right.eigenvalues.conj()).min(axis=1)
+    level = 4 * EPS * max(np.abs(left.T).max(), np.abs(right.T).max())
+    _require_gap(gaps, left.eigenvalues, level, "A and -B share the eigenvalue {}")
+    weights = left.scale[:, None] * right.scale
+    K = K / weights
+    with np.errstate(all="ignore"):
+        Y = sylvester_triangular(left.T, right.T, mm(adj(left.U), K, right.U))
+        X = mm(left.U, Y, adj(right.U))
+        residual = mm(left.balanced, X) + mm(X, adj(right.balanced)) - K
+    _check_solution(residual, X, K, size, left.eigenvalues[gaps.argmin()])
+    return X * weights
+
+
+def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
+    """Solve a Lyapunov equation for dense matrices, and check the solution."""
+    if not Q.size:
+        return Q.astype(np.result_type(A, Q))
+    hermitian = fro(Q - adj(Q)) <= 8 * EPS * fro(Q)
+    if shortcut and hermitian and len(A) >= 50:
+        with np.errstate(all="ignore"):
+            if (X := smith(A, Q, discrete)) is not None:
+                return X
+    form = SchurForm(A, triangular=discrete)
+    values, size, peak = form.eigenvalues, fro(form.T), np.abs(form.T).max()
+    if discrete:
+        gaps, size, level = values[:, None] * values.conj() - 1, size**2 + 1, 8 * EPS * max(peak, 1)
+        problem = "A has the eigenvalue {} and also its mirror image in the unit circle"
+    else:
+        gaps, size, level = values[:, None] + values.conj(), 2 * size, 4 * EPS * peak
+        problem = "A and -A.H share the eigenvalue {}"
+    gaps = np.abs(gaps).min(axis=1)
+    _require_gap(gaps, values, level, problem)
+    with np.errstate(all="ignore"):
+        solution = form.lyapunov(Q, discrete, hermitian)
+        A, X = form.balanced, solution
+        if np.any(form.scale != 1):
+            X, Q = (matrix / form.scale[:, None] / form.scale for matrix in (X, Q))
+        # The residual's action on one vector shows its size, at a fraction of the cost.
+        probe = probe_column(len(A))
+        turned = mm(X, mm(adj(A), probe))
+        linear = mm(A, turned) - mm(X, probe) if discrete else mm(A, mm(X, probe)) + turned
+        residual = linear + mm(Q, probe)
+    nearest = values[gaps.argmin()]
+    _check_solution(residual, X, Q, size, nearest, lambda: not not_stable(A, Region(discrete)).size)
+    return solution

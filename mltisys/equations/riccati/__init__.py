@@ -1,0 +1,1 @@
+"""Riccati equations: one file per method, and `choice` among them."""

@@ -1,0 +1,201 @@
+"""`arte`, `care` and `dare`, and the choice of method."""
+
+from typing import Any, Literal, TypeAlias
+
+from mltisys._checks import as_choice, as_count, as_positive
+from mltisys.equations.riccati.dense import solve_dense
+from mltisys.equations.riccati.low_rank import low_rank_riccati
+from mltisys.equations.riccati.modal import modal_riccati
+from mltisys.equations.riccati.newton import INNER_SOLVERS, newton
+from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
+from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
+from mltisys.kernels.blas import is_regular
+from mltisys.projection.routes import by_size
+from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC
+from mltisys.tensors.arguments import as_operator, as_square, with_labels
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.hermitian import as_hermitian, read_triple
+
+Method: TypeAlias = Literal["auto", "schur", "doubling", "newton", "lowrank", "modal"]
+Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
+
+
+def _automatic(problem: Problem, tol: float | None, maxiter: int | None) -> Solution:
+    """Small or dense: doubling. Large: a closed form, else low rank, else dense if it fits."""
+    return by_size(
+        problem.A,
+        lambda: modal_riccati(problem) or low_rank_riccati(problem, False, tol, maxiter),
+        lambda: solve_dense(problem, "auto", maxiter, tol),
+    )
+
+
+def solve_riccati(
+    problem: Problem,
+    method: str = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+    inner: str | None = None,
+    initial: Any = None,
+) -> Solution:
+    """Check the options and run the method that they name."""
+    continuous_only = () if problem.region.discrete else ("newton", "lowrank", "modal")
+    as_choice(method, "method", ("auto", "schur", "doubling", *continuous_only))
+    tol = None if tol is None else as_positive(tol, "tol")
+    maxiter = None if maxiter is None else as_count(maxiter, "maxiter", 1)
+    if method == "newton":
+        inner = as_choice("direct" if inner is None else inner, "inner", INNER_SOLVERS)
+        start = None if initial is None else as_hermitian(initial, "initial", problem.A.row_shape)
+        return newton(problem, str(inner), start, tol, maxiter or 100)
+    if inner is not None or initial is not None:
+        raise ValueError(f'inner and initial belong to method="newton", got method={method!r}')
+    if method == "auto":
+        return _automatic(problem, tol, maxiter)
+    if method in ("schur", "doubling") or not problem.A._size[0]:
+        return solve_dense(problem, method, maxiter, tol)
+    found = (
+        modal_riccati(problem)
+        if method == "modal"
+        else low_rank_riccati(problem, True, tol, maxiter)
+    )
+    if found is None:
+        raise ValueError(f"method={method!r} does not apply to these coefficients. {LARGE_SCALE}")
+    return found
+
+
+def read_coefficients(
+    A: Any, B: Any, Q: Any, R: Any, S: Any, cross: str = "S"
+) -> tuple[PairedTensor, PairedTensor, PairedTensor, PairedTensor, PairedTensor | None]:
+    """Read the coefficients of `care` or `dare`; `cross` is what the caller calls S."""
+    A = as_square(A, "A")
+    B = as_operator(B, "B", rows=A.row_shape)
+    Q = as_hermitian(Q, "Q", with_labels(A, B.row_shape).row_shape)
+    A, R = with_labels(A, Q.row_shape), as_hermitian(R, "R", B.col_shape)
+    return A, B, Q, R, None if S is None else as_operator(S, cross, A.row_shape, R.row_shape)
+
+
+def arte(
+    A: Any,
+    G: Any,
+    K: Any,
+    *,
+    method: Method = "auto",
+    inner: Inner | None = None,
+    initial: Any = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+) -> ARTEResult:
+    """Find the stabilizing solution of ``A.H @ E + E @ A - E @ G @ E + K = 0``.
+
+    Parameters
+    ----------
+    A : PairedTensor
+    G, K : PairedTensor or scalar
+        Hermitian, of any sign.
+    method : {"auto", "schur", "doubling", "newton", "lowrank", "modal"}
+        ``"doubling"`` and ``"schur"`` are dense and are refined to the last digits; doubling falls
+        back on Schur. ``"newton"`` is the paper's iteration. ``"lowrank"`` needs semidefinite G
+        and K of low rank, and ``"modal"`` scalar G and K and normal factors in A. ``"auto"``
+        takes one of these two above 1,000 states if it can, and doubling otherwise.
+    inner : {"direct", "bicg", "vec-bicg"}, optional
+        How Newton's method solves its Lyapunov equations; directly by default.
+    initial : PairedTensor or scalar, optional
+        Newton's start, for which ``A - G @ initial`` must be stable. By default one is found.
+    tol : float, optional
+        For Newton's method, a bound on the Frobenius norm of the residual; by default it runs to
+        the rounding level. For the others, a bound on the relative residual; the low-rank
+        default is 1e-10.
+    maxiter : int, optional
+        The most steps that Newton's, the doubling or the low-rank method may take.
+
+    Returns
+    -------
+    ARTEResult
+        With `E`, `poles`, `residual`, `history` and `method`.
+
+    Raises
+    ------
+    NoSolutionError
+        If there is no stabilizing solution. It names the modes to blame.
+    ConvergenceError
+        If the method stops short. It carries the last iterate and the history.
+
+    Examples
+    --------
+    >>> A = mlti.kron_sum([[0, 1], [0, 0]], np.diag([1, 2, 3]))
+    >>> result = mlti.arte(A, 1, 1)
+    >>> E = result.E
+    >>> mlti.linalg.norm(A.H @ E + E @ A - E @ E + mlti.eye((2, 3))) < 1e-13
+    True
+    """
+    A, G, K = read_triple(A, G, K)
+    problem = Problem(A, G, K, LEFT_HALF_PLANE)
+    return ARTEResult(solve_riccati(problem, method, tol, maxiter, inner, initial))
+
+
+def care(
+    A: Any,
+    B: Any,
+    Q: Any,
+    R: Any = 1,
+    S: Any = None,
+    *,
+    method: Method = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+) -> RiccatiResult:
+    """Solve ``A^H X + X A - (X B + S) R^-1 (B^H X + S^H) + Q = 0`` for its stabilizing X.
+
+    Parameters
+    ----------
+    A, B : PairedTensor
+    Q, R : PairedTensor or scalar
+        Hermitian, of any sign. `R` must be invertible.
+    S : PairedTensor, optional
+        The cross term, of the shape of `B`.
+    method, tol, maxiter
+        As for `arte`.
+
+    Returns
+    -------
+    RiccatiResult
+        Unpacks as ``X, poles, gain``.
+
+    Examples
+    --------
+    >>> X, poles, gain = mlti.care([[0, 1], [0, 0]], [[0], [1]], np.diag([1, 2]))
+    >>> X.unfold()
+    array([[2., 1.],
+           [1., 2.]])
+    """
+    A, B, Q, R, S = read_coefficients(A, B, Q, R, S)
+    problem, multiple = Problem(A, B, Q, LEFT_HALF_PLANE, R, S), R._scalar()
+    if not (is_regular(R._unfolded("R", LARGE_SCALE)) if multiple is None else multiple):
+        raise ValueError("R must be invertible in continuous time, but is singular")
+    return RiccatiResult(solve_riccati(problem, method, tol, maxiter))
+
+
+def dare(
+    A: Any,
+    B: Any,
+    Q: Any,
+    R: Any = 1,
+    S: Any = None,
+    *,
+    method: Literal["auto", "schur", "doubling"] = "auto",
+    tol: float | None = None,
+    maxiter: int | None = None,
+) -> RiccatiResult:
+    """Solve ``A^H X A - X - (A^H X B + S) (R + B^H X B)^-1 (B^H X A + S^H) + Q = 0``.
+
+    The arguments and the result are those of `care`. `A` and `R` may be singular. The methods
+    are dense.
+
+    Examples
+    --------
+    >>> X, poles, gain = mlti.dare(2, 1, 1, 0)
+    >>> gain.unfold()
+    array([[2.]])
+    """
+    A, B, Q, R, S = read_coefficients(A, B, Q, R, S)
+    problem = Problem(A, B, Q, UNIT_DISC, R, S)
+    return RiccatiResult(solve_riccati(problem, method, tol, maxiter))

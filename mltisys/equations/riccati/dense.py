@@ -1,0 +1,105 @@
+"""The dense path: balance, find a stabilizing solution, refine it, or say why there is none."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys.equations.riccati.diagnosis import explain, structural_fault
+from mltisys.equations.riccati.doubling import doubling
+from mltisys.equations.riccati.problem import DenseProblem, Problem
+from mltisys.equations.riccati.refine import Refined, refine
+from mltisys.equations.riccati.results import Solution
+from mltisys.equations.riccati.schur import ordered_qz, ordered_schur
+from mltisys.errors import ConvergenceError, warn
+from mltisys.kernels.columns import fro
+from mltisys.tensors.forms.dense import dense
+
+
+def _starts(
+    problem: DenseProblem, method: str, maxiter: int | None
+) -> list[tuple[str, Callable[[DenseProblem], Array]]]:
+    starts: list[tuple[str, Callable[[DenseProblem], Array]]] = []
+    if method != "schur":
+        starts.append(("doubling", partial(doubling, maxiter=maxiter or 60)))
+    if not problem.region.discrete:
+        starts.append(("schur", ordered_schur))
+    return [*starts, ("schur", ordered_qz)]
+
+
+def _is_suspect(problem: DenseProblem, found: Refined) -> bool:
+    """Whether rounding errors alone could have made this solution exist."""
+    if found.margin < 1e-5 or found.error > 1e-12:
+        return True
+    if not problem.is_regular:
+        return False
+    A, G, Q = problem.standard
+    return fro(G) * fro(found.X) > 1e10 * (fro(A) + np.sqrt(fro(G) * fro(Q)))
+
+
+def _best(problem: DenseProblem, method: str, maxiter: int | None) -> tuple[Refined, str] | None:
+    found = []
+    for name, start in _starts(problem, method, maxiter):
+        try:
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                found.append((refine(problem, start(problem)), name))
+        except ConvergenceError:
+            if maxiter is not None and method == "doubling":
+                raise
+        if found and found[-1][0].error <= 1e-13:
+            break
+    return min(found, key=lambda pair: pair[0].error, default=None)
+
+
+def as_solution(problem: Problem, matrices: DenseProblem, found: Refined, method: str) -> Solution:
+    """Fold a dense answer back into the caller's tensors."""
+    shape = problem.A.row_shape
+    X = gain = dense(matrices.original(found.X), shape, shape)
+    if problem.R is not None:
+        gain = dense(matrices.gain(found.X) / matrices.scale, problem.actuator.col_shape, shape)
+    return Solution(X, gain, found.poles, found.residual, found.history, method)
+
+
+def solve_dense(problem: Problem, method: str, maxiter: int | None, tol: float | None) -> Solution:
+    """Solve by doubling or ordered Schur, whichever first gives an accurate solution."""
+    plain = problem.unfolded()
+    if not plain.A.size:
+        empty = Refined(plain.A, np.zeros(0, complex), 0.0, (), 0.0, 1.0)
+        return as_solution(problem, plain, empty, "schur")
+    with np.errstate(all="ignore"):
+        matrices = plain.balanced()
+    try:
+        best = _best(matrices, method, maxiter)
+    except ConvergenceError as error:
+        error.iterate = dense(
+            matrices.original(error.iterate), problem.A.row_shape, problem.A.row_shape
+        )
+        raise
+    if best is None:
+        if (fault := structural_fault(plain)) is not None:
+            raise fault
+        # Balancing suits nearly every equation; the exceptions are worth two more tries.
+        balanced = matrices
+        for matrices in (balanced.for_expensive_control(), plain):
+            if (best := _best(matrices, method, None)) is not None:
+                break
+        else:
+            raise explain(balanced)
+    found, name = best
+    if _is_suspect(matrices, found) and (fault := structural_fault(plain)) is not None:
+        raise fault
+    solution = as_solution(problem, matrices, found, name)
+    # Rounding an accurate but huge X can leave a large residual; that alone is no failure.
+    if found.residual > (tol or 1e-6) and (tol or found.error > 1e-8):
+        raise ConvergenceError(
+            f"the relative residual stalled at {found.residual:.1e}, above {tol or 1e-6:.1e}",
+            solution.X,
+            found.history,
+        )
+    if found.error > 1e-8:
+        warn(
+            f"the Riccati equation is ill-conditioned: expect a relative error of {found.error:.0e}"
+        )
+    return solution

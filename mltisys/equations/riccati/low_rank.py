@@ -1,0 +1,109 @@
+"""Large continuous Riccati equations whose constant term has low rank."""
+
+import numpy as np
+from scipy import linalg
+
+from mltisys._checks import EPS, Array
+from mltisys.equations.radi import MAX_STEPS, Radi, checked_residual, iterate
+from mltisys.equations.riccati.diagnosis import marginal, unreached, unweighted
+from mltisys.equations.riccati.problem import Problem
+from mltisys.equations.riccati.results import Solution
+from mltisys.errors import NoSolutionError, listing
+from mltisys.kernels.blas import adj, hermitian_part
+from mltisys.kernels.columns import fro
+from mltisys.kernels.triangular import SchurForm
+from mltisys.projection.poles import unstable_subspace
+from mltisys.spectra.hidden_modes import conjugated
+from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.spectra.stability import classify, not_stable
+from mltisys.spectra.subspaces import Subspace, unobserved_in
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import LowRank, hermitian_product
+from mltisys.tensors.hermitian import square_root
+
+_TOLERANCE = 1e-10
+
+
+def _leading(subspace: Subspace, low: float, high: float) -> tuple[Array, Array]:
+    """The part of an invariant subspace whose eigenvalues have real parts in a range."""
+    T, U, k = linalg.schur(subspace.small, sort=lambda re, im=0: low < np.real(re) <= high)
+    return subspace.basis @ U[:, :k], T[:k, :k]
+
+
+def _stabilize(radi: Radi, A: PairedTensor) -> Array:
+    """Start from the X that mirrors the unstable poles, and return the marginal modes.
+
+    That X solves the equation without its constant term, so the residual stays ``F F^H``.
+    """
+    region = LEFT_HALF_PLANE
+    left = unstable_subspace(radi.adjoint, region)
+    if not not_stable(left.small, region, left.error).size:
+        return radi.F[:, :0]
+    if modes := unobserved_in(left, dense(adj(radi.B)), region):
+        raise unreached(conjugated(modes))
+    values, on_axis = classify(left.small, region, left.error)
+    edge = 2 * np.abs(values.real[on_axis]).max(initial=0) + left.error
+    W, T = _leading(left, edge, np.inf)
+    if T.size:
+        reach = adj(W) @ radi.B
+        gramian = SchurForm(-adj(T)).lyapunov(hermitian_part(reach @ adj(reach)))
+        sizes, turn = np.linalg.eigh(gramian)
+        if sizes[0] <= 10 * EPS * sizes[-1]:
+            raise NoSolutionError(
+                "the Riccati equation has no stabilizing solution within the reach of float64: "
+                f"the inputs barely reach the unstable modes at {listing(values[~on_axis].conj())}",
+                values[~on_axis].conj(),
+            )
+        radi.add(W @ (turn / np.sqrt(sizes)))
+    if not on_axis.any():
+        return radi.F[:, :0]
+    right = unstable_subspace(A, region)
+    if modes := marginal(unobserved_in(right, dense(adj(radi.F)), region), region):
+        raise unweighted(modes, region)
+    return _leading(right, -edge, edge)[0]
+
+
+def _standard_form(
+    problem: Problem, expand: bool
+) -> tuple[PairedTensor, Array, Array, Array, Array] | None:
+    """A, B and F of the equation that RADI solves, then M and N with ``K = M (X B)^H + N``."""
+    A, Q, shape = problem.A, problem.Q, problem.A.row_shape
+    if problem.R is None:
+        B, F = square_root(problem.actuator, expand), square_root(Q, expand)
+        return None if B is None or F is None else (A, B, F, B[:0], adj(B)[:0])
+    if not expand and problem.actuator._size[1] > MAX_RANK:
+        return None
+    R = hermitian_part(problem.R._unfolded())
+    try:
+        root = np.linalg.inv(np.linalg.cholesky(R))
+    except np.linalg.LinAlgError:
+        return None
+    B = np.asfortranarray(problem.actuator._unfolded() @ adj(root))
+    offset, floor = np.zeros((len(R), 1)), 0.0
+    if problem.S is not None and problem.has_cross_term:
+        S = problem.S._unfolded() @ adj(root)
+        cancel = -np.eye(len(R))
+        A, Q = A + LowRank(shape, shape, B, cancel, S), Q + LowRank(shape, shape, S, cancel, S)
+        offset, floor = adj(S @ root), fro(S) ** 2
+    F = square_root(Q, expand, floor)
+    return None if F is None else (A, B, F, adj(root), offset)
+
+
+def low_rank_riccati(
+    problem: Problem, expand: bool, tol: float | None, maxiter: int | None
+) -> Solution | None:
+    """Solve by RADI, or return None if the weights are not semidefinite and of low rank."""
+    if problem.region.discrete or (form := _standard_form(problem, expand)) is None:
+        return None
+    A, B, F, mixing, offset = form
+    shape, tol = A.row_shape, tol or _TOLERANCE
+    radi = Radi(A.H, B, F)
+    start, history = iterate(radi, tol, maxiter or MAX_STEPS, _stabilize(radi, A))
+    residual = checked_residual(radi, F, start, tol, history)
+    X: PairedTensor = hermitian_product(radi.Z, shape)
+    gain = X
+    if problem.R is not None:
+        gain = dense(mixing @ adj(radi.feedback) + offset, problem.actuator.col_shape, shape)
+    loop = A + LowRank(shape, shape, B, -np.eye(B.shape[1]), radi.feedback)
+    return Solution(X, gain, loop, residual, tuple(history), "lowrank")

@@ -1,0 +1,121 @@
+"""What the Riccati solvers return."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys.projection.poles import poles_of
+from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.tensors.base import PairedTensor
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One solver's answer. `loop` holds the closed-loop poles, or A - B K to find them from."""
+
+    X: PairedTensor
+    gain: PairedTensor
+    loop: Array | PairedTensor
+    residual: float
+    history: tuple[float, ...]
+    method: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """What every Riccati result says about itself."""
+
+    _solution: Solution
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    @cached_property
+    def _poles(self) -> Array:
+        loop = self._solution.loop
+        return poles_of(loop, LEFT_HALF_PLANE) if isinstance(loop, PairedTensor) else loop
+
+    @property
+    def poles(self) -> Array:
+        """The closed-loop poles, computed on first use; after ``"lowrank"``, the rightmost few."""
+        return self._poles + 0j
+
+    @property
+    def residual(self) -> float:
+        """The Frobenius norm of the residual, relative to that of the equation's terms."""
+        return self._solution.residual
+
+    @property
+    def history(self) -> Array:
+        """The Frobenius norm of the residual after each step."""
+        return np.array(self._solution.history)
+
+    @property
+    def method(self) -> str:
+        """The method that found the solution."""
+        return self._solution.method
+
+    def __repr__(self) -> str:
+        return (
+            f"<{type(self).__name__}: states {self._solution.X.row_shape}, "
+            f"method {self.method!r}, residual {self.residual:.1e}>"
+        )
+
+
+class UnpackedReport(Report):
+    """A result that also acts as the tuple that python-control returns."""
+
+    _order: tuple[str, ...] = ()
+
+    def __iter__(self) -> Iterator[Any]:
+        return (getattr(self, name) for name in self._order)
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    def __getitem__(self, index: int | slice) -> Any:
+        if isinstance(index, slice):
+            return tuple(getattr(self, name) for name in self._order[index])
+        return getattr(self, self._order[index])
+
+
+class ARTEResult(Report):
+    """The result of `arte`, with `poles`, `residual`, `history` and `method`.
+
+    Examples
+    --------
+    >>> mlti.arte(0, 1, 4).E.unfold()
+    array([[2.]])
+    """
+
+    @property
+    def E(self) -> PairedTensor:
+        """The stabilizing solution."""
+        return self._solution.X
+
+
+class RiccatiResult(UnpackedReport):
+    """The result of `care` or `dare`. It unpacks as ``X, poles, gain``.
+
+    Examples
+    --------
+    >>> X, poles, gain = mlti.care(0, 1, 4)
+    >>> poles
+    array([-2.+0.j])
+    """
+
+    _order = ("X", "poles", "gain")
+
+    @property
+    def X(self) -> PairedTensor:
+        """The stabilizing solution."""
+        return self._solution.X
+
+    @property
+    def gain(self) -> PairedTensor:
+        """The gain K that makes ``A - B @ K`` stable."""
+        return self._solution.gain

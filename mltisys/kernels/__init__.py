@@ -1,0 +1,1 @@
+"""Numerical kernels on plain matrices."""

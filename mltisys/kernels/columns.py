@@ -1,0 +1,56 @@
+"""Norms, products and bases of tall blocks of columns, on NumPy's BLAS."""
+
+import numpy as np
+from scipy import linalg
+
+from mltisys._checks import Array
+from mltisys._options import require_fit
+
+
+def fro(array: Array) -> float:
+    """The Frobenius norm of an array, safe from overflow."""
+    return float(linalg.norm(array.ravel(order="K"), check_finite=False)) if array.size else 0.0
+
+
+def triangle(matrix: Array) -> Array:
+    """The R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def rough_basis(columns: Array) -> Array:
+    """Nearly orthonormal columns with the same span, from the Gram matrix.
+
+    It is several times as fast as QR on tall columns, and good enough for choosing shifts.
+    """
+    gram = columns.conj().T @ columns
+    lengths = np.sqrt(np.diagonal(gram).real)
+    lengths[lengths == 0] = 1
+    sizes, turn = np.linalg.eigh(gram / lengths / lengths[:, None])
+    keep = sizes > 1e-12 * sizes[-1]
+    return times(columns, turn[:, keep] / np.sqrt(sizes[keep]) / lengths[:, None])
+
+
+def times(matrix: Array, columns: Array) -> Array:
+    """``matrix @ columns`` with contiguous columns, sparing a tall real matrix a complex copy."""
+    if np.iscomplexobj(columns) and not np.iscomplexobj(matrix):
+        return (columns.real.T.copy() @ matrix.T + 1j * (columns.imag.T.copy() @ matrix.T)).T
+    return (columns.T @ matrix.T).T
+
+
+def beside(*blocks: Array) -> Array:
+    """The columns of all `blocks`, each contiguous, within the size limit."""
+    shape = (len(blocks[0]), sum(block.shape[1] for block in blocks))
+    require_fit(shape, np.result_type(*blocks), "a low-rank factor")
+    return np.concatenate([block.T for block in blocks]).T
+
+
+def unit_rows(matrix: Array) -> Array:
+    """The nonzero rows of `matrix`, each scaled to length 1."""
+    peaks = np.abs(matrix).max(axis=1, initial=0)
+    rows = matrix[peaks > 0] / peaks[peaks > 0, None]
+    return rows / np.linalg.norm(rows, axis=1, keepdims=True)
+
+
+def real_span(columns: Array, rank: int) -> Array:
+    """A real orthonormal basis of a subspace that is its own conjugate."""
+    return np.linalg.svd(np.hstack([columns.real, columns.imag]), full_matrices=False)[0][:, :rank]

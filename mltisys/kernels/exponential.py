@@ -1,0 +1,37 @@
+"""The exponential of a dense matrix."""
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from mltisys._checks import Array
+from mltisys.kernels.balancing import balance
+
+
+def matrix_exponential(matrix: Array) -> Array:
+    """The exponential of a dense matrix, balanced first so that bad scaling costs no digits."""
+    if not matrix.size:
+        return matrix.copy()
+    balanced, scale = balance(matrix)
+    return linalg.expm(balanced) * scale[:, None] / scale
+
+
+_PADE = np.array([math.comb(13, k) / math.perm(26, k) for k in range(14)])
+
+
+def small_exponential(matrix: Array) -> Array:
+    """Scaling and squaring of the degree 13 Pade approximant, in NumPy alone.
+
+    SciPy's `expm` wakes a second BLAS thread pool, at many times the cost of so small a matrix.
+    """
+    squarings = max(0, int(np.frexp(np.abs(matrix).sum(axis=0).max() / 5.37)[1]))
+    X, identity = np.ldexp(1.0, -squarings) * matrix, np.eye(len(matrix))
+    X2 = X @ X
+    powers = np.array([identity, X2, X2 @ X2, X2 @ X2 @ X2])
+    even, odd = (
+        np.tensordot(c[:4], powers, 1) + powers[3] @ np.tensordot(c[4:], powers[1:], 1)
+        for c in (_PADE[0::2], _PADE[1::2])
+    )
+    odd = X @ odd
+    return np.linalg.matrix_power(np.linalg.solve(even - odd, even + odd), 2**squarings)

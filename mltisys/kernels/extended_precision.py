@@ -1,0 +1,77 @@
+"""Matrix arithmetic in about twice the working precision, for residuals.
+
+A product is made exact by Ozaki's splitting: each factor is cut into slices whose entries have so
+few bits, relative to their row or column, that BLAS multiplies slices without rounding.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys.kernels.blas import adj, mm
+
+
+@dataclass(frozen=True)
+class Wide:
+    """The unevaluated sum ``high + low``, where `low` is far smaller and may be absent."""
+
+    high: Array
+    low: Array | None = None
+
+    @property
+    def H(self) -> Wide:
+        # Sums of arrays in one memory order are several times as fast.
+        low = None if self.low is None else np.asfortranarray(adj(self.low))
+        return Wide(np.asfortranarray(adj(self.high)), low)
+
+    def __neg__(self) -> Wide:
+        return Wide(-self.high, None if self.low is None else -self.low)
+
+    def __add__(self, other: Wide) -> Wide:
+        total = self.high + other.high
+        taken = total - self.high
+        error = (self.high - (total - taken)) + (other.high - taken)
+        for low in (self.low, other.low):
+            if low is not None:
+                error += low
+        return Wide(total, error)
+
+    def __sub__(self, other: Wide) -> Wide:
+        return self + -other
+
+    def rounded(self) -> Array:
+        """The nearest float64 matrix."""
+        return self.high if self.low is None else self.high + self.low
+
+
+def _cut(matrix: Array, axis: int, bits: int) -> tuple[Array, Array]:
+    """Split off the leading `bits` bits of each entry, counted from the largest along `axis`."""
+    peak = np.abs(matrix).max(axis=axis, keepdims=True, initial=0)
+    pivot = np.ldexp(0.75, np.frexp(peak)[1] + 54 - bits)
+    if np.iscomplexobj(matrix):
+        pivot = pivot * (1 + 1j)
+    head = (matrix + pivot) - pivot
+    return head, matrix - head
+
+
+def _exact(a: Array, b: Array, depth: int) -> Wide:
+    bits = (52 - math.ceil(math.log2(max(a.shape[1], 1)))) // 2
+    (head_a, rest_a), (head_b, rest_b) = _cut(a, 1, bits), _cut(b, 0, bits)
+    if depth == 1:
+        rest = Wide(mm(head_a, rest_b) + mm(rest_a, b))
+    else:
+        rest = _exact(head_a, rest_b, depth - 1) + _exact(rest_a, b, depth - 1)
+    return Wide(mm(head_a, head_b)) + rest
+
+
+def product(a: Wide, b: Wide, depth: int) -> Wide:
+    """``a @ b`` with about ``53 + 22 * depth`` bits."""
+    result = _exact(a.high, b.high, depth)
+    small = [
+        mm(x, y) for x, y in ((a.low, b.high), (a.high, b.low)) if x is not None and y is not None
+    ]
+    return Wide(result.high, sum(small, np.asarray(result.low)))

@@ -1,0 +1,1 @@
+"""Ways to make a large problem small, and the choice among them."""

@@ -1,0 +1,145 @@
+"""Large stiff systems, by projection on a shift-and-invert Krylov space.
+
+One space, built from the initial state and the input directions, serves every time point. It
+grows until the small system's exact response stops changing. If it is full before that, the time
+points that have settled are accepted and a new space starts from the last of them.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys._options import require_fit, settings
+from mltisys._progress import progress
+from mltisys.errors import ConvergenceError, NoSolutionError
+from mltisys.kernels.exponential import small_exponential
+from mltisys.projection.krylov import Krylov
+from mltisys.simulation.exact import dense_steps
+from mltisys.simulation.signals import Pieces
+from mltisys.tensors.base import PairedTensor
+
+_DIMENSION, _MAX_DIRECTIONS = 80, 8
+
+
+def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
+    """Few input patterns, and the leading pieces that are combinations of them."""
+    count, terms, _, m = pieces.coefficients.shape
+    if not terms:
+        return np.zeros((m, 0)), pieces._replace(coefficients=np.zeros((count, 0, 1, 0)))
+    while True:
+        values = pieces.coefficients[:count]
+        distinct = (values[:1] if values.strides[0] == 0 else values).reshape(-1, m)
+        units = np.abs(distinct).max(axis=0)
+        _, sizes, rows = np.linalg.svd(
+            distinct / np.where(units > 0, units, 1), full_matrices=False
+        )
+        rows = rows[sizes > 1e-13 * sizes[0]]
+        if len(rows) <= _MAX_DIRECTIONS or count == 1:
+            weights = values @ (rows.conj() / np.where(units > 0, units, 1)).T
+            return (rows * units).T, pieces.between(0, count)._replace(coefficients=weights)
+        count //= 2
+
+
+def _reduced_response(space: Krylov, shift: float, pieces: Pieces) -> Array:
+    size = space.done
+    A = shift * np.eye(size) + np.linalg.inv(space.H[:size, :size])
+    start, B = space.starts[:size, :1], space.starts[:size, 1:]
+    return np.array([state[0] for state in dense_steps(A, B, start.T, pieces, small_exponential)])
+
+
+class Accuracy(NamedTuple):
+    """The tolerances, and the outputs that must meet them too, as rows of length 1."""
+
+    rtol: float
+    atol: float
+    outputs: Array
+
+
+def _agree(new: Array, old: Array, seen: Array, start: float, accuracy: Accuracy) -> Array:
+    """For each step, whether two approximations agree; `seen` maps them to the outputs."""
+    change = new - np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1])))
+    sizes = np.linalg.norm(new, axis=1)
+    peaks = np.maximum.accumulate(np.maximum(sizes, start))
+    # A state that has all but died away need not be resolved further.
+    allowed = accuracy.rtol * np.maximum(sizes, 1e-3 * peaks) + accuracy.atol
+    # An output may be a tiny part of the state, such as a fast resonance behind a slow plant.
+    levels = np.nan_to_num(np.abs(new @ seen)).max(axis=0)
+    by_output = 10 * accuracy.rtol * levels + 1e-4 * accuracy.rtol * peaks[:, None] + accuracy.atol
+    good = np.isfinite(sizes) & (np.linalg.norm(change, axis=1) <= allowed)
+    return good & np.all(
+        np.abs(change @ seen) <= np.maximum(by_output, 1e-13 * peaks[:, None]), axis=1
+    )
+
+
+def _settled(good: Array, pieces: Pieces) -> int:
+    """How many leading steps can be accepted: every time point in them, and their end, is good."""
+    wrong = np.flatnonzero(~good & pieces.reported)
+    usable = np.flatnonzero(good[: wrong[0] if wrong.size else None])
+    return int(usable[-1]) + 1 if usable.size else 0
+
+
+def _window(
+    A: PairedTensor, starts: Array, pieces: Pieces, accuracy: Accuracy
+) -> tuple[Array, Array]:
+    """A basis as rows, and the state's coordinates after as many steps as could be settled."""
+    elapsed = np.cumsum(pieces.steps)
+    first = elapsed[np.argmax(pieces.reported)]
+    # The best single shift lies between the rates of the first step and of the whole span.
+    shift = 6.1 / np.sqrt(first * min(elapsed[-1], 1e3 * first))
+    try:
+        solve = A._shifted_solver(shift)
+    except NoSolutionError:
+        shift *= 1.1
+        solve = A._shifted_solver(shift)
+    n, width = starts.shape
+    dtype = np.result_type(A.dtype, starts)
+    require_fit((n, 10 + 3 * width), dtype, "the Krylov space")
+    capacity = min(_DIMENSION + 20 * (width - 1), settings.max_bytes // (n * dtype.itemsize))
+    space = Krylov(starts, capacity, dtype)
+    if not space.count:
+        return space.rows[:0], np.zeros((len(elapsed), 0))
+    old, best, start = None, np.zeros((0, 0)), float(np.linalg.norm(starts[:, 0]))
+    seen = np.zeros((0, len(accuracy.outputs)))
+    with progress("Krylov space") as bar:
+        while len(best) < len(elapsed) and not space.is_full:
+            for _ in range(8 if old is None and capacity > 30 * width else 4):
+                if not (space.is_full or space.is_invariant):
+                    space.grow(solve)
+                    bar.update()
+            new = _reduced_response(space, shift, pieces)
+            seen = np.vstack([seen, space.rows[len(seen) : space.done] @ accuracy.outputs.T])
+            if space.is_invariant:
+                best = new
+            elif old is not None:
+                count = _settled(_agree(new, old, seen, start, accuracy), pieces)
+                best = new[:count] if count > len(best) else best
+            old = new
+    return space.rows[: best.shape[1]], best
+
+
+def krylov_steps(
+    A: PairedTensor, B: PairedTensor, state: Array, pieces: Pieces, accuracy: Accuracy
+) -> Iterator[tuple[Array, Array]]:
+    """Yield bases, as rows, with the coordinates of the state at successive time points."""
+    reach, failures = len(pieces.steps), 0
+    while len(pieces.steps):
+        patterns, ahead = _directions(pieces.between(0, reach))
+        starts = np.concatenate([state[None], B._apply(patterns).T]).T
+        basis, coordinates = _window(A, starts, ahead, accuracy)
+        if count := len(coordinates):
+            state, failures = coordinates[-1] @ basis, 0
+            yield basis, coordinates[pieces.reported[:count]]
+            pieces, reach = pieces.between(count), max(4 * count, reach // 2)
+        elif (failures := failures + 1) > 30:
+            raise ConvergenceError(
+                f"the Krylov method cannot reach rtol={accuracy.rtol:.0e} on any step; raise it, "
+                'or name a solve_ivp method such as "RK45"',
+                state,
+            )
+        elif reach > 1:
+            reach = 1
+        else:
+            pieces = pieces.with_first_halved()
+        del basis

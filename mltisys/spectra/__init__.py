@@ -1,0 +1,1 @@
+"""Stability regions, eigenvalues within rounding, hidden modes and unstable subspaces."""

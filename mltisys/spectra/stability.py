@@ -1,0 +1,82 @@
+"""Which eigenvalues of a dense matrix are not stable, within rounding."""
+
+import numpy as np
+from scipy import linalg
+
+from mltisys._checks import EPS, Array
+from mltisys.kernels.balancing import balance, components
+from mltisys.kernels.columns import fro
+from mltisys.kernels.schur import triangular_schur
+from mltisys.kernels.staircase import deflated
+from mltisys.spectra.regions import Region, worst_first
+
+#: Eigenvalues this near to the boundary, relative to the matrix, get a closer look.
+DOUBT = 1e-4
+
+
+def rounding_level(matrix: Array) -> float:
+    """The backward error that a Schur decomposition of `matrix` may have."""
+    return 4 * EPS * fro(matrix)
+
+
+def _balanced_blocks(matrix: Array) -> list[Array]:
+    return [balance(matrix[np.ix_(indices, indices)])[0] for indices in components(matrix)]
+
+
+def _is_nearly_singular(T: Array, point: complex, level: float) -> bool:
+    shifted = T - point * np.eye(len(T))
+    if np.abs(np.diagonal(shifted)).min() <= level:
+        return True
+    vector = np.random.default_rng(0).standard_normal(len(T))
+    for transpose in ("N", "C"):
+        vector = linalg.solve_triangular(
+            shifted, vector / fro(vector), transpose, check_finite=False
+        )
+        if not fro(vector) * level < 1:
+            return True
+    return False
+
+
+def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, Array]:
+    """The eigenvalues, and for each whether rounding errors could put it on the boundary.
+
+    Each diagonal block of the block triangular form is balanced and has its own rounding level,
+    so neither scaling nor a fast, decoupled part hides a slow stable mode. A projection whose
+    entries all have the error `level` is taken as it is.
+    """
+    spectra, marks = [np.zeros(0, complex)], [np.zeros(0, bool)]
+    for part in [matrix][: len(matrix)] if level else _balanced_blocks(matrix):
+        values = linalg.eigvals(part, check_finite=False)
+        noise = max(level, rounding_level(part))
+        distance = np.abs(region.excess(values))
+        marginal = distance <= noise
+        # An ill-conditioned eigenvalue can be much further from where it belongs.
+        doubtful = np.flatnonzero(~marginal & (distance <= DOUBT * fro(part)))
+        if doubtful.size:
+            T = triangular_schur(part)[0]
+            for index in doubtful[np.argsort(distance[doubtful])][:20]:
+                point = region.nearest(values[index])
+                is_nearest = abs(values[index] - point) <= 2 * np.abs(values - point).min()
+                marginal[index] = is_nearest and _is_nearly_singular(T, point, noise)
+        spectra.append(values)
+        marks.append(marginal)
+    return np.concatenate(spectra), np.concatenate(marks)
+
+
+def on_boundary(matrix: Array, region: Region) -> Array:
+    """The eigenvalues that are on the boundary within rounding."""
+    values, marginal = classify(matrix, region)
+    return region.nearest(values[marginal])
+
+
+def not_stable(matrix: Array, region: Region, level: float = 0.0) -> Array:
+    """The eigenvalues that are outside the region, or on its boundary within rounding."""
+    values, marginal = classify(matrix, region, level)
+    values = np.where(marginal, region.nearest(values), values)
+    return worst_first(values[marginal | (region.excess(values) > 0)], region)
+
+
+def multiplicity(matrix: Array, point: complex) -> int:
+    """How many eigenvalues lie at `point`, within rounding."""
+    blocks = _balanced_blocks(matrix)
+    return sum(deflated(b - point * np.eye(len(b)), rounding_level(b))[2] for b in blocks)

@@ -1,0 +1,79 @@
+"""The invariant subspace of the few modes of a large tensor that are not stable."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mltisys._checks import EPS, Array
+from mltisys._options import require_fit
+from mltisys.errors import TooLargeError
+from mltisys.kernels.columns import fro, real_span, times, triangle
+from mltisys.kernels.schur import is_diagonal, reorder_schur
+from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
+from mltisys.spectra.regions import Region
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.factorwise import Factorwise
+from mltisys.tensors.forms.kron_sum import KronSum
+from mltisys.tensors.forms.product import applied
+from mltisys.tensors.shapes import apply_outer, kron_all
+
+
+class Subspace(NamedTuple):
+    """Orthonormal columns with ``A basis = basis small`` up to `error`; real for real A."""
+
+    basis: Array
+    small: Array
+    error: float
+
+
+def subspace_of(A: PairedTensor, basis: Array) -> Subspace:
+    image = A._apply(basis)
+    small = basis.conj().T @ image
+    return Subspace(basis, small, 10 * max(fro(image - basis @ small), EPS * A._magnitude))
+
+
+def unstable_basis(A: PairedTensor, structure: Factorwise, region: Region) -> Array:
+    values = structure.eigenvalues()
+    normal = all(is_diagonal(T) for T, _ in structure.schur)
+    # Rounding scatters a defective eigenvalue; all of it must be taken.
+    edge = -(100 * EPS if normal else 1e-7) * np.abs(values).max(initial=0)
+    sizes = [len(factor) for factor in structure.factors]
+    chosen = np.flatnonzero(region.excess(values) >= edge)
+    if not chosen.size:
+        return np.zeros((len(values), 0))
+    leading = [np.unique(index) for index in np.unravel_index(chosen, sizes, order="F")]
+    box = tuple(map(len, leading))
+    if len(chosen) > MAX_RANK or np.prod(box) > 20 * MAX_RANK:
+        raise too_many(str(len(chosen)))
+    require_fit((len(values), len(chosen)), values.dtype, "the unstable modes")
+    forms = [reorder_schur(T, U, own) for (T, U), own in zip(structure.schur, leading)]
+    corners = tuple(T[:k, :k] for (T, _), k in zip(forms, box))
+    small = KronSum(box, box, corners)._expand() if structure.additive else kron_all(corners)
+    ranked = np.argsort(-region.excess(np.diagonal(small)), kind="stable")[: len(chosen)]
+    turn = reorder_schur(small, np.eye(len(small), dtype=small.dtype), np.sort(ranked))[1]
+    basis = apply_outer([U[:, :k] for (_, U), k in zip(forms, box)], turn[:, : len(chosen)])
+    return basis if A._is_complex or np.isrealobj(basis) else real_span(basis, len(chosen))
+
+
+def unobserved_in(subspace: Subspace, C: PairedTensor, region: Region) -> list[HiddenMode]:
+    """The modes in `subspace` that are not stable and that `C` does not see."""
+    basis, small, error = subspace
+    if not small.size:
+        return []
+    seen = applied(C, basis)
+    if C._size[0] <= MAX_RANK:
+        lengths = np.linalg.norm(C._unfolded(), axis=1)
+        seen = seen[lengths > 0] / lengths[lengths > 0, None]
+    else:
+        seen = triangle(seen) / (C._magnitude or 1.0)
+    # The distance to the other modes is unknown; the size of these modes stands in for it.
+    tilt = np.clip(error / (fro(small) or 1.0), 1e-12, 1e-9)
+    modes = unobserved_modes(small, seen, region, (error, tilt))
+    return [mode._replace(vector=times(basis, mode.vector[:, None])[:, 0]) for mode in modes]
+
+
+def too_many(count: str) -> TooLargeError:
+    return TooLargeError(
+        f"A has {count} modes that are unstable or barely stable, and at this size at most "
+        f"{MAX_RANK} can be examined. A coarser or better damped model would work."
+    )

@@ -1,0 +1,116 @@
+"""Tensors whose unfolding is block diagonal: the joint state of connected systems."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import block_diag
+
+from mltisys._checks import Array
+from mltisys._options import require_fit
+from mltisys.kernels.lu import Solver
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import is_zero, zeros
+from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.forms.sparse import Sparse
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BlockDiagonal(PairedTensor):
+    """Each of `_blocks` keeps its own form and acts on its own stretch of the unfolding."""
+
+    _blocks: tuple[PairedTensor, ...]
+
+    @property
+    def _form(self) -> str:
+        return f"block diagonal ({'; '.join(block._form for block in self._blocks)})"
+
+    @property
+    def _is_complex(self) -> bool:
+        return any(block._is_complex for block in self._blocks)
+
+    def _each(self, actions: Sequence[Solver], columns: Array) -> Array:
+        edges = np.cumsum([block._size[1] for block in self._blocks])[:-1]
+        results = [act(part).T for act, part in zip(actions, np.split(columns, edges))]
+        return np.concatenate(results, axis=1).T
+
+    def _apply(self, columns: Array) -> Array:
+        return self._each([block._apply for block in self._blocks], columns)
+
+    def _adjoint(self) -> PairedTensor:
+        return BlockDiagonal(self.col_shape, self.row_shape, tuple(b.H for b in self._blocks))
+
+    def _conjugate(self) -> PairedTensor:
+        return replace(self, _blocks=tuple(block.conj() for block in self._blocks))
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        return replace(self, _blocks=tuple(block._scaled(factor) for block in self._blocks))
+
+    def _expand(self) -> Array:
+        return block_diag(*(block._expand() for block in self._blocks))
+
+    @property
+    def _has_square_blocks(self) -> bool:
+        return all(block._size[0] == block._size[1] for block in self._blocks)
+
+    def _eigvals(self) -> Array | None:
+        if not self._has_square_blocks:
+            return None
+        spectra = []
+        for block in self._blocks:
+            values = np.linalg.eigvals(block._unfolded()) if block._is_dense else block._eigvals()
+            if values is None:
+                return None
+            spectra.append(values)
+        return np.concatenate(spectra)
+
+    def _shifted_solver(self, shift: complex) -> Solver:
+        if not self._has_square_blocks:
+            return super()._shifted_solver(shift)
+        solvers = [block._shifted_solver(shift) for block in self._blocks]
+        return lambda columns: self._each(solvers, columns)
+
+    def _preconditioner(self, shift: complex) -> Solver | None:
+        if not self._has_square_blocks:
+            return None
+        solvers = [block._preconditioner(shift) or np.array for block in self._blocks]
+        return lambda columns: self._each(solvers, columns)
+
+
+def block_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
+    """The flat tensor with `blocks` on its diagonal: dense if they are dense or thin."""
+    rows, cols = (sum(block._size[side] for block in blocks) for side in (0, 1))
+    if all(map(is_zero, blocks)):
+        return zeros((rows,), (cols,))
+    filled = [block for block in blocks if max(block._size)]
+    if len(filled) == 1:
+        return filled[0]._reshaped((rows,), (cols,))
+    if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
+        require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
+        return dense(block_diag(*(block._expand() for block in blocks)))
+    matrices = [block._sparse() for block in filled]
+    if all(matrix is not None for matrix in matrices):
+        return Sparse((rows,), (cols,), sparse.csr_array(sparse.block_diag(matrices)))
+    return BlockDiagonal((rows,), (cols,), tuple(filled))
+
+
+def stacked(blocks: Sequence[PairedTensor]) -> PairedTensor:
+    """The flat tensor with `blocks`, which have equally many columns, one above the other."""
+    rows, cols = sum(block._size[0] for block in blocks), blocks[0]._size[1]
+    if all(map(is_zero, blocks)):
+        return zeros((rows,), (cols,))
+    filled = [block for block in blocks if block._size[0]] or [blocks[0]]
+    if len(filled) == 1:
+        return filled[0]._reshaped((rows,), (cols,))
+    if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
+        require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
+        return dense(np.vstack([block._expand() for block in blocks]))
+    copies = sparse.csr_array(sparse.vstack([sparse.eye_array(cols)] * len(filled)))
+    return multiply(block_diagonal(filled), Sparse(copies.shape[:1], (cols,), copies))
+
+
+def side_by_side(blocks: Sequence[PairedTensor]) -> PairedTensor:
+    """The flat tensor with `blocks`, which have equally many rows, next to each other."""
+    return stacked([block.H for block in blocks]).H

@@ -1,0 +1,112 @@
+"""The Einstein product of two tensors, in the most compact form that algebra allows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys._options import fits, require_fit
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.cpd import CPD, aligned
+from mltisys.tensors.forms.dense import Dense
+from mltisys.tensors.forms.kron import Kron
+from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
+from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.shapes import same_shape
+
+#: Beyond this many terms, applying two CPDs in turn is far cheaper than applying their product.
+_MAX_TERMS = 1024
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Product(PairedTensor):
+    """``left @ right``, applied one after the other."""
+
+    _left: PairedTensor
+    _right: PairedTensor
+
+    @property
+    def _form(self) -> str:
+        return f"({self._left._form}) @ ({self._right._form})"
+
+    @property
+    def _is_complex(self) -> bool:
+        return self._left._is_complex or self._right._is_complex
+
+    def _apply(self, columns: Array) -> Array:
+        return applied(self._left, applied(self._right, columns))
+
+    def _adjoint(self) -> PairedTensor:
+        return Product(self.col_shape, self.row_shape, self._right.H, self._left.H)
+
+    def _conjugate(self) -> PairedTensor:
+        return replace(self, _left=self._left.conj(), _right=self._right.conj())
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        return replace(self, _left=self._left._scaled(factor))
+
+
+def applied(tensor: PairedTensor, columns: Array) -> Array:
+    """`tensor` applied to `columns`, within the size limit."""
+    shape = (tensor._size[0], columns.shape[1])
+    require_fit(shape, np.result_type(tensor.dtype, columns), "the product")
+    return tensor._apply(columns)
+
+
+def _is_worth_expanding(operand: PairedTensor, own: int, other: int, inner: int) -> bool:
+    """Whether to push the unfolding of `operand`, `own` by `inner`, through the other one."""
+    if operand._is_dense:
+        return other <= inner or own <= MAX_RANK
+    return own <= min(MAX_RANK, inner // 2)
+
+
+def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
+    """``a @ b`` for tensors whose inner sizes agree."""
+    shapes = a.row_shape, b.col_shape
+    if is_zero(a) or is_zero(b):
+        return zeros(*shapes)
+    for scalar, other in ((a._scalar(), b), (b._scalar(), a)):
+        if scalar is not None:
+            unit = scalar == 1 and not isinstance(scalar, complex)
+            return (other if unit else other._scaled(scalar))._reshaped(*shapes)
+    if (structured := _factor_by_factor(a, b)) is not None:
+        return structured
+    (rows, inner), cols = a._size, b._size[1]
+    if min(rows, cols) > MAX_RANK or rows == cols:
+        if (factors := a._low_rank()) is not None:
+            return LowRank(*shapes, factors[0], factors[1], applied(b.H, factors[2]))
+        if (factors := b._low_rank()) is not None:
+            return LowRank(*shapes, applied(a, factors[0]), factors[1], factors[2])
+    both_dense = a._is_dense and b._is_dense
+    if inner * (rows + cols) < rows * cols and (both_dense or inner <= MAX_RANK):
+        return LowRank(*shapes, a._unfolded(), np.eye(inner), b._unfolded().conj().T)
+    left, right = a._sparse(), b._sparse()
+    if left is not None and right is not None:
+        entries = np.bincount(left.indices, minlength=inner) @ np.diff(right.indptr)
+        if fits((int(entries),)):
+            return Sparse(*shapes, (left @ right).tocsr())
+    elif _is_worth_expanding(b, cols, rows, inner) or both_dense:
+        return Dense(*shapes, applied(a, b._unfolded()))
+    elif _is_worth_expanding(a, rows, cols, inner):
+        return Dense(*shapes, applied(b.H, a._unfolded().conj().T).conj().T)
+    return Product(*shapes, a, b)
+
+
+def _factor_by_factor(a: PairedTensor, b: PairedTensor) -> PairedTensor | None:
+    """The mixed-product rule, for two CPDs or two Kronecker products."""
+    shapes = a.row_shape, b.col_shape
+    left, right = a._terms(), b._terms()
+    if left and right and same_shape(a.col_shape, b.row_shape):
+        left, right = aligned(left, right)
+        if len(left) * len(right) <= _MAX_TERMS:
+            for f, g in zip(left[0], right[0]):
+                require_fit((len(f), g.shape[1]), np.result_type(f, g), "a factor of the product")
+            return CPD(*shapes, tuple(tuple(map(np.matmul, s, t)) for t in right for s in left))
+    first, second = a._kron_operands(), b._kron_operands()
+    if (
+        first
+        and second
+        and all(same_shape(p.col_shape, q.row_shape) for p, q in zip(first, second))
+    ):
+        return Kron(*shapes, multiply(first[0], second[0]), multiply(first[1], second[1]))
+    return None

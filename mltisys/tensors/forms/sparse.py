@@ -1,0 +1,92 @@
+"""Tensors stored as a sparse unfolding."""
+
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mltisys._checks import Array
+from mltisys._options import require_fit
+from mltisys.kernels.lu import Solver, sparse_solver
+from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sparse(PairedTensor):
+    """The unfolding is a SciPy CSR array; shifted solves use sparse LU."""
+
+    _matrix: Any
+
+    @property
+    def _form(self) -> str:
+        return f"sparse, {self._matrix.nnz} entries"
+
+    @property
+    def _is_complex(self) -> bool:
+        return self._matrix.dtype.kind == "c"
+
+    def _apply(self, columns: Array) -> Array:
+        return self._matrix @ columns
+
+    def _adjoint(self) -> PairedTensor:
+        return Sparse(self.col_shape, self.row_shape, self._matrix.conj().T.tocsr())
+
+    def _conjugate(self) -> PairedTensor:
+        return replace(self, _matrix=self._matrix.conj())
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        return replace(self, _matrix=factor * self._matrix)
+
+    def _expand(self) -> Array:
+        return self._matrix.toarray()
+
+    def _sparse(self) -> Any:
+        return self._matrix
+
+    def _plus(self, other: PairedTensor) -> PairedTensor | None:
+        addend = other._sparse()
+        return None if addend is None else replace(self, _matrix=(self._matrix + addend).tocsr())
+
+    def _factored(self) -> Factors | None:
+        rows, cols = (np.unique(indices) for indices in self._matrix.nonzero())
+        if max(len(rows), len(cols)) > MAX_RANK:
+            return super()._factored()
+        core = self._matrix[rows][:, cols].toarray()
+        return _selection(self._size[0], rows), core, _selection(self._size[1], cols)
+
+    def _shifted_solver(self, shift: complex) -> Solver:
+        return sparse_solver(self._matrix, shift)
+
+
+def _selection(size: int, indices: Array) -> Array:
+    require_fit((size, len(indices)), float, "a low-rank factor")
+    columns = np.zeros((size, len(indices)), order="F")
+    columns[indices, np.arange(len(indices))] = 1
+    return columns
+
+
+def _entries(terms: Sequence[Sequence[Any]]) -> int:
+    return sum(math.prod(sparse.csr_array(factor).nnz for factor in term) for term in terms)
+
+
+def sparse_unfolding(terms: Sequence[Sequence[Any]]) -> Any:
+    """The unfolding of a sum of outer products."""
+    rows = math.prod(factor.shape[0] for factor in terms[0])
+    require_fit((max(_entries(terms), rows),), float, "the sparse unfolding")
+    products = (
+        reduce(partial(sparse.kron, format="csr"), map(sparse.csr_array, t[::-1])) for t in terms
+    )
+    return sparse.csr_array(reduce(operator.add, products))
+
+
+def banded(terms: Sequence[Sequence[Array]]) -> tuple[Any, int] | None:
+    """The same with the longest mode, if the factors leave only a few entries in each row."""
+    sizes = [len(factor) for factor in terms[0]]
+    return (
+        (sparse_unfolding(terms), max(sizes)) if _entries(terms) <= 64 * math.prod(sizes) else None
+    )

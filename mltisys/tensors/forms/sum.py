@@ -1,0 +1,106 @@
+"""Sums of tensors whose forms do not merge, such as a Kronecker sum plus low rank."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mltisys._checks import Array
+from mltisys.kernels.lu import Solver
+from mltisys.tensors.base import Factors, PairedTensor
+from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
+from mltisys.tensors.labels import named
+from mltisys.tensors.solvers import woodbury_solver
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sum(PairedTensor):
+    """The sum of two or more `_parts`, of which at most one is of low rank."""
+
+    _parts: tuple[PairedTensor, ...]
+
+    @property
+    def _form(self) -> str:
+        return " + ".join(part._form for part in self._parts)
+
+    @property
+    def _is_complex(self) -> bool:
+        return any(part._is_complex for part in self._parts)
+
+    def _apply(self, columns: Array) -> Array:
+        first, *rest = self._parts
+        return sum((part._apply(columns) for part in rest), first._apply(columns))
+
+    def _adjoint(self) -> PairedTensor:
+        return Sum(self.col_shape, self.row_shape, tuple(part.H for part in self._parts))
+
+    def _conjugate(self) -> PairedTensor:
+        return replace(self, _parts=tuple(part.conj() for part in self._parts))
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        return replace(self, _parts=tuple(part._scaled(factor) for part in self._parts))
+
+    def _expand(self) -> Array:
+        first, *rest = self._parts
+        return sum((part._expand() for part in rest), first._expand())
+
+    def _summands(self) -> tuple[PairedTensor, ...]:
+        return tuple(part._reshaped(self.row_shape, self.col_shape) for part in self._parts)
+
+    def _factored(self) -> Factors | None:
+        total: PairedTensor = zeros(self.row_shape, self.col_shape)
+        for part in self._parts:
+            if (factors := part._factored()) is None:
+                return super()._factored()
+            total = add(total, LowRank(self.row_shape, self.col_shape, *factors))
+        return total._low_rank()
+
+    def _banded(self) -> tuple[Any, int] | None:
+        bands = [band for part in self._parts if (band := part._banded()) is not None]
+        if len(bands) < len(self._parts):
+            return None
+        matrices, longest = zip(*bands)
+        return sum(matrices[1:], matrices[0]), min(longest)
+
+    def _without(self, part: PairedTensor) -> PairedTensor:
+        rest = tuple(other for other in self._parts if other is not part)
+        return rest[0] if len(rest) == 1 else replace(self, _parts=rest)
+
+    def _eigvals(self) -> Array | None:
+        for part in self._parts:
+            if (multiple := part._scalar()) is not None:
+                values = self._without(part)._eigvals()
+                return None if values is None else values + multiple
+        return None
+
+    def _shifted_solver(self, shift: complex) -> Solver:
+        for part in self._parts:
+            if (update := part._low_rank()) is not None:
+                return woodbury_solver(self, self._without(part)._shifted_solver, update, shift)
+        for part in self._parts:
+            if (multiple := part._scalar()) is not None:
+                return self._without(part)._shifted_solver(shift - multiple)
+        return super()._shifted_solver(shift)
+
+    def _preconditioner(self, shift: complex) -> Solver | None:
+        parts = sorted(self._parts, key=lambda part: -part._magnitude)
+        return next(filter(None, (part._preconditioner(shift) for part in parts)), None)
+
+
+def add(first: PairedTensor, second: PairedTensor) -> PairedTensor:
+    """The sum of two tensors of one shape, with every part merged that can be."""
+    shapes = named(first.row_shape, second.row_shape), named(first.col_shape, second.col_shape)
+    parts: list[PairedTensor] = []
+    pending = [*first._reshaped(*shapes)._summands(), *second._reshaped(*shapes)._summands()]
+    while pending:
+        part = pending.pop(0)
+        if is_zero(part):
+            continue
+        for index, other in enumerate(parts):
+            if (merged := other._plus(part) or part._plus(other)) is not None:
+                del parts[index]
+                pending.insert(0, merged)
+                break
+        else:
+            parts.append(part)
+    if not parts:
+        return zeros(*shapes)
+    return parts[0] if len(parts) == 1 else Sum(*shapes, tuple(parts))

@@ -1,0 +1,85 @@
+"""Hermitian tensors: telling them, reading them as arguments, and their low-rank spectra."""
+
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import EPS, Array, Shape, as_positive
+from mltisys._options import require_fit
+from mltisys.kernels.columns import fro
+from mltisys.tensors.arguments import as_square, with_labels
+from mltisys.tensors.base import Factors, PairedTensor
+from mltisys.tensors.forms.dense import dense
+
+#: Relative asymmetry up to this level is taken for rounding noise.
+SYMMETRY_TOLERANCE = 1e-10
+
+
+def maps_agree(first: PairedTensor, second: PairedTensor, A: PairedTensor, tol: float) -> bool:
+    """Whether two maps agree: entry by entry, or on random tensors if `A` is large."""
+    n, level = A._size[0], as_positive(tol, "tol")
+    require_fit((n, 2), A.dtype, "the test")
+    if not A._unfolds_cheaply:
+        probes = np.random.default_rng(0).standard_normal((2, n)).T
+        actual, expected = first._apply(probes), second._apply(probes)
+    else:
+        actual, expected = first._expand(), second._expand()
+    return fro(actual - expected) <= level * fro(expected)
+
+
+def is_self_adjoint(A: PairedTensor, tol: float = SYMMETRY_TOLERANCE) -> bool:
+    """Whether ``A.H == A``, to a relative tolerance."""
+    return A._is_square and maps_agree(A.H, A, A, tol)
+
+
+def hermitian_eigh(factors: Factors) -> tuple[Array, Array]:
+    """The eigenvalues and orthonormal eigenvectors of a Hermitian low-rank tensor on its range."""
+    left, core, right = factors
+    basis, triangle = np.linalg.qr(left)
+    small = triangle @ core @ (triangle.conj().T if right is left else right.conj().T @ basis)
+    values, vectors = np.linalg.eigh((small + small.conj().T) / 2)
+    return values, basis @ vectors
+
+
+def as_hermitian(value: Any, name: str, shape: Shape | None = None) -> PairedTensor:
+    """Read a square operator that must be Hermitian but for rounding noise."""
+    tensor = as_square(value, name, shape)
+    if (multiple := tensor._scalar()) is not None:
+        hermitian = multiple.imag == 0
+    elif (factors := tensor._low_rank()) and np.array_equal(factors[0], factors[2]):
+        hermitian = is_self_adjoint(dense(factors[1])) or is_self_adjoint(tensor)
+    else:
+        hermitian = is_self_adjoint(tensor)
+    if not hermitian:
+        raise ValueError(
+            f"{name} must be Hermitian (symmetric if real), but differs from {name}.H by more than "
+            f"rounding; if its Hermitian part is meant, pass ({name} + {name}.H) / 2"
+        )
+    return tensor
+
+
+def read_triple(A: Any, G: Any, K: Any) -> tuple[PairedTensor, PairedTensor, PairedTensor]:
+    """Read a square A with Hermitian G and K of its shape."""
+    A = as_square(A, "A")
+    G = as_hermitian(G, "G", A.row_shape)
+    K = as_hermitian(K, "K", with_labels(A, G.row_shape).row_shape)
+    return with_labels(A, K.row_shape), G, K
+
+
+def square_root(weight: PairedTensor, expand: bool, floor: float = 0.0) -> Array | None:
+    """A thin F with ``weight = F F^H``, or None if the weight is indefinite or not of low rank.
+
+    With `expand`, a weight that is not stored as low rank is unfolded to find out. Eigenvalues
+    that are rounding noise beside `floor` count as zero.
+    """
+    if (factors := weight._factored()) is not None:
+        values, vectors = hermitian_eigh(factors)
+    elif expand:
+        values, vectors = np.linalg.eigh(weight._unfolded("factoring a weight of unknown rank"))
+    else:
+        return None
+    level = max(np.abs(values).max(initial=0), floor)
+    if values.min(initial=0) < -1e-12 * level:
+        return None
+    keep = values > 50 * EPS * level
+    return np.asfortranarray(vectors[:, keep] * np.sqrt(values[keep]))

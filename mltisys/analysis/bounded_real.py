@@ -1,5 +1,7 @@
 """The bounded real lemma."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +16,7 @@ from mltisys.kernels.lu import lu_solver
 from mltisys.linalg import hamiltonian
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.dense import dense
@@ -79,7 +81,7 @@ def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
         return None
 
 
-def bounded_real(sys: MLTISystem, gamma: float) -> BoundedRealVerdict:
+def bounded_real(sys: SystemLike, gamma: float) -> BoundedRealVerdict:
     """Test whether the system is stable with an H-infinity norm below `gamma`.
 
     Returns

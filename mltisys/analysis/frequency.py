@@ -1,5 +1,7 @@
 """`frequency_response` and `dcgain`."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +15,7 @@ from mltisys.analysis.transfer import Transfer, boundary_points, frequency_grid,
 from mltisys.projection.routes import is_large
 from mltisys.systems.modes import Modes, axis, labelled
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import SystemLike
 from mltisys.tensors.forms.dense import dense
 
 
@@ -90,7 +92,7 @@ class FrequencyResponse:
 
 
 def frequency_response(
-    sys: MLTISystem, omega: ArrayLike | None = None, *, squeeze: bool | None = None
+    sys: SystemLike, omega: ArrayLike | None = None, *, squeeze: bool | None = None
 ) -> FrequencyResponse:
     """Evaluate the transfer tensor along the imaginary axis, or the unit circle.
 
@@ -126,7 +128,7 @@ def frequency_response(
     return FrequencyResponse(read_only(grid), sys.name, read_only(values), channels, squeezed)
 
 
-def dcgain(sys: MLTISystem) -> Any:
+def dcgain(sys: SystemLike) -> Any:
     """Compute the gain at zero frequency: a tensor, or a number for one input and one output.
 
     Channels that integrate are ``inf``. If only some do, and the system is too large to unfold, it

@@ -1,5 +1,7 @@
 """Gramians, and Hankel singular values with the bases that balance a system."""
 
+from __future__ import annotations
+
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -18,7 +20,7 @@ from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
 from mltisys.spectra.subspaces import Subspace
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import LowRank
@@ -26,7 +28,7 @@ from mltisys.tensors.forms.low_rank import LowRank
 _REMEDY = f"At this size the system must be continuous, with at most {MAX_RANK} inputs and outputs."
 
 
-def gram(sys: MLTISystem, type: Literal["c", "o"]) -> PairedTensor:
+def gram(sys: SystemLike, type: Literal["c", "o"]) -> PairedTensor:
     """Compute the controllability (``"c"``) or observability (``"o"``) Gramian.
 
     That of a large continuous system comes back factored.
@@ -127,7 +129,7 @@ def balancing(sys: MLTISystem) -> Balancing:
     return Balancing(unstable, (A, B, C), values[: sys.nstates - count], (Lc, adj(Vh)), (Lo, U))
 
 
-def hsvd(sys: MLTISystem) -> Array:
+def hsvd(sys: SystemLike) -> Array:
     """Compute the Hankel singular values, in descending order.
 
     Each mode that is not stable counts as ``inf``. A large continuous system gives only the

@@ -1,5 +1,7 @@
 """The H2, H-infinity and L-infinity norms."""
 
+from __future__ import annotations
+
 import math
 from typing import Literal, NamedTuple
 
@@ -14,7 +16,7 @@ from mltisys.linalg import norm as tensor_norm
 from mltisys.projection.poles import unstable_poles
 from mltisys.spectra.stability import DOUBT, on_boundary
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.forms.product import applied
 
 
@@ -25,7 +27,7 @@ class Peak(NamedTuple):
     frequency: float
 
 
-def hinfnorm(sys: MLTISystem) -> Peak:
+def hinfnorm(sys: SystemLike) -> Peak:
     """Compute the H-infinity norm and the frequency of its peak, to 1e-10 relative.
 
     Returns
@@ -50,7 +52,7 @@ def hinfnorm(sys: MLTISystem) -> Peak:
     return Peak(*peak_gain(sys, transfer))
 
 
-def linfnorm(sys: MLTISystem) -> Peak:
+def linfnorm(sys: SystemLike) -> Peak:
     """Compute the peak gain over frequency, whether or not the system is stable.
 
     The result is that of `hinfnorm`. A pole on the stability boundary gives ``inf``.
@@ -78,7 +80,7 @@ def _h2_norm(sys: MLTISystem) -> float:
     return math.hypot(fro(applied(C, gramian_factor(A, B, C, sys._region))), direct)
 
 
-def norm(sys: MLTISystem, p: Literal[2, "inf"] | float = 2) -> float:
+def norm(sys: SystemLike, p: Literal[2, "inf"] | float = 2) -> float:
     """Compute the H2 norm (``p=2``) or the H-infinity norm (``"inf"`` or ``np.inf``).
 
     Both are ``inf`` for a system that is not stable, and the H2 norm also for a continuous

@@ -1,5 +1,7 @@
 """The small gain theorem, and the perturbation that shows it to be sharp."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +14,10 @@ from mltisys.analysis.peak import peak_gain, require_dense
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.transfer import boundary_points
 from mltisys.analysis.verdict import Verdict
-from mltisys.systems.interconnect import as_system, check_loop, series
+from mltisys.systems.interconnect import SystemOrGain, as_system, check_loop, series
 from mltisys.systems.operands import require_system
 from mltisys.systems.sampling import c2d
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, SystemLike
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,7 +100,7 @@ def _around(sys: MLTISystem, A: Any, B: Any, C: Any, D: Any) -> MLTISystem:
     return MLTISystem(A, B, C, D, sys.dt, states="delta_state", name="delta", **ends)
 
 
-def small_gain(sys: MLTISystem, delta: Any = None) -> SmallGainVerdict:
+def small_gain(sys: SystemLike, delta: SystemOrGain | None = None) -> SmallGainVerdict:
     """Test the small gain condition for the loop of `sys` and a perturbation Delta.
 
     Parameters

@@ -1,5 +1,7 @@
 """Stability, stabilizability, detectability, controllability and observability."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -8,15 +10,15 @@ from mltisys._checks import Array, Shape
 from mltisys._options import require_fit
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
-from mltisys.projection.poles import unstable_poles, unstable_subspace
-from mltisys.projection.routes import by_size
-from mltisys.spectra.hidden_modes import HiddenMode, conjugated, unobserved_modes, values_of
+from mltisys.projection.observability import hidden_modes
+from mltisys.projection.poles import unstable_poles
+from mltisys.spectra.hidden_modes import conjugated, values_of
 from mltisys.spectra.regions import Region
-from mltisys.spectra.stability import not_stable
-from mltisys.spectra.subspaces import unobserved_in
+from mltisys.systems.interconnect import SystemOrGain
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.realization import read_timebase
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import SystemLike
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
@@ -47,7 +49,7 @@ def _eigentensor(vector: Array, shape: Shape) -> Array:
     return (vector.real if np.abs(vector.imag).max() < 1e-13 else vector).reshape(shape, order="F")
 
 
-def is_stable(sys: MLTISystem | Any, *, dt: float | bool | None = None) -> Verdict:
+def is_stable(sys: SystemOrGain, *, dt: float | bool | None = None) -> Verdict:
     """Test whether every pole lies in the open left half-plane, or the open unit disc.
 
     A pole that rounding errors could put on the boundary counts as not stable.
@@ -76,28 +78,15 @@ def is_stable(sys: MLTISystem | Any, *, dt: float | bool | None = None) -> Verdi
     return Verdict(False, reason, values, witness)
 
 
-def _hidden(A: PairedTensor, C: PairedTensor, region: Region | None) -> list[HiddenMode]:
-    """The unobservable modes: those that are not stable in `region`, or all."""
-    if C._scalar():
-        return []
-
-    def unfolded() -> list[HiddenMode]:
-        remedy = "Stabilizability and detectability need the unstable modes only, and would work."
-        require_fit(A._size, complex, "testing every mode", "" if region else remedy)
-        if region is not None and not not_stable(A._unfolded(), region).size:
-            return []
-        return unobserved_modes(A._unfolded(), C._unfolded(), region)
-
-    if region is None:
-        return unfolded()
-    return by_size(A, lambda: unobserved_in(unstable_subspace(A, region), C, region), unfolded)
-
-
 def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) -> Verdict:
     by_inputs = word in ("stabilizable", "controllable")
     unstable_only = word in ("stabilizable", "detectable")
     within = region if unstable_only else None
-    modes = conjugated(_hidden(A.H, other.H, within)) if by_inputs else _hidden(A, other, within)
+    modes = (
+        conjugated(hidden_modes(A.H, other.H, within))
+        if by_inputs
+        else hidden_modes(A, other, within)
+    )
     who, verb = ("inputs", "reach") if by_inputs else ("outputs", "see")
     if not modes:
         which = "every mode that is not stable" if unstable_only else "every mode"
@@ -110,7 +99,7 @@ def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) ->
 
 
 def is_stabilizable(
-    sys: MLTISystem | Any, B: Any = None, *, dt: float | bool | None = None
+    sys: SystemOrGain, B: TensorLike | None = None, *, dt: float | bool | None = None
 ) -> Verdict:
     """Test whether the inputs reach every mode that is not stable.
 
@@ -124,7 +113,7 @@ def is_stabilizable(
     return _verdict("stabilizable", *_read(sys, B, "B", dt))
 
 
-def is_controllable(sys: MLTISystem | Any, B: Any = None) -> Verdict:
+def is_controllable(sys: SystemOrGain, B: TensorLike | None = None) -> Verdict:
     """Test whether the inputs reach every mode, by more than rounding errors could undo.
 
     Takes a system, or A and `B`. The test is dense.
@@ -138,7 +127,7 @@ def is_controllable(sys: MLTISystem | Any, B: Any = None) -> Verdict:
 
 
 def is_detectable(
-    sys: MLTISystem | Any, C: Any = None, *, dt: float | bool | None = None
+    sys: SystemOrGain, C: TensorLike | None = None, *, dt: float | bool | None = None
 ) -> Verdict:
     """Test whether the outputs see every mode that is not stable.
 
@@ -152,7 +141,7 @@ def is_detectable(
     return _verdict("detectable", *_read(sys, C, "C", dt))
 
 
-def is_observable(sys: MLTISystem | Any, C: Any = None) -> Verdict:
+def is_observable(sys: SystemOrGain, C: TensorLike | None = None) -> Verdict:
     """Test whether the outputs see every mode, by more than rounding errors could undo.
 
     Takes a system, or A and `C`. The test is dense.
@@ -165,7 +154,7 @@ def is_observable(sys: MLTISystem | Any, C: Any = None) -> Verdict:
     return _verdict("observable", *_read(sys, C, "C"))
 
 
-def poles(sys: MLTISystem, count: int | None = None) -> Array:
+def poles(sys: SystemLike, count: int | None = None) -> Array:
     """Compute the poles, as `MLTISystem.poles` does.
 
     Examples
@@ -190,7 +179,7 @@ def _krylov_tensor(A: PairedTensor, B: PairedTensor) -> PairedTensor:
     return dense(np.hstack(blocks)[:, : n * m], A.row_shape, (*B.col_shape, n))
 
 
-def ctrb(sys: MLTISystem | Any, B: Any = None) -> PairedTensor:
+def ctrb(sys: SystemOrGain, B: TensorLike | None = None) -> PairedTensor:
     """Form ``[B, A @ B, A @ A @ B, ...]``, with the power of A as a last column mode.
 
     Takes a system, or A and `B`. Its rank is a poor test; use `is_controllable`.
@@ -204,7 +193,7 @@ def ctrb(sys: MLTISystem | Any, B: Any = None) -> PairedTensor:
     return _krylov_tensor(*_read(sys, B, "B")[:2])
 
 
-def obsv(sys: MLTISystem | Any, C: Any = None) -> PairedTensor:
+def obsv(sys: SystemOrGain, C: TensorLike | None = None) -> PairedTensor:
     """Form ``[C; C @ A; C @ A @ A; ...]``, with the power of A as a last row mode.
 
     Takes a system, or A and `C`. Its rank is a poor test; use `is_observable`.

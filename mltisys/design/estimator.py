@@ -1,5 +1,7 @@
 """The stationary Kalman filter, and the LQG controller."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,9 +15,11 @@ from mltisys.equations.riccati.results import UnpackedReport
 from mltisys.errors import NoSolutionError, warn
 from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import read_operator
+from mltisys.systems.interconnect import SystemOrGain
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
-from mltisys.systems.system import MLTISystem, assembled
+from mltisys.systems.system import MLTISystem, SystemLike, assembled
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import zeros
@@ -80,14 +84,14 @@ def _estimator(function: str, given: dict[str, Any], *options: Any) -> LQEResult
 
 
 def lqe(
-    *args: Any,
-    sys: MLTISystem | None = None,
-    A: Any = None,
-    G: Any = None,
-    C: Any = None,
-    QN: Any = None,
-    RN: Any = None,
-    NN: Any = None,
+    *args: SystemOrGain,
+    sys: SystemLike | None = None,
+    A: TensorLike | None = None,
+    G: TensorLike | None = None,
+    C: TensorLike | None = None,
+    QN: TensorLike | None = None,
+    RN: TensorLike | None = None,
+    NN: TensorLike | None = None,
     method: Method = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -122,14 +126,14 @@ def lqe(
 
 
 def dlqe(
-    *args: Any,
-    sys: MLTISystem | None = None,
-    A: Any = None,
-    G: Any = None,
-    C: Any = None,
-    QN: Any = None,
-    RN: Any = None,
-    NN: Any = None,
+    *args: SystemOrGain,
+    sys: SystemLike | None = None,
+    A: TensorLike | None = None,
+    G: TensorLike | None = None,
+    C: TensorLike | None = None,
+    QN: TensorLike | None = None,
+    RN: TensorLike | None = None,
+    NN: TensorLike | None = None,
     method: Literal["auto", "schur", "doubling"] = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -148,7 +152,14 @@ def dlqe(
 
 
 def lqg(
-    sys: MLTISystem, Q: Any, R: Any, QN: Any, RN: Any, *, G: Any = None, name: str = "controller"
+    sys: SystemLike,
+    Q: TensorLike,
+    R: TensorLike,
+    QN: TensorLike,
+    RN: TensorLike,
+    *,
+    G: TensorLike | None = None,
+    name: str = "controller",
 ) -> MLTISystem:
     """Design the output feedback controller that joins `lqr` and `lqe`.
 

@@ -1,5 +1,7 @@
 """Balanced truncation."""
 
+from __future__ import annotations
+
 import numpy as np
 from scipy.linalg import block_diag, schur
 
@@ -13,7 +15,7 @@ from mltisys.spectra.stability import not_stable
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
-from mltisys.systems.system import MLTISystem, assembled
+from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.forms.dense import dense
 
 
@@ -29,7 +31,7 @@ def _snapped(A: Array, region: Region, level: float) -> tuple[Array, Array]:
     return T, U
 
 
-def balred(sys: MLTISystem, order: int | None = None, *, tol: float | None = None) -> MLTISystem:
+def balred(sys: SystemLike, order: int | None = None, *, tol: float | None = None) -> MLTISystem:
     """Reduce a system by balanced truncation (the square-root method).
 
     Modes that are not stable are kept as they are. The peak gain of the error is at most twice

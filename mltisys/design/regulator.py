@@ -1,5 +1,7 @@
 """The linear-quadratic regulator."""
 
+from __future__ import annotations
+
 from typing import Any, Literal
 
 from mltisys.design.call_forms import bind
@@ -10,8 +12,10 @@ from mltisys.equations.riccati.results import UnpackedReport
 from mltisys.errors import warn
 from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import read_operator
+from mltisys.systems.interconnect import SystemOrGain
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, SystemLike
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 
 _FORMS = ("sys Q R N", "A B Q R N")
@@ -70,13 +74,13 @@ def _regulator(function: str, given: dict[str, Any], *options: Any) -> LQRResult
 
 
 def lqr(
-    *args: Any,
-    sys: MLTISystem | None = None,
-    A: Any = None,
-    B: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
+    *args: SystemOrGain,
+    sys: SystemLike | None = None,
+    A: TensorLike | None = None,
+    B: TensorLike | None = None,
+    Q: TensorLike | None = None,
+    R: TensorLike | None = None,
+    N: TensorLike | None = None,
     method: Method = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -118,13 +122,13 @@ def lqr(
 
 
 def dlqr(
-    *args: Any,
-    sys: MLTISystem | None = None,
-    A: Any = None,
-    B: Any = None,
-    Q: Any = None,
-    R: Any = None,
-    N: Any = None,
+    *args: SystemOrGain,
+    sys: SystemLike | None = None,
+    A: TensorLike | None = None,
+    B: TensorLike | None = None,
+    Q: TensorLike | None = None,
+    R: TensorLike | None = None,
+    N: TensorLike | None = None,
     method: Literal["auto", "schur", "doubling"] = "auto",
     tol: float | None = None,
     maxiter: int | None = None,

@@ -1,8 +1,9 @@
 """Condition numbers of the Riccati tensor equation, from Lyapunov solves alone."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
@@ -18,6 +19,7 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm
 from mltisys.linalg import norm
 from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_square
 from mltisys.tensors.hermitian import read_triple
 
@@ -52,7 +54,7 @@ class ARTECondition:
     _gains: tuple[float, float, float]
     _shape: Shape
 
-    def bound(self, dA: Any = 0, dG: Any = 0, dK: Any = 0) -> float:
+    def bound(self, dA: TensorLike = 0, dG: TensorLike = 0, dK: TensorLike = 0) -> float:
         """Bound the Frobenius norm of dE, to first order.
 
         Parameters
@@ -112,7 +114,9 @@ class _Derivative:
         return float(np.sqrt(abs(top[0])))
 
 
-def arte_condition(A: Any, G: Any, K: Any, *, real: bool | None = None) -> ARTECondition:
+def arte_condition(
+    A: TensorLike, G: TensorLike, K: TensorLike, *, real: bool | None = None
+) -> ARTECondition:
     """Compute the paper's three condition bounds for `arte`.
 
     The operators of order n^2 in their definition are never formed: memory grows as n^2 and time

@@ -1,5 +1,7 @@
 """`load_mat` and `save_mat`."""
 
+from __future__ import annotations
+
 import json
 import math
 from typing import Any
@@ -15,7 +17,7 @@ from mltisys.interop.mat_variables import OBJECT, Variable, mat_variables
 from mltisys.projection.routes import is_large
 from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import Labels, MLTISystem
+from mltisys.systems.system import Labels, MLTISystem, SystemLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
 from mltisys.tensors.shapes import unfold_paired
@@ -176,7 +178,7 @@ def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
     )
 
 
-def save_mat(sys: MLTISystem, path: PathLike) -> None:
+def save_mat(sys: SystemLike, path: PathLike) -> None:
     """Write the unfolded A, B, C, D and Ts to a MAT-file, for MATLAB's ``ss(A, B, C, D, Ts)``.
 
     Sparse tensors, and the banded ones of a large system, are written as sparse

@@ -1,5 +1,7 @@
 """`save` and `load`."""
 
+from __future__ import annotations
+
 import json
 import re
 from typing import Any
@@ -12,7 +14,7 @@ from mltisys.interop.files import FileProblem, PathLike, member, reading, replac
 from mltisys.interop.manifest import describe, describe_modes, restore, restore_modes
 from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem, assembled
+from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
 
 FORMAT_VERSION = 1
@@ -75,7 +77,7 @@ def _manifest(item: MLTISystem | PairedTensor, writer: _Writer) -> dict[str, Any
     return {**manifest, "parts": parts}
 
 
-def save(sys: MLTISystem | PairedTensor, path: PathLike) -> None:
+def save(sys: SystemLike | PairedTensor, path: PathLike) -> None:
     """Write a system, or a tensor such as a gain, to a netCDF file.
 
     Structure, labels, `dt`, name and the parts of a joint state are kept exactly. If the write

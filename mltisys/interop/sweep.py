@@ -1,11 +1,13 @@
 """`sweep`: one function over a grid of parameters."""
 
+from __future__ import annotations
+
 import traceback
 from collections.abc import Callable, Iterable, Mapping, Sized
-from concurrent.futures import Future, as_completed
+from concurrent.futures import Executor, Future, as_completed
 from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -16,6 +18,13 @@ from mltisys._progress import progress
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import warn
 from mltisys.tensors.base import PairedTensor
+
+
+class DaskClient(Protocol):
+    """A ``dask.distributed.Client``."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
 
 _VALUE, _ERROR = "value", "error"
 
@@ -139,7 +148,10 @@ def _gather(results: list[Any], grid: dict[str, list[Any]]) -> Any:
 
 
 def sweep(
-    fn: Callable[..., Any], parameters: Mapping[str, Iterable[Any]], *, executor: Any = None
+    fn: Callable[..., Any],
+    parameters: Mapping[str, Iterable[Any]],
+    *,
+    executor: Executor | DaskClient | None = None,
 ) -> Any:
     """Call ``fn(**point)`` at every point of a parameter grid and gather the results.
 
@@ -169,7 +181,7 @@ def sweep(
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of the parameters, got {type(fn).__name__}")
-    if hasattr(executor, "get_executor"):
+    if executor is not None and hasattr(executor, "get_executor"):
         executor = executor.get_executor(pure=False)
     if not (executor is None or hasattr(executor, "submit")):
         raise TypeError(

@@ -1,5 +1,7 @@
 """Block tensors."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -9,6 +11,7 @@ import numpy as np
 from mltisys._checks import Array, Shape, as_choice, as_count, as_shape, is_scalar
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
@@ -82,7 +85,9 @@ def block(rows: Sequence[Sequence[Any]], mode: int = 0) -> PairedTensor:
     return dense(matrix, row_shape, col_shape)
 
 
-def unblock(A: Any, mode: int = 0, *, counts: Sequence[int] = (2, 2)) -> list[list[PairedTensor]]:
+def unblock(
+    A: TensorLike, mode: int = 0, *, counts: Sequence[int] = (2, 2)
+) -> list[list[PairedTensor]]:
     """Split a tensor into equal blocks along one mode; the inverse of `block`.
 
     Parameters

@@ -1,5 +1,7 @@
 """U-eigenvalues, and the Schur and singular value decompositions."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +14,7 @@ from mltisys._checks import Array, Shape, as_count, as_positive, as_scalar
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.schur import is_hermitian_matrix, triangular_schur
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_square, as_state
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
@@ -30,7 +33,7 @@ def _joined_columns(product: Operands, columns: Sequence[tuple[Array, Shape]]) -
     return product.join([dense(v[:, None], shape, (1,)) for v, shape in columns]).unfold()[:, 0]
 
 
-def eigvals(A: Any) -> Array:
+def eigvals(A: TensorLike) -> Array:
     """Compute the U-eigenvalues: the numbers for which ``A @ X = value * X`` with X nonzero.
 
     Kronecker sums, Kronecker products and rank-one tensors are not unfolded.
@@ -52,7 +55,7 @@ def eigvals(A: Any) -> Array:
     return np.linalg.eigvalsh(matrix) if is_hermitian_matrix(matrix) else np.linalg.eigvals(matrix)
 
 
-def eig(A: Any) -> tuple[Array, PairedTensor]:
+def eig(A: TensorLike) -> tuple[Array, PairedTensor]:
     """Compute the U-eigenvalues and U-eigentensors.
 
     Returns
@@ -84,7 +87,7 @@ def eig(A: Any) -> tuple[Array, PairedTensor]:
     return values, dense(vectors, shape, shape)
 
 
-def schur(A: Any) -> tuple[PairedTensor, PairedTensor]:
+def schur(A: TensorLike) -> tuple[PairedTensor, PairedTensor]:
     """Compute ``A = U @ T @ U.H`` with U unitary and T upper triangular.
 
     Returns
@@ -113,7 +116,7 @@ def schur(A: Any) -> tuple[PairedTensor, PairedTensor]:
     return dense(T, shape, shape), dense(basis, shape, shape)
 
 
-def svd(A: Any) -> tuple[PairedTensor, Array, PairedTensor]:
+def svd(A: TensorLike) -> tuple[PairedTensor, Array, PairedTensor]:
     """Compute ``A = U @ D @ Vh`` with U and Vh unitary.
 
     The singular values lie on the diagonal of the unfolding of D. Kronecker products and
@@ -174,7 +177,7 @@ def _permutation(order: Array) -> PairedTensor:
 
 
 def rayleigh_quotient_iteration(
-    A: Any,
+    A: TensorLike,
     initial: ArrayLike | None = None,
     *,
     shift: complex | None = None,

@@ -1,5 +1,7 @@
 """Inverse, solution, determinant and exponential of a square tensor."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.projection.routes import is_large
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
@@ -43,7 +46,7 @@ def _solve_columns(A: PairedTensor, columns: Array) -> Array:
     return solution
 
 
-def solve(A: Any, B: Any) -> Any:
+def solve(A: TensorLike, B: TensorLike) -> Any:
     """Solve ``A @ X = B``, using the structure of `A`.
 
     Parameters
@@ -68,7 +71,7 @@ def solve(A: Any, B: Any) -> Any:
     return dense(_solve_columns(tensor, target._unfolded("the solution")), shape, target.col_shape)
 
 
-def inv(A: Any) -> PairedTensor:
+def inv(A: TensorLike) -> PairedTensor:
     """Compute the inverse; that of a Kronecker product or rank-one tensor keeps its structure.
 
     Examples
@@ -102,7 +105,7 @@ def _log_det(A: PairedTensor) -> tuple[Any, float]:
     return (phase if A._is_complex else np.sign(phase.real)), np.log(np.abs(values)).sum()
 
 
-def det(A: Any) -> Any:
+def det(A: TensorLike) -> Any:
     """Compute the determinant of the unfolding.
 
     Examples
@@ -118,7 +121,7 @@ def det(A: Any) -> Any:
     return complex(*parts) if np.iscomplexobj(phase) else float(parts[0])
 
 
-def expm(A: Any) -> PairedTensor:
+def expm(A: TensorLike) -> PairedTensor:
     """Compute the exponential; that of a Kronecker sum is of rank one.
 
     Examples

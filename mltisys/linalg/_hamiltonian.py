@@ -1,7 +1,8 @@
 """Hamiltonian and symplectic tensors, with their two blocks along any one mode."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -15,6 +16,7 @@ from mltisys.linalg._blocks import block, unblock
 from mltisys.linalg._predicates import is_hermitian, is_unitary
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.spectra.stability import on_boundary
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_square
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye, read_tensor
@@ -34,7 +36,7 @@ def symplectic_form(shape: Sequence[int] | int, mode: int = 0) -> PairedTensor:
     return block([[0, identity], [-identity, 0]], mode)
 
 
-def hamiltonian(A: Any, G: Any, K: Any, mode: int = 0) -> PairedTensor:
+def hamiltonian(A: TensorLike, G: TensorLike, K: TensorLike, mode: int = 0) -> PairedTensor:
     """Make ``[[A, G], [K, -A.H]]`` from Hermitian `G` and `K`.
 
     Examples
@@ -63,7 +65,7 @@ def _has_two_blocks(tensor: PairedTensor, mode: int) -> bool:
     return tensor._is_square and not (in_range and tensor.row_shape[mode] % 2)
 
 
-def is_hamiltonian(M: Any, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
+def is_hamiltonian(M: TensorLike, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``J @ M`` is Hermitian, to a relative tolerance.
 
     Examples
@@ -77,7 +79,7 @@ def is_hamiltonian(M: Any, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) ->
     )
 
 
-def is_symplectic(S: Any, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
+def is_symplectic(S: TensorLike, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``S.H @ J @ S == J``, to a relative tolerance.
 
     Examples
@@ -95,7 +97,9 @@ def is_symplectic(S: Any, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> 
         return fro(matrix.conj().T @ turned - form) <= allowed
 
 
-def hamiltonian_schur(M: Any, mode: int = 0) -> tuple[PairedTensor, PairedTensor, PairedTensor]:
+def hamiltonian_schur(
+    M: TensorLike, mode: int = 0
+) -> tuple[PairedTensor, PairedTensor, PairedTensor]:
     """Compute ``Q.H @ M @ Q = [[T, R], [0, -T.H]]`` for a Hamiltonian tensor.
 
     Returns
@@ -146,7 +150,7 @@ def hamiltonian_schur(M: Any, mode: int = 0) -> tuple[PairedTensor, PairedTensor
 
 
 def symplectic_svd(
-    Q: Any, mode: int = 0
+    Q: TensorLike, mode: int = 0
 ) -> tuple[PairedTensor, PairedTensor, PairedTensor, PairedTensor]:
     """Write a unitary symplectic ``Q = [[Q1, Q2], [-Q2, Q1]]`` with diagonal blocks.
 

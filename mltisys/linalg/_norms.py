@@ -1,7 +1,9 @@
 """Norms and rank."""
 
+from __future__ import annotations
+
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, svds
@@ -10,6 +12,7 @@ from mltisys._checks import EPS, Array, as_array, as_choice, as_positive
 from mltisys._options import is_small
 from mltisys.errors import warn
 from mltisys.kernels.columns import fro, triangle
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.product_operands import operands
@@ -84,7 +87,7 @@ def _spectral(A: PairedTensor) -> float:
     return float(svds(operator, k=1, v0=start, tol=1e-6, return_singular_vectors=False)[0])
 
 
-def norm(A: Any, ord: Literal["fro", 2] = "fro") -> float:
+def norm(A: TensorLike, ord: Literal["fro", 2] = "fro") -> float:
     """Compute the Frobenius or the spectral norm, from the factors where there are any.
 
     Parameters
@@ -112,7 +115,7 @@ def norm(A: Any, ord: Literal["fro", 2] = "fro") -> float:
     return _spectral(tensor) if ord == 2 else _frobenius(tensor)
 
 
-def rank(A: Any, *, tol: float | None = None) -> int:
+def rank(A: TensorLike, *, tol: float | None = None) -> int:
     """Compute the rank of the unfolding (not the CP rank).
 
     Parameters

@@ -1,10 +1,13 @@
 """Tests for Hermitian, unitary and definite tensors."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
 
 from mltisys._checks import EPS, as_positive
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.product import Product
@@ -16,7 +19,7 @@ from mltisys.tensors.hermitian import (
 )
 
 
-def is_hermitian(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
+def is_hermitian(A: TensorLike, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``A.H == A``, to a relative tolerance in the Frobenius norm.
 
     Examples
@@ -27,7 +30,7 @@ def is_hermitian(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     return is_self_adjoint(read_tensor(A, "A"), tol)
 
 
-def is_unitary(A: Any, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
+def is_unitary(A: TensorLike, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``A.H @ A`` is the identity, to a relative tolerance.
 
     Examples
@@ -59,7 +62,7 @@ def _lowest(A: Any, tol: float | None) -> tuple[float, float]:
     return values.min(initial=np.inf), level * np.abs(values).max(initial=0)
 
 
-def is_positive_definite(A: Any, *, tol: float | None = None) -> bool:
+def is_positive_definite(A: TensorLike, *, tol: float | None = None) -> bool:
     """Test whether `A` is Hermitian with all U-eigenvalues above zero.
 
     Eigenvalues within `tol` times the largest count as zero; the default is the rounding level.
@@ -73,7 +76,7 @@ def is_positive_definite(A: Any, *, tol: float | None = None) -> bool:
     return bool(lowest > level)
 
 
-def is_positive_semidefinite(A: Any, *, tol: float | None = None) -> bool:
+def is_positive_semidefinite(A: TensorLike, *, tol: float | None = None) -> bool:
     """Test whether `A` is Hermitian with no U-eigenvalue below zero.
 
     Eigenvalues within `tol` times the largest count as zero; the default is the rounding level.

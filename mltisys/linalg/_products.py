@@ -1,5 +1,7 @@
 """Inner, mode and Kronecker products, and the Vec operation."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +13,7 @@ from scipy import sparse
 from mltisys._checks import Array, as_array, as_count, as_shape
 from mltisys._options import fits, require_fit
 from mltisys.errors import ShapeError
+from mltisys.tensors.aliases import FieldLike, TensorLike
 from mltisys.tensors.arguments import as_operator, as_state
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
@@ -23,7 +26,7 @@ from mltisys.tensors.product_operands import join_kron
 from mltisys.tensors.shapes import interleave, pad, unfold_paired
 
 
-def inner(X: Any, Y: Any) -> Any:
+def inner(X: TensorLike, Y: TensorLike) -> Any:
     """Compute the sum of ``conj(X) * Y`` for two states or two operators of one shape.
 
     Examples
@@ -43,7 +46,7 @@ def inner(X: Any, Y: Any) -> Any:
     return np.vdot(left._unfolded(), right._unfolded()).item()
 
 
-def mode_product(X: Any, matrix: ArrayLike, mode: int) -> Array:
+def mode_product(X: FieldLike, matrix: ArrayLike, mode: int) -> Array:
     """Multiply axis `mode` of the array `X` by `matrix`.
 
     Examples
@@ -65,7 +68,7 @@ def mode_product(X: Any, matrix: ArrayLike, mode: int) -> Array:
     return np.moveaxis(np.tensordot(factor, array, (1, mode)), 0, mode)
 
 
-def kron(A: Any, B: Any) -> Any:
+def kron(A: TensorLike, B: TensorLike) -> Any:
     """Form the tensor Kronecker product, whose block with index k is ``A[k] * B``.
 
     The result is stored as its two operands, or as a CPD if both are one. Its eigenvalues,
@@ -95,7 +98,7 @@ def kron(A: Any, B: Any) -> Any:
     return product
 
 
-def vec(X: Any) -> Array:
+def vec(X: TensorLike) -> Array:
     """Stack the columns of a paired tensor, mode by mode, into a tensor of half the order.
 
     It satisfies ``vec(U @ X @ W) == kron(W.T, U) @ vec(X)``.

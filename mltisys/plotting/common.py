@@ -1,13 +1,24 @@
 """Axes, literal text and selection by label, for all plots."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from mltisys._checks import Array
 from mltisys.errors import ShapeError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
+
+#: Matplotlib axes, or a sequence or array of them.
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array"
+#: A colour map or its name.
+ColormapLike: TypeAlias = "str | Colormap"
+#: What a plot draws: one system, result or array, a list of them, or a mapping from labels.
+Plottable: TypeAlias = object
 
 #: Users' labels appear as typed: a dollar sign does not start mathematics.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}

@@ -1,5 +1,7 @@
 """Pole maps and convergence histories."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mltisys._checks import as_array, as_choice, as_real_vector
-from mltisys.plotting.common import legend, listed, panels, several
+from mltisys.plotting.common import AxesLike, Plottable, legend, listed, panels, several
 from mltisys.systems.operands import is_system, require_system
 
 _MARKERS = "x+1234"
@@ -20,7 +22,11 @@ def _labelled(data: Any, labels: Sequence[str] | None) -> list[tuple[str, Any]]:
 
 
 def plot_poles(
-    data: Any, *, labels: Sequence[str] | None = None, discrete: bool | None = None, ax: Any = None
+    data: Plottable,
+    *,
+    labels: Sequence[str] | None = None,
+    discrete: bool | None = None,
+    ax: AxesLike | None = None,
 ) -> list[Any]:
     """Mark poles in the complex plane, with the stability boundary.
 
@@ -72,7 +78,7 @@ def plot_poles(
 
 
 def plot_convergence(
-    data: Any, *, labels: Sequence[str] | None = None, ax: Any = None
+    data: Plottable, *, labels: Sequence[str] | None = None, ax: AxesLike | None = None
 ) -> list[Any]:
     """Draw the residual norm after each step of a solver, on a logarithmic scale.
 

@@ -1,5 +1,7 @@
 """The state as a field: snapshots and animations."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_count, as_positive, as_real_vector
 from mltisys.plotting.common import (
+    AxesLike,
+    ColormapLike,
     panels,
     selected,
     words,
@@ -49,9 +53,9 @@ def plot_states(
     *,
     part: str | None = None,
     select: Mapping[str, Any] | None = None,
-    cmap: Any = None,
+    cmap: ColormapLike | None = None,
     limits: tuple[float, float] | None = None,
-    ax: Any = None,
+    ax: AxesLike | None = None,
 ) -> list[Any]:
     """Draw snapshots of the state on one colour scale, with axes from its labels.
 
@@ -105,9 +109,9 @@ def animate(
     fps: float = 20,
     part: str | None = None,
     select: Mapping[str, Any] | None = None,
-    cmap: Any = None,
+    cmap: ColormapLike | None = None,
     limits: tuple[float, float] | None = None,
-    ax: Any = None,
+    ax: AxesLike | None = None,
 ) -> Any:
     """Animate the state, as `plot_states` draws it.
 

@@ -1,5 +1,7 @@
 """Bode and singular value plots."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,8 @@ from mltisys.plotting.common import (
     DASHES,
     LITERAL,
     MAX_CURVES,
+    AxesLike,
+    Plottable,
     curves,
     legend,
     listed,
@@ -59,11 +63,11 @@ def _finish(axes: Sequence[Any], items: Sequence[tuple[str, FrequencyResponse]])
 
 
 def plot_bode(
-    data: Any,
+    data: Plottable,
     *,
     labels: Sequence[str] | None = None,
     select: Mapping[str, Any] | None = None,
-    ax: Any = None,
+    ax: AxesLike | None = None,
 ) -> list[Any]:
     """Draw magnitude and phase over frequency.
 
@@ -123,7 +127,7 @@ def plot_bode(
 
 
 def plot_singular_values(
-    data: Any, *, labels: Sequence[str] | None = None, ax: Any = None
+    data: Plottable, *, labels: Sequence[str] | None = None, ax: AxesLike | None = None
 ) -> list[Any]:
     """Draw the singular values over frequency; of more than ten, the largest and their range.
 

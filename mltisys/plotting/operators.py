@@ -1,5 +1,7 @@
 """Operators drawn as fields."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,20 +9,23 @@ import numpy as np
 
 from mltisys.errors import ShapeError
 from mltisys.plotting.common import (
+    AxesLike,
+    ColormapLike,
     entry_name,
     selected,
 )
 from mltisys.plotting.frames import MAX_PANELS, Frames, spread
 from mltisys.systems.modes import Modes, axis, labelled
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import SystemLike
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.product import applied
 
 
-def _sides(operator: PairedTensor, sys: MLTISystem | None) -> tuple[bool, Modes, Modes]:
+def _sides(operator: PairedTensor, sys: SystemLike | None) -> tuple[bool, Modes, Modes]:
     """Whether the rows are the fields, then the modes of a field and of the list of them."""
     rows, cols = operator.row_shape, operator.col_shape
     if sys is None:
@@ -31,7 +36,8 @@ def _sides(operator: PairedTensor, sys: MLTISystem | None) -> tuple[bool, Modes,
             Modes.default("mode", field),
             Modes.default("row" if by_row else "column", other),
         )
-    x, u, y = require_system(sys)._data[4:]
+    sys = require_system(sys)
+    x, u, y = sys._data[4:]
     # A gain maps the state to inputs, and an estimator gain maps outputs to it.
     row_side = (y,) if operator is sys.C else (u, y)
     col_side = (u,) if operator is sys.B else (y, u)
@@ -49,13 +55,13 @@ def _sides(operator: PairedTensor, sys: MLTISystem | None) -> tuple[bool, Modes,
 
 
 def plot_operator(
-    operator: Any,
-    sys: MLTISystem | None = None,
+    operator: TensorLike,
+    sys: SystemLike | None = None,
     *,
     select: Mapping[str, Any] | None = None,
-    cmap: Any = None,
+    cmap: ColormapLike | None = None,
     limits: tuple[float, float] | None = None,
-    ax: Any = None,
+    ax: AxesLike | None = None,
 ) -> list[Any]:
     """Draw an operator as fields: a gain or C by rows, and B, A or an estimator gain by columns.
 

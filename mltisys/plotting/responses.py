@@ -1,5 +1,7 @@
 """Signals over time."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +13,7 @@ from mltisys.plotting.common import (
     DASHES,
     LITERAL,
     MAX_CURVES,
+    AxesLike,
     curves,
     legend,
     listed,
@@ -57,7 +60,7 @@ def plot_responses(
     labels: Sequence[str] | None = None,
     select: Mapping[str, Any] | None = None,
     plot_inputs: bool | None = None,
-    ax: Any = None,
+    ax: AxesLike | None = None,
 ) -> list[Any]:
     """Draw the outputs of one response over time, or overlay several.
 
@@ -92,7 +95,7 @@ def plot_responses(
     if as_choice(plot_inputs, "plot_inputs", (None, True, False)) is None:
         histories = (response._record.inputs for _, response in items)
         varying = any(u.strides[0] and (u != u[:1]).any() for u in histories)
-        plot_inputs = varying and (ax is None or np.size(ax) > 1)
+        plot_inputs = varying and (ax is None or np.asarray(ax).size > 1)
     kinds = ("outputs", "inputs") if plot_inputs else ("outputs",)
     arrays = [[getattr(response, kind) for _, response in items] for kind in kinds]
     known = {dim for row in arrays for array in row for dim in array.dims}

@@ -1,5 +1,7 @@
 """The time responses that users call."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -17,8 +19,8 @@ from mltisys.simulation.timegrid import read_times, sample_numbers
 from mltisys.systems.alignment import read_operator, read_signal
 from mltisys.systems.interconnect import state_feedback
 from mltisys.systems.operands import is_system, require_system
-from mltisys.systems.system import MLTISystem, named_parts
-from mltisys.tensors.aliases import FieldLike
+from mltisys.systems.system import MLTISystem, SystemLike, named_parts
+from mltisys.tensors.aliases import FieldLike, TensorLike
 
 #: A state, or a mapping from the names of parts of a joint state to theirs.
 StateLike: TypeAlias = FieldLike | Mapping[str, FieldLike]
@@ -60,10 +62,10 @@ def _result(
 
 
 def forced_response(
-    sys: MLTISystem,
+    sys: SystemLike,
     timepts: ArrayLike | None = None,
-    inputs: Any = 0,
-    initial_state: Any = 0,
+    inputs: SignalLike = 0,
+    initial_state: StateLike = 0,
     *,
     method: str = "auto",
     rtol: float = 1e-8,
@@ -71,8 +73,8 @@ def forced_response(
     keep_states: bool = True,
     squeeze: bool | None = None,
     T: ArrayLike | None = None,
-    U: Any = None,
-    X0: Any = None,
+    U: SignalLike | None = None,
+    X0: StateLike | None = None,
 ) -> TimeResponse:
     """Simulate the response to an input.
 
@@ -118,9 +120,9 @@ def forced_response(
 
 
 def initial_response(
-    sys: MLTISystem,
+    sys: SystemLike,
     timepts: ArrayLike | None = None,
-    initial_state: Any = 0,
+    initial_state: StateLike = 0,
     *,
     method: str = "auto",
     rtol: float = 1e-8,
@@ -128,7 +130,7 @@ def initial_response(
     keep_states: bool = True,
     squeeze: bool | None = None,
     T: ArrayLike | None = None,
-    X0: Any = None,
+    X0: StateLike | None = None,
 ) -> TimeResponse:
     """Simulate the response to an initial state, with the options of `forced_response`.
 
@@ -161,9 +163,9 @@ def _unit_inputs(sys: MLTISystem, times: Array) -> Array:
 
 
 def step_response(
-    sys: MLTISystem,
+    sys: SystemLike,
     timepts: ArrayLike | None = None,
-    initial_state: Any = 0,
+    initial_state: StateLike = 0,
     *,
     method: str = "auto",
     rtol: float = 1e-8,
@@ -171,7 +173,7 @@ def step_response(
     keep_states: bool = True,
     squeeze: bool | None = None,
     T: ArrayLike | None = None,
-    X0: Any = None,
+    X0: StateLike | None = None,
 ) -> TimeResponse:
     """Simulate a unit step, from the first time on, at each input in turn.
 
@@ -191,7 +193,7 @@ def step_response(
 
 
 def impulse_response(
-    sys: MLTISystem,
+    sys: SystemLike,
     timepts: ArrayLike | None = None,
     *,
     method: str = "auto",
@@ -238,18 +240,18 @@ def impulse_response(
 
 
 def simulate(
-    sys: MLTISystem,
+    sys: SystemLike,
     timepts: ArrayLike | None = None,
-    initial_state: Any = 0,
+    initial_state: StateLike = 0,
     *,
-    controller: Any,
+    controller: TensorLike | LawLike,
     method: str = "auto",
     rtol: float = 1e-8,
     atol: float | None = None,
     keep_states: bool = True,
     squeeze: bool | None = None,
     T: ArrayLike | None = None,
-    X0: Any = None,
+    X0: StateLike | None = None,
 ) -> TimeResponse:
     """Simulate the system under state feedback, and record the input that it applies.
 

@@ -1,10 +1,13 @@
 """`TimeResponse`: the labelled result of a simulation."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, read_only
 from mltisys.simulation.run import Record
@@ -119,7 +122,7 @@ class TimeResponse:
 
         return plot_responses(self, **options)
 
-    def plot_states(self, times: Any = None, **options: Any) -> Any:
+    def plot_states(self, times: ArrayLike | None = None, **options: Any) -> Any:
         """Draw snapshots of the state on one colour scale; see `plot_states` for the options."""
         from mltisys.plotting.fields import plot_states
 

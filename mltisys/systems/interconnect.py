@@ -1,11 +1,13 @@
 """Series, parallel and feedback connections. Every operand keeps its structure."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,7 +18,8 @@ from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import is_foreign, is_system, require_system
 from mltisys.systems.realization import Realization
-from mltisys.systems.system import MLTISystem, assembled, derived
+from mltisys.systems.system import MLTISystem, SystemLike, assembled, derived
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.block_diagonal import block_diagonal, side_by_side, stacked
@@ -26,6 +29,9 @@ from mltisys.tensors.forms.low_rank import is_zero, zeros
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.labels import is_labelled, is_shuffle, require_same_labels, sides_of
+
+#: An operand of a connection: a system, or a static gain.
+SystemOrGain: TypeAlias = "SystemLike | TensorLike"
 
 
 def as_system(
@@ -136,7 +142,9 @@ def _series(first: Any, second: Any) -> MLTISystem:
     return _joint([G1, G2], tensors, u, y, dt)
 
 
-def series(sys1: Any, sys2: Any, *others: Any, name: str | None = None) -> MLTISystem:
+def series(
+    sys1: SystemOrGain, sys2: SystemOrGain, *others: SystemOrGain, name: str | None = None
+) -> MLTISystem:
     """Feed the output of each system to the next: ``series(G1, G2)`` is ``G2 * G1``.
 
     Here and in the other connections an operand may be a system of mltisys or python-control, a
@@ -148,7 +156,7 @@ def series(sys1: Any, sys2: Any, *others: Any, name: str | None = None) -> MLTIS
     >>> G.parts, G(0).unfold()
     ({'lag': (1,), 'plant': (1,)}, array([[3.]]))
     """
-    return _renamed(reduce(_series, (sys2, *others), sys1), name)
+    return _renamed(reduce(_series, others, _series(sys1, sys2)), name)
 
 
 def _richer(first: Modes, second: Modes, role: str) -> Modes:
@@ -175,7 +183,9 @@ def _parallel(first: Any, second: Any) -> MLTISystem:
     return _joint([G1, G2], tensors, u, _richer(G1._data.outputs, G2._data.outputs, "output"), dt)
 
 
-def parallel(sys1: Any, sys2: Any, *others: Any, name: str | None = None) -> MLTISystem:
+def parallel(
+    sys1: SystemOrGain, sys2: SystemOrGain, *others: SystemOrGain, name: str | None = None
+) -> MLTISystem:
     """Give the systems the same input and add their outputs: ``G1 + G2``.
 
     Examples
@@ -183,10 +193,10 @@ def parallel(sys1: Any, sys2: Any, *others: Any, name: str | None = None) -> MLT
     >>> mlti.parallel(mlti.ss(-1, 1, 1), 2)(0).unfold()
     array([[3.]])
     """
-    return _renamed(reduce(_parallel, (sys2, *others), sys1), name)
+    return _renamed(reduce(_parallel, others, _parallel(sys1, sys2)), name)
 
 
-def append(sys1: Any, *others: Any, name: str | None = None) -> MLTISystem:
+def append(sys1: SystemOrGain, *others: SystemOrGain, name: str | None = None) -> MLTISystem:
     """Put systems side by side, unconnected. Inputs and outputs are joined as states are.
 
     Examples
@@ -245,7 +255,9 @@ def check_loop(
     return G1, G2, _timebase([forward, backward])
 
 
-def feedback(sys1: Any, sys2: Any = 1, sign: int = -1, *, name: str | None = None) -> MLTISystem:
+def feedback(
+    sys1: SystemOrGain, sys2: SystemOrGain = 1, sign: int = -1, *, name: str | None = None
+) -> MLTISystem:
     """Close a loop: the input of `sys1` is the reference plus `sign` times the output of `sys2`.
 
     The result has the inputs and outputs of `sys1`.
@@ -275,7 +287,7 @@ def feedback(sys1: Any, sys2: Any = 1, sign: int = -1, *, name: str | None = Non
     return _renamed(_joint([G1, G2], (A, B, C, D), u, y, dt), name)
 
 
-def state_feedback(sys: MLTISystem, K: Any) -> MLTISystem:
+def state_feedback(sys: SystemLike, K: TensorLike) -> MLTISystem:
     """Close the loop ``U = -K @ X + V``, with V as the new input.
 
     ``A - B @ K`` keeps the structure of `A`, and the system its labels and its name.

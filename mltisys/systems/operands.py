@@ -1,10 +1,12 @@
 """What may stand in for a system: python-control's systems and, in connections, gains."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Sequence
 from typing import Any
 
-from mltisys.systems.system import Labels, MLTISystem
+from mltisys.systems.system import ForeignSystem, Labels, MLTISystem
 
 
 def is_foreign(value: Any) -> bool:
@@ -35,7 +37,7 @@ def _signal_labels(names: Sequence[str], role: str, count: int) -> Labels:
 
 
 def from_control(
-    sys: Any, *, states: Labels = None, inputs: Labels = None, outputs: Labels = None
+    sys: ForeignSystem, *, states: Labels = None, inputs: Labels = None, outputs: Labels = None
 ) -> MLTISystem:
     """Convert a python-control state-space system or transfer function.
 

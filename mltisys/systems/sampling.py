@@ -1,5 +1,7 @@
 """From continuous to discrete time."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from typing import Literal
@@ -13,7 +15,7 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.kernels.lu import lu_solver
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem, derived
+from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.forms.dense import dense
 
 
@@ -55,7 +57,7 @@ def _tustin(A: Array, B: Array, C: Array, D: Array, rate: float) -> tuple[Array,
 
 
 def c2d(
-    sys: MLTISystem,
+    sys: SystemLike,
     Ts: float,
     method: Literal["zoh", "foh", "tustin", "bilinear"] = "zoh",
     *,

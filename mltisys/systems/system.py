@@ -19,6 +19,7 @@ from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import multiplicity
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.product import applied
@@ -83,10 +84,10 @@ class MLTISystem:
 
     def __init__(
         self,
-        A: Any,
-        B: Any,
-        C: Any,
-        D: Any = 0,
+        A: TensorLike,
+        B: TensorLike,
+        C: TensorLike,
+        D: TensorLike = 0,
         dt: float | bool = 0,
         *,
         states: Labels = None,

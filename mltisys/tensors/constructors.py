@@ -1,16 +1,19 @@
 """Tensors made from arrays, matrices and factors."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mltisys._checks import as_array, as_choice, as_shape
+from mltisys._checks import Array, as_array, as_choice, as_shape
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.cpd import CPD, kron_sum_part
 from mltisys.tensors.forms.dense import Dense
@@ -94,7 +97,7 @@ def _as_sparse(value: Any, name: str) -> Any:
 
 
 def fold(
-    matrix: Any, row_shape: Sequence[int] | int, col_shape: Sequence[int] | int
+    matrix: TensorLike, row_shape: Sequence[int] | int, col_shape: Sequence[int] | int
 ) -> PairedTensor:
     """Make the tensor whose unfolding is `matrix`.
 
@@ -120,7 +123,7 @@ def fold(
         matrix = as_array(matrix, "matrix")
         if matrix.ndim < 2 and 1 in size and matrix.size == max(size):
             matrix = matrix.reshape(size)
-    got = matrix._size if isinstance(matrix, PairedTensor) else matrix.shape
+    got = matrix._size if isinstance(matrix, PairedTensor) else np.shape(cast(Array, matrix))
     if got != size:
         raise ShapeError(
             f"matrix must have shape {size} to fold to rows {rows} and columns {cols}, got {got}"
@@ -180,7 +183,7 @@ def _from_terms(terms: Sequence[tuple[Any, ...]]) -> PairedTensor:
     return CPD(rows, cols, tuple(terms))
 
 
-def outer(*factors: Any) -> PairedTensor:
+def outer(*factors: TensorLike) -> PairedTensor:
     """Make the rank-one tensor ``A1 o A2 o ... o AN``, which multiplies mode n by ``An``.
 
     Parameters
@@ -229,7 +232,7 @@ def cp(terms: Iterable[Iterable[Any]]) -> PairedTensor:
     return _from_terms(read)
 
 
-def kron_sum(*factors: Any) -> PairedTensor:
+def kron_sum(*factors: TensorLike) -> PairedTensor:
     """Make the Kronecker sum ``A1 o I o ... + ... + I o ... o AN``.
 
     A differential operator with separable coefficients on a grid has this form. Its spectrum,

@@ -6,7 +6,7 @@ labelled system can tell a transposed field from a right one, even on a square g
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -44,7 +44,7 @@ class NamedShape(tuple[int, ...]):
         return NamedShape(self, [name + COLUMN for name in self.names], self.coords)
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: Any) -> TypeGuard[xr.DataArray]:
     """Whether `value` has dimensions to be matched by name."""
     return isinstance(value, xr.DataArray) and value.ndim > 0
 

@@ -1,6 +1,8 @@
 """`sylvester`, `lyap` and `dlyap`, and the choice of method."""
 
-from typing import Any, Literal
+from __future__ import annotations
+
+from typing import Literal
 
 from mltisys._checks import as_choice
 from mltisys.equations.linear.adi import lyapunov_factor
@@ -8,6 +10,7 @@ from mltisys.equations.linear.bartels_stewart import solve_lyapunov, solve_sylve
 from mltisys.equations.linear.modal import modal_lyapunov
 from mltisys.linalg import is_hermitian
 from mltisys.projection.routes import by_size
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
@@ -20,7 +23,7 @@ _REMEDY = (
 )
 
 
-def sylvester(A: Any, B: Any, K: Any) -> PairedTensor:
+def sylvester(A: TensorLike, B: TensorLike, K: TensorLike) -> PairedTensor:
     """Solve ``A @ E + E @ B = K`` by a blocked Schur method.
 
     Parameters
@@ -61,7 +64,7 @@ def _low_rank(A: PairedTensor, Q: PairedTensor, expand: bool) -> PairedTensor | 
 
 
 def lyap(
-    A: Any, Q: Any, *, method: Literal["auto", "schur", "lowrank", "modal"] = "auto"
+    A: TensorLike, Q: TensorLike, *, method: Literal["auto", "schur", "lowrank", "modal"] = "auto"
 ) -> PairedTensor:
     """Solve ``A @ X + X @ A.H + Q = 0``.
 
@@ -104,7 +107,7 @@ def lyap(
     )
 
 
-def dlyap(A: Any, Q: Any) -> PairedTensor:
+def dlyap(A: TensorLike, Q: TensorLike) -> PairedTensor:
     """Solve ``A @ X @ A.H - X + Q = 0`` by the dense methods of `lyap`.
 
     Raises

@@ -1,5 +1,7 @@
 """`arte`, `care` and `dare`, and the choice of method."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, TypeAlias
 
 from mltisys._checks import as_choice, as_count, as_positive
@@ -12,6 +14,7 @@ from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solutio
 from mltisys.kernels.blas import is_regular
 from mltisys.projection.routes import by_size
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC
+from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.hermitian import as_hermitian, read_triple
@@ -74,13 +77,13 @@ def read_coefficients(
 
 
 def arte(
-    A: Any,
-    G: Any,
-    K: Any,
+    A: TensorLike,
+    G: TensorLike,
+    K: TensorLike,
     *,
     method: Method = "auto",
     inner: Inner | None = None,
-    initial: Any = None,
+    initial: TensorLike | None = None,
     tol: float | None = None,
     maxiter: int | None = None,
 ) -> ARTEResult:
@@ -133,11 +136,11 @@ def arte(
 
 
 def care(
-    A: Any,
-    B: Any,
-    Q: Any,
-    R: Any = 1,
-    S: Any = None,
+    A: TensorLike,
+    B: TensorLike,
+    Q: TensorLike,
+    R: TensorLike = 1,
+    S: TensorLike | None = None,
     *,
     method: Method = "auto",
     tol: float | None = None,
@@ -175,11 +178,11 @@ def care(
 
 
 def dare(
-    A: Any,
-    B: Any,
-    Q: Any,
-    R: Any = 1,
-    S: Any = None,
+    A: TensorLike,
+    B: TensorLike,
+    Q: TensorLike,
+    R: TensorLike = 1,
+    S: TensorLike | None = None,
     *,
     method: Literal["auto", "schur", "doubling"] = "auto",
     tol: float | None = None,

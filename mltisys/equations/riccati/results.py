@@ -1,5 +1,7 @@
 """What the Riccati solvers return."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property

@@ -1,0 +1,27 @@
+"""The modes that the outputs do not see, from the unfolding or from the unstable subspace."""
+
+from mltisys._options import require_fit
+from mltisys.projection.poles import unstable_subspace
+from mltisys.projection.routes import by_size
+from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import not_stable
+from mltisys.spectra.subspaces import unobserved_in
+from mltisys.tensors.base import PairedTensor
+
+
+def hidden_modes(A: PairedTensor, C: PairedTensor, region: Region | None) -> list[HiddenMode]:
+    """The unobservable modes: those that are not stable in `region`, or all."""
+    if C._scalar():
+        return []
+
+    def unfolded() -> list[HiddenMode]:
+        remedy = "Stabilizability and detectability need the unstable modes only, and would work."
+        require_fit(A._size, complex, "testing every mode", "" if region else remedy)
+        if region is not None and not not_stable(A._unfolded(), region).size:
+            return []
+        return unobserved_modes(A._unfolded(), C._unfolded(), region)
+
+    if region is None:
+        return unfolded()
+    return by_size(A, lambda: unobserved_in(unstable_subspace(A, region), C, region), unfolded)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import EPS, Array
-from mltisys.kernels.balancing import balance, components
+from mltisys.kernels.balancing import components, most_normal
 from mltisys.kernels.columns import fro
 from mltisys.kernels.schur import triangular_schur
 from mltisys.kernels.staircase import deflated
@@ -20,7 +20,19 @@ def rounding_level(matrix: Array) -> float:
 
 
 def _balanced_blocks(matrix: Array) -> list[Array]:
-    return [balance(matrix[np.ix_(indices, indices)])[0] for indices in components(matrix)]
+    return [most_normal(matrix[np.ix_(indices, indices)]) for indices in components(matrix)]
+
+
+def _block_eigenvalues(block: Array) -> Array:
+    if np.array_equal(block, block.conj().T):
+        return linalg.eigvalsh(block, check_finite=False).astype(complex)
+    return linalg.eigvals(block, check_finite=False)
+
+
+def eigenvalues(matrix: Array) -> Array:
+    """The eigenvalues, as complex numbers, whatever the units and the order of the states."""
+    spectra = map(_block_eigenvalues, _balanced_blocks(matrix))
+    return np.concatenate([np.zeros(0, complex), *spectra])
 
 
 def _is_nearly_singular(T: Array, point: complex, level: float) -> bool:
@@ -46,7 +58,7 @@ def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, 
     """
     spectra, marks = [np.zeros(0, complex)], [np.zeros(0, bool)]
     for part in [matrix][: len(matrix)] if level else _balanced_blocks(matrix):
-        values = linalg.eigvals(part, check_finite=False)
+        values = _block_eigenvalues(part)
         noise = max(level, rounding_level(part))
         distance = np.abs(region.excess(values))
         marginal = distance <= noise

@@ -1,0 +1,1 @@
+"""Results must not depend on units, the order of parts, duality, storage or the route taken."""

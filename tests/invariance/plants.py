@@ -1,0 +1,145 @@
+"""The catalogue: fields, alone or connected to an actuator, a sensor or a PI controller."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cache, partial, reduce
+
+import numpy as np
+from scipy import linalg
+
+import mltisys as mlti
+from tests.models import line, spot
+
+#: The sampling period. The slowest poles of all fields are of order 1.
+PERIOD = 0.02
+
+
+@dataclass(frozen=True)
+class Part:
+    """One system of a chain. A is a sum of `terms`, each with one matrix per mode."""
+
+    name: str
+    terms: tuple
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+
+    @property
+    def shape(self):
+        return tuple(len(factor) for factor in self.terms[0])
+
+    @property
+    def size(self):
+        return math.prod(self.shape)
+
+    @property
+    def matrix(self):
+        return sum(reduce(np.kron, term[::-1]) for term in self.terms)
+
+
+@dataclass(frozen=True)
+class Plant:
+    """Parts in series; if `closed`, the last one's output is fed back to the first."""
+
+    parts: tuple
+    closed: bool
+    dt: float
+
+
+def times(terms, number):
+    """A multiple of a sum of terms. Identity factors stay so, and with them a Kronecker sum."""
+
+    def one(term):
+        k = next((k for k, F in enumerate(term) if not np.array_equal(F, np.eye(len(F)))), 0)
+        return (*term[:k], number * term[k], *term[k + 1 :])
+
+    return tuple(map(one, terms))
+
+
+def _kron_sum(X, Y):
+    return (X, np.eye(len(Y))), (np.eye(len(X)), Y)
+
+
+def _stretched(m, ratio):
+    """Finite volumes on cells whose widths grow geometrically by `ratio` in all."""
+    widths = np.geomspace(1, ratio, m)
+    widths /= widths.sum()
+    gaps = np.convolve(widths, [0.5, 0.5])
+    jumps = np.eye(m + 1, m) - np.eye(m + 1, m, k=-1)
+    return -0.05 * (jumps.T / gaps) @ jumps / widths[:, None]
+
+
+def _membrane():
+    X, Y, stiffness = line(9), line(7), np.array([[0, 0], [4, 0.15]])
+    motion = np.array([[0, 1], [0, -0.8]])
+    return (np.eye(9), np.eye(7), motion), (X, np.eye(7), stiffness), (np.eye(9), Y, stiffness)
+
+
+FIELDS = {
+    "diffusive": lambda: _kron_sum(line(13), line(9)),
+    "downstream": lambda: _kron_sum(line(13, 0.5), line(9, 0.2)),
+    "upstream": lambda: _kron_sum(line(13, 0.5).T, line(9, 0.2).T),
+    "membrane": _membrane,
+    "stretched": lambda: _kron_sum(_stretched(12, 100), _stretched(9, 10)),
+    "unstable": lambda: _kron_sum(line(13) + 1.4 * np.eye(13), line(9)),
+    "complex": lambda: _kron_sum((1 + 0.4j) * line(12, 0.1), line(9) + 0.3j * np.eye(9)),
+}
+
+
+def _field(kind, inputs, outputs):
+    """The field, with a static gain of size 1 from its first input to its first output."""
+    terms = FIELDS[kind]()
+    grid = [len(factor) for factor in terms[0][:2]]
+    B = np.stack([spot(grid, at).ravel("F") for at in [(0.3, 0.4), (0.7, 0.3)][:inputs]], axis=1)
+    C = np.stack([spot(grid, at).ravel("F") for at in [(0.55, 0.55), (0.4, 0.8)][:outputs]])
+    if kind == "membrane":
+        B, C = np.vstack([0 * B, B]), np.hstack([C, 0 * C])
+    if kind == "complex":
+        B, C = B * np.exp(0.01j * np.arange(len(B)))[:, None], C * np.exp(-0.5j)
+    part = Part("field", terms, B, C, np.zeros((outputs, inputs)))
+    return replace(part, C=C / abs(C[0] @ np.linalg.solve(part.matrix, B[:, 0])))
+
+
+def _small(name, A, B, C, D=0.0):
+    A, B, C, D = (np.atleast_2d(np.array(M, float)) for M in (A, B, C, D))
+    return Part(name, ((A,),), B, C, D)
+
+
+def _actuator(w):
+    return _small("actuator", [[0, 1], [-w * w, -1.4 * w]], [[0], [w * w]], [[1, 0]])
+
+
+def _sampled(part, kind):
+    if part.name != "field":
+        sys = mlti.c2d(mlti.ss(part.matrix, part.B, part.C), PERIOD)
+        return replace(part, terms=((sys.A.unfold(),),), B=sys.B.unfold())
+    if kind in ("diffusive", "membrane"):
+        # Euler's I + h A, with the identity in the first term, which acts on one mode only.
+        first, *others = times(part.terms, PERIOD)
+        first = tuple(F if np.array_equal(F, np.eye(len(F))) else F + np.eye(len(F)) for F in first)
+        terms = (first, *others)
+    else:
+        terms = (tuple(linalg.expm(PERIOD * term[k]) for k, term in enumerate(part.terms)),)
+    return replace(part, terms=terms, B=PERIOD * part.B)
+
+
+def _plant(kind, setting, dt):
+    if setting == "bare":
+        parts = [_field(kind, 2, 2)]
+    elif setting == "actuator":
+        parts = [_actuator(1e4), _field(kind, 1, 2)]
+    elif setting == "sensor":
+        parts = [_field(kind, 2, 1), _small("sensor", -1e5, 1, 1e5)]
+    else:
+        proportional = 2.0 if kind == "unstable" else 0.3
+        parts = [_small("pi", 0, 1, 0.2, proportional), _actuator(1e5), _field(kind, 1, 1)]
+    return Plant(tuple(_sampled(p, kind) if dt else p for p in parts), setting == "loop", dt)
+
+
+#: Functions that make the plants, by names such as "membrane-sensor-sampled".
+PLANTS = {
+    f"{kind}-{setting}-{clock}": cache(partial(_plant, kind, setting, dt))
+    for kind in FIELDS
+    for setting in ("bare", "actuator", "sensor", "loop")
+    for clock, dt in (("continuous", 0), ("sampled", PERIOD))
+}

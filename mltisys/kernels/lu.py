@@ -55,14 +55,39 @@ def lu_solver(matrix: Array, shift: complex) -> Solver:
     return solve if np.iscomplexobj(factors) else by_parts(solve)
 
 
+def equilibrated_solver(matrix: Array, shift: complex) -> Solver:
+    """Solve with a small `matrix` whose rows and columns have any units; errors name `shift`."""
+    rows, cols, sizes = np.ones((len(matrix), 1)), np.ones(len(matrix)), np.abs(matrix)
+    if not (np.isfinite(sizes).all() and sizes.any(axis=0).all() and sizes.any(axis=1).all()):
+        raise singular(shift)
+    for _ in range(8 if len(matrix) > 1 else 0):
+        scaled = sizes / rows / cols
+        rows, cols = rows * np.sqrt(scaled.max(1, keepdims=True)), cols * np.sqrt(scaled.max(0))
+    try:
+        rough = lu_solver(matrix / rows / cols, 0.0)
+    except NoSolutionError:
+        raise singular(shift) from None
+
+    def solve(columns: Array) -> Array:
+        # One step of refinement makes the error small in each entry, whatever the pivots were.
+        solution = rough(columns / rows) / cols[:, None]
+        return solution + rough((columns - matrix @ solution) / rows) / cols[:, None]
+
+    return solve
+
+
 def _require_room_for_fill(matrix: Any) -> None:
     """Refuse a large mesh whose cross-section is so wide that its LU factors cannot fit."""
     n = matrix.shape[0]
     if n > 50_000 and matrix.nnz > 4.5 * n:
-        position = np.argsort(reverse_cuthill_mckee(matrix))
+        # A few full rows or columns, such as a sensor's, are eliminated last and cost no fill.
+        pattern = sparse.csr_array(abs(matrix) + abs(matrix).T)
+        mesh = np.flatnonzero(np.diff(pattern.indptr) <= np.sqrt(n))
+        matrix = sparse.csr_array(pattern[mesh][:, mesh].astype(matrix.dtype))
+        position = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
         filled = np.flatnonzero(np.diff(matrix.indptr))
         first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[filled])
-        width = int(np.maximum(position[filled] - first, 0).mean())
+        width = int(np.maximum(position[filled] - first, 0).mean()) if filled.size else 0
         # On grids the factors have some 60 times the entries of the mean envelope squared.
         remedy = "On a 3-D grid, use kron_sum, plus diag for coefficients that vary."
         require_fit((60 * width, width), matrix.dtype, "sparse LU, by estimate,", remedy)
@@ -74,9 +99,10 @@ def sparse_solver(unfolding: Any, shift: complex) -> Solver:
         return np.array
     _require_room_for_fill(unfolding)
     matrix = (unfolding - shift * sparse.eye_array(unfolding.shape[0])).tocsc()
-    pattern = matrix != 0
-    # Grids give symmetric patterns, for which this ordering roughly halves the fill.
-    ordering = "COLAMD" if (pattern != pattern.T).nnz else "MMD_AT_PLUS_A"
+    pattern, peaks = matrix != 0, abs(matrix).max(axis=0).toarray().ravel()
+    # On a grid this ordering halves the fill, but only if the pivots stay on the diagonal.
+    diagonal = np.all(np.abs(matrix.diagonal()) >= 0.2 * peaks) and not (pattern != pattern.T).nnz
+    ordering = "MMD_AT_PLUS_A" if diagonal else "COLAMD"
     try:
         factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1)
     except RuntimeError as error:

@@ -13,8 +13,9 @@ import numpy as np
 from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
 from mltisys._options import is_small, require_fit
 from mltisys.kernels.lu import Solver, lu_solver, sparse_solver
+from mltisys.kernels.units import Units
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
-from mltisys.tensors.solvers import krylov_solver
+from mltisys.tensors.solvers import Border, krylov_solver
 
 if TYPE_CHECKING:
     from mltisys.tensors.factorwise import Factorwise
@@ -189,7 +190,7 @@ class PairedTensor:
         if self._unfolds_cheaply:
             return lu_solver(self._unfolded(), shift)
         # On a flat grid sparse LU fills in little, and beats any iteration.
-        if n <= 200_000 and (band := self._banded()) and n <= 8 * band[1] ** 2:
+        if n <= 200_000 and (band := self._band) and n <= 8 * band[1] ** 2:
             return sparse_solver(band[0], shift)
         return krylov_solver(self, shift, self._preconditioner(shift))
 
@@ -246,7 +247,7 @@ class PairedTensor:
     def _eigvals(self) -> Array | None:
         """All U-eigenvalues, without the unfolding."""
         factors = self._factorwise()
-        return None if factors is None else factors.eigenvalues()
+        return None if factors is None else factors.combine(factors.spectra)
 
     def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor | None:
         """A real-symmetric scalar `function` of this tensor, applied to its eigenvalues."""
@@ -254,6 +255,18 @@ class PairedTensor:
 
     def _expm(self) -> PairedTensor | None:
         return self._mapped(np.exp)
+
+    def _units(self) -> Units:
+        """A scaling that evens out the states of this square tensor, and their groups."""
+        return Units()
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        """``D^-1 self D``, with `scale`, which is not constant, on the diagonal of D."""
+        return _operators().between_diagonals(self, scale)
+
+    def _border(self, shift: complex) -> Border:
+        """What a solver for this tensor plus low rank needs: see `Border`."""
+        return Border(self._shifted_solver(shift), np.zeros(0, int), np.zeros((0, 0)))
 
     # Helpers on top of the above.
 
@@ -281,6 +294,20 @@ class PairedTensor:
         if row_shape is self.row_shape and col_shape is self.col_shape:
             return self
         return replace(self, row_shape=row_shape, col_shape=col_shape)
+
+    def _similar(self, scale: Array | None) -> PairedTensor:
+        """The same dynamics for the state divided by `scale`."""
+        return self if scale is None or np.all(scale == scale[:1]) else self._rescale(scale)
+
+    @cached_property
+    def _evened(self) -> tuple[PairedTensor | None, Units]:
+        """The tensor in its own `_units`, or None if it is so already, and those units."""
+        units = self._units()
+        return None if units.scale is None else self._similar(units.scale), units
+
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
+        return self._banded()
 
     @cached_property
     def _magnitude(self) -> float:

@@ -18,9 +18,10 @@ from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
+from mltisys.kernels.balancing import components, most_normal
 from mltisys.kernels.lu import Solver, singular
 from mltisys.kernels.schur import is_diagonal, reorder_schur, triangular_schur
-from mltisys.tensors.shapes import along, apply_outer
+from mltisys.tensors.shapes import along, apply_mode, apply_outer
 
 #: The product, over all modes, of the condition numbers that a change of basis may have.
 _CONDITION = 1e5
@@ -83,6 +84,11 @@ def _reduce(T: Array, U: Array, limit: float) -> _Reduced:
     return _Reduced(reduced, U @ V, W @ U.conj().T, runs)
 
 
+def _accurate_spectrum(factor: Array) -> Array:
+    blocks = (most_normal(factor[np.ix_(own, own)]) for own in components(factor))
+    return np.concatenate([np.linalg.eigvals(block) for block in blocks])
+
+
 @dataclass(frozen=True, eq=False)
 class Factorwise:
     """Square `factors`, one per mode, that make a Kronecker sum if `additive`, else a product."""
@@ -94,6 +100,14 @@ class Factorwise:
     def schur(self) -> list[tuple[Array, Array]]:
         """Triangular ``T, U`` of each factor."""
         return [triangular_schur(factor) for factor in self.factors]
+
+    @cached_property
+    def spectra(self) -> list[Array]:
+        """Each factor's eigenvalues, which are more accurate than its Schur form's diagonal."""
+        return [
+            np.diagonal(T) if is_diagonal(T) else _accurate_spectrum(factor)
+            for factor, (T, _) in zip(self.factors, self.schur)
+        ]
 
     def combine(self, values: Sequence[Array]) -> Array:
         """The sums or products of one of `values` per mode, in unfolding order."""
@@ -130,7 +144,8 @@ class Factorwise:
         values = self.eigenvalues()
         if not values.size:
             return np.array
-        if np.abs(values - shift).min() <= 4 * EPS * np.abs(values).max():
+        gap, noise = np.abs(values - shift).min(), EPS * np.abs(values).max()
+        if gap <= 4 * noise:
             raise singular(shift)
         modes = self._reduced
         real = not np.iscomplexobj(shift) and not any(map(np.iscomplexobj, self.factors))
@@ -146,7 +161,22 @@ class Factorwise:
             result = apply_outer([mode.basis for mode in modes], solved.reshape(count, -1).T)
             return np.asfortranarray(result.real) if real and np.isrealobj(columns) else result
 
-        return solve
+        def refined(columns: Array) -> Array:
+            solution = solve(columns)
+            return solution + solve(columns - self.apply(solution) + shift * solution)
+
+        # The Schur form of a graded factor, as of a stretched grid, blurs its slow modes.
+        return refined if 1e-9 * gap < noise < 1e-3 * gap else solve
+
+    def apply(self, columns: Array) -> Array:
+        """The tensor times `columns`."""
+        if not self.additive:
+            return apply_outer(self.factors, columns)
+        shape = [len(factor) for factor in self.factors]
+        result = np.zeros(columns.shape, np.result_type(columns, *self.factors), order="F")
+        for mode, factor in enumerate(self.factors):
+            result += apply_mode(factor, columns, shape, mode)
+        return result
 
     def _substitute(self, mode: int, work: Array, slower: Array, shift: complex) -> Array:
         """Solve in modes 0 to `mode`, given the combined eigenvalues of the `slower` modes.

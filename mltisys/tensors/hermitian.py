@@ -6,7 +6,7 @@ import numpy as np
 
 from mltisys._checks import EPS, Array, Shape, as_positive
 from mltisys._options import require_fit
-from mltisys.kernels.columns import fro
+from mltisys.kernels.columns import fro, times
 from mltisys.tensors.arguments import as_square, with_labels
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.forms.dense import dense
@@ -66,20 +66,34 @@ def read_triple(A: Any, G: Any, K: Any) -> tuple[PairedTensor, PairedTensor, Pai
     return with_labels(A, K.row_shape), G, K
 
 
-def square_root(weight: PairedTensor, expand: bool, floor: float = 0.0) -> Array | None:
-    """A thin F with ``weight = F F^H``, or None if the weight is indefinite or not of low rank.
-
-    With `expand`, a weight that is not stored as low rank is unfolded to find out. Eigenvalues
-    that are rounding noise beside `floor` count as zero.
-    """
-    if (factors := weight._factored()) is not None:
-        values, vectors = hermitian_eigh(factors)
-    elif expand:
-        values, vectors = np.linalg.eigh(weight._unfolded("factoring a weight of unknown rank"))
-    else:
-        return None
-    level = max(np.abs(values).max(initial=0), floor)
+def _root(values: Array, vectors: Array, level: float) -> Array | None:
     if values.min(initial=0) < -1e-12 * level:
         return None
     keep = values > 50 * EPS * level
     return np.asfortranarray(vectors[:, keep] * np.sqrt(values[keep]))
+
+
+def square_root(weight: PairedTensor, expand: bool) -> Array | None:
+    """A thin F with ``weight = F F^H``, or None if the weight is indefinite or not of low rank.
+
+    With `expand`, a weight that is not stored as low rank is unfolded to find out. Each state is
+    measured by its own row first, so that a weight in small units does not pass for noise.
+    """
+    if (factors := weight._factored()) is None:
+        if not expand:
+            return None
+        matrix = weight._unfolded("factoring a weight of unknown rank")
+        factors = matrix, np.eye(len(matrix)), np.eye(len(matrix))
+    left, right = times(factors[0], factors[1]), factors[2]
+    lengths = np.linalg.norm(left, axis=0), np.linalg.norm(right, axis=0)
+    used = (lengths[0] > 0) & (lengths[1] > 0)
+    even = np.sqrt(lengths[1][used] / lengths[0][used])
+    left, right = left[:, used] * even, right[:, used] / even
+    rows = np.sqrt(np.abs(left).max(axis=1, initial=0) * np.abs(right).max(axis=1, initial=0))
+    for sizes in (np.where(rows > 1e-140, rows, 1)[:, None], 1.0):
+        own, other = left / sizes, right / sizes
+        values, vectors = hermitian_eigh((own, np.eye(own.shape[1]), other))
+        level = max(np.abs(values).max(initial=0), fro(own) * fro(other) / max(own.shape[1], 1))
+        if (root := _root(values, vectors, level)) is not None:
+            return root * sizes
+    return None

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mltisys._checks import as_array, is_scalar
+from mltisys._checks import Array, as_array, is_scalar
 from mltisys.errors import ShapeError
 from mltisys.tensors.arguments import as_operator, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.forms.product import applied, multiply
+from mltisys.tensors.forms.product import Product, applied, multiply
+from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.labels import is_labelled, is_operator, like, named, require_same_labels
 
@@ -90,3 +91,12 @@ def plus(tensor: PairedTensor, other: Any, sign: float) -> Any:
         tensor = tensor._reshaped(other.row_shape, other.col_shape)
     addend = as_operator(other, "the other term of the sum", tensor.row_shape, tensor.col_shape)
     return add(tensor, addend if sign > 0 else -addend)
+
+
+def between_diagonals(tensor: PairedTensor, scale: Array) -> PairedTensor:
+    """``D^-1 tensor D`` for a form that cannot take the diagonal `scale` in."""
+    shape = tensor.row_shape
+    left, right = (
+        Sparse(shape, shape, sparse.diags_array(d, format="csr")) for d in (1 / scale, scale)
+    )
+    return Product(shape, shape, left, Product(shape, shape, tensor, right))

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, gmres
 
 from mltisys._checks import EPS, Array
-from mltisys._options import is_small, require_fit, settings
+from mltisys._options import require_fit, settings
 from mltisys.errors import ConvergenceError, NoSolutionError, listing
 from mltisys.kernels.columns import times
-from mltisys.kernels.lu import Solver, lu_solver
+from mltisys.kernels.lu import Solver, equilibrated_solver, lu_solver
 
 if TYPE_CHECKING:
     from mltisys.tensors.base import Factors, PairedTensor
@@ -48,7 +49,7 @@ def solver_near(tensor: PairedTensor, shift: complex) -> Solver:
 def krylov_solver(tensor: PairedTensor, shift: complex, preconditioner: Solver | None) -> Solver:
     """Solve with a tensor that has no direct method, by right-preconditioned GMRES."""
     n = tensor._size[0]
-    if is_small(n):
+    if tensor._unfolds_cheaply:
         return lu_solver(tensor._unfolded(), shift)
     precondition = preconditioner or np.asarray
     scale = tensor._magnitude + abs(shift)
@@ -92,41 +93,70 @@ def krylov_solver(tensor: PairedTensor, shift: complex, preconditioner: Solver |
     return solve
 
 
+class Border(NamedTuple):
+    """A block diagonal tensor, split into large blocks and the small ones that border them."""
+
+    #: A shifted solver for the large blocks, which returns zeros in the small ones.
+    solve: Solver
+    #: Where the small blocks lie, and their matrix.
+    indices: Array
+    matrix: Array
+
+
 def woodbury_solver(
-    tensor: PairedTensor, factorize: Callable[[complex], Solver], update: Factors, shift: complex
+    tensor: PairedTensor, base: PairedTensor, update: Factors, shift: complex
 ) -> Solver:
-    """Solve with `tensor`, which is a base that `factorize` can solve with plus `update`."""
+    """Solve with `tensor`, which is `base` plus `update`, by eliminating the large blocks alone.
+
+    The small blocks join the coupling signals in one dense system, so neither their units nor
+    their own poles, such as an integrator's, cost any digits.
+    """
     left, core, right = update
 
-    def corrected(at: complex) -> Callable[[Array], tuple[Array, Array]]:
-        base = factorize(at)
-        solved, rows = base(left), core @ right.conj().T
-        capacitance = lu_solver(times(rows, solved), -1.0)
+    def eliminated(at: complex) -> Callable[[Array], tuple[Array, Array]]:
+        large, small, matrix = base._border(at)
+        solved, rows, k = large(left), core @ right.conj().T, len(small)
+        joint = equilibrated_solver(
+            np.block(
+                [
+                    [matrix - shift * np.eye(k), left[small]],
+                    [-rows[:, small], np.eye(len(rows)) + times(rows, solved)],
+                ]
+            ),
+            shift,
+        )
 
         def solve_both(columns: Array) -> tuple[Array, Array]:
-            plain = base(columns)
-            return plain - times(solved, capacitance(times(rows, plain))), plain
+            plain = large(columns)
+            unknowns = joint(np.vstack([columns[small], times(rows, plain)]))
+            solution = plain - times(solved, unknowns[k:])
+            lost = _lengths(plain) / np.maximum(_lengths(solution), 1e-300)
+            solution[small] = unknowns[:k]
+            return solution, lost
 
         return solve_both
 
+    @cache
     def careful() -> Solver:
-        # Near an eigenvalue of the base the identity cancels, although the sum is regular.
+        # At an eigenvalue of a large block the elimination fails, although the sum is regular.
         def approximate(at: complex) -> Solver:
-            both = corrected(at)
+            both = eliminated(at)
             return lambda columns: both(columns)[0]
 
-        return krylov_solver(tensor, shift, nudged(approximate, shift, tensor._magnitude))
+        return krylov_solver(tensor, shift, nudged(approximate, shift, base._magnitude, by=1e-9))
 
     try:
-        direct = corrected(shift)
+        direct = eliminated(shift)
     except NoSolutionError:
         return careful()
 
     def solve(columns: Array) -> Array:
-        solution, plain = direct(columns)
-        if np.all(_lengths(plain) <= 1e3 * _lengths(solution)):
-            return solution
-        return careful()(columns)
+        solution, lost = direct(columns)
+        if (worst := lost.max(initial=0)) > 1e8:
+            return careful()(columns)
+        if worst > 1e3:
+            solution += direct(columns - tensor._apply(solution) + shift * solution)[0]
+        return solution
 
     return solve
 

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -10,11 +12,14 @@ from scipy.linalg import block_diag
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.kernels.lu import Solver
+from mltisys.kernels.units import Units, units_of
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import is_zero, zeros
+from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.forms.sum import add
+from mltisys.tensors.solvers import Border
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,8 +37,7 @@ class BlockDiagonal(PairedTensor):
         return any(block._is_complex for block in self._blocks)
 
     def _each(self, actions: Sequence[Solver], columns: Array) -> Array:
-        edges = np.cumsum([block._size[1] for block in self._blocks])[:-1]
-        results = [act(part).T for act, part in zip(actions, np.split(columns, edges))]
+        results = [act(part).T for act, part in zip(actions, np.split(columns, self._edges[1:-1]))]
         return np.concatenate(results, axis=1).T
 
     def _apply(self, columns: Array) -> Array:
@@ -66,6 +70,42 @@ class BlockDiagonal(PairedTensor):
             spectra.append(values)
         return np.concatenate(spectra)
 
+    @property
+    def _edges(self) -> Array:
+        return np.cumsum([0, *(block._size[1] for block in self._blocks)])
+
+    def _units(self) -> Units:
+        if not self._has_square_blocks:
+            return Units()
+        scale, groups = np.ones(self._size[0]), np.zeros(self._size[0], int)
+        for block, (start, stop) in zip(self._blocks, pairwise(self._edges)):
+            own = units_of(block._unfolded()) if _is_minor(block) else block._units()
+            scale[start:stop] = 1 if own.scale is None else own.scale
+            first = groups[:start].max(initial=-1) + 1
+            groups[start:stop] = first if own.groups is None else first + own.groups
+        return Units(None if np.all(scale == 1) else scale, groups)
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        if not self._has_square_blocks:
+            return super()._rescale(scale)
+        blocks = (
+            (dense(block._unfolded()) if _is_minor(block) else block)._similar(own)
+            for block, own in zip(self._blocks, np.split(scale, self._edges[1:-1]))
+        )
+        return replace(self, _blocks=tuple(blocks))
+
+    def _border(self, shift: complex) -> Border:
+        minor = [_is_minor(block) for block in self._blocks]
+        if not (self._has_square_blocks and any(minor)):
+            return super()._border(shift)
+        solvers = [
+            np.zeros_like if small else block._shifted_solver(shift)
+            for block, small in zip(self._blocks, minor)
+        ]
+        kept = np.flatnonzero(np.repeat(minor, np.diff(self._edges)))
+        matrix = block_diag(*(block._unfolded() for block in self._blocks if _is_minor(block)))
+        return Border(lambda columns: self._each(solvers, columns), kept, matrix)
+
     def _shifted_solver(self, shift: complex) -> Solver:
         if not self._has_square_blocks:
             return super()._shifted_solver(shift)
@@ -77,6 +117,30 @@ class BlockDiagonal(PairedTensor):
             return None
         solvers = [block._preconditioner(shift) or np.array for block in self._blocks]
         return lambda columns: self._each(solvers, columns)
+
+
+def _is_minor(block: PairedTensor) -> bool:
+    """Whether a square block is best handled as a matrix: an actuator or a controller, say."""
+    return block._is_dense or (block._unfolds_cheaply and block._size[0] <= MAX_RANK)
+
+
+def _flattened(blocks: Sequence[PairedTensor]) -> PairedTensor:
+    """One level of blocks plus one low-rank term, so that all couplings are solved for at once."""
+    rows, cols = (sum(block._size[side] for block in blocks) for side in (0, 1))
+    bases: list[PairedTensor] = []
+    couplings = []
+    for block in blocks:
+        parts = block._summands()
+        thin = [part for part in parts if len(parts) > 1 and part._low_rank() is not None]
+        base = reduce(add, (part for part in parts if part not in thin))
+        bases += base._blocks if isinstance(base, BlockDiagonal) else [base]
+        couplings.append((thin[0] if thin else zeros(block.row_shape, block.col_shape))._low_rank())
+    require_fit(
+        (max(rows, cols), sum(len(f[1]) for f in couplings if f)), float, "the joint system"
+    )
+    left, core, right = (block_diag(*factors) for factors in zip(*filter(None, couplings)))
+    shapes = (rows,), (cols,)
+    return add(BlockDiagonal(*shapes, tuple(bases)), LowRank(*shapes, left, core, right))
 
 
 def block_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
@@ -93,7 +157,7 @@ def block_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
     matrices = [block._sparse() for block in filled]
     if all(matrix is not None for matrix in matrices):
         return Sparse((rows,), (cols,), sparse.csr_array(sparse.block_diag(matrices)))
-    return BlockDiagonal((rows,), (cols,), tuple(filled))
+    return _flattened(filled)
 
 
 def stacked(blocks: Sequence[PairedTensor]) -> PairedTensor:

@@ -11,6 +11,8 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.lu import Solver
+from mltisys.kernels.units import Units, similar
+from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.sparse import banded
@@ -126,13 +128,33 @@ class CPD(PairedTensor):
     @cached_property
     def _direct(self) -> Factorwise | None:
         first, *rest = self._factors
-        if not rest and all(factor.shape[0] == factor.shape[1] for factor in first):
+        if not rest and self._has_square_factors:
             return Factorwise(first, additive=False)
         part, count = self._kron_sum
         return part if count == len(self._factors) else None
 
     def _factorwise(self) -> Factorwise | None:
         return self._direct
+
+    @property
+    def _has_square_factors(self) -> bool:
+        return all(factor.shape[0] == factor.shape[1] for factor in self._factors[0])
+
+    def _units(self) -> Units:
+        if not (self._has_square_factors and self._size[0]):
+            return Units()
+        norms = np.array([[np.abs(f).sum(axis=1).max() for f in term] for term in self._factors])
+        couplings = []
+        for mode, factors in enumerate(zip(*self._factors)):
+            weights = np.delete(norms, mode, axis=1).prod(axis=1)
+            couplings.append(np.tensordot(weights, np.abs(factors), 1))
+        return axis_units(couplings)
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        sizes = [len(factor) for factor in self._factors[0]]
+        if not self._has_square_factors or (scales := axis_scales(scale, sizes)) is None:
+            return super()._rescale(scale)
+        return replace(self, _factors=tuple(tuple(map(similar, t, scales)) for t in self._factors))
 
     def _shifted_solver(self, shift: complex) -> Solver:
         if self._direct is not None:

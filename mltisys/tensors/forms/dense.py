@@ -8,6 +8,7 @@ import numpy as np
 from mltisys._checks import Array, Shape
 from mltisys.kernels.columns import times
 from mltisys.kernels.lu import Solver, lu_solver
+from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import PairedTensor
 
 
@@ -41,6 +42,12 @@ class Dense(PairedTensor):
 
     def _expand(self) -> Array:
         return self._matrix
+
+    def _units(self) -> Units:
+        return units_of(self._matrix)
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        return replace(self, _matrix=similar(self._matrix, scale))
 
     def _shifted_solver(self, shift: complex) -> Solver:
         return lu_solver(self._matrix, shift)

@@ -64,6 +64,9 @@ class Identity(PairedTensor):
     def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor:
         return replace(self, _multiple=function(np.array(self._multiple)).item())
 
+    def _rescale(self, scale: Array) -> PairedTensor:
+        return self
+
     def _shifted_solver(self, shift: complex) -> Solver:
         if self._multiple == shift:
             raise singular(shift)

@@ -10,11 +10,12 @@ from scipy.linalg import expm
 
 from mltisys._checks import Array
 from mltisys.kernels.lu import Solver
+from mltisys.kernels.units import Units, similar
+from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.cpd import CPD, aligned, regular_solver, spans_modes
 from mltisys.tensors.forms.sparse import banded
-from mltisys.tensors.shapes import apply_mode
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,11 +33,7 @@ class KronSum(PairedTensor):
         return any(map(np.iscomplexobj, self._factors))
 
     def _apply(self, columns: Array) -> Array:
-        shape = [len(factor) for factor in self._factors]
-        result = np.zeros(columns.shape, np.result_type(columns, self.dtype), order="F")
-        for mode, factor in enumerate(self._factors):
-            result += apply_mode(factor, columns, shape, mode)
-        return result
+        return self._direct.apply(columns)
 
     def _adjoint(self) -> PairedTensor:
         return KronSum(self.col_shape, self.row_shape, tuple(f.conj().T for f in self._factors))
@@ -88,6 +85,14 @@ class KronSum(PairedTensor):
 
     def _factorwise(self) -> Factorwise:
         return self._direct
+
+    def _units(self) -> Units:
+        return axis_units(self._factors)
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        if (scales := axis_scales(scale, [len(factor) for factor in self._factors])) is None:
+            return super()._rescale(scale)
+        return replace(self, _factors=tuple(map(similar, self._factors, scales)))
 
     def _expm(self) -> PairedTensor:
         # Centred, no factor overflows or vanishes when only their sum is of moderate size.

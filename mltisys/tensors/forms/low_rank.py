@@ -64,9 +64,12 @@ class LowRank(PairedTensor):
         rights = lefts if shared else beside(self._right, right)
         return LowRank(self.row_shape, self.col_shape, lefts, block_diag(self._core, core), rights)
 
+    def _rescale(self, scale: Array) -> PairedTensor:
+        return replace(self, _left=self._left / scale[:, None], _right=self._right * scale[:, None])
+
     def _shifted_solver(self, shift: complex) -> Solver:
         base = Identity(self.row_shape, self.col_shape, 0.0)
-        return woodbury_solver(self, base._shifted_solver, self._low_rank(), shift)
+        return woodbury_solver(self, base, self._low_rank(), shift)
 
 
 def zeros(row_shape: Shape, col_shape: Shape) -> LowRank:

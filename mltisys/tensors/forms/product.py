@@ -1,11 +1,14 @@
 """The Einstein product of two tensors, in the most compact form that algebra allows."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import fits, require_fit
+from mltisys.kernels.lu import Solver
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import Dense
@@ -44,6 +47,27 @@ class Product(PairedTensor):
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _left=self._left._scaled(factor))
+
+    def _banded(self) -> tuple[Any, int] | None:
+        left, right = self._left._band, self._right._band
+        if left is None or right is None or left[0].nnz * right[0].nnz > 64 * max(self._size) ** 2:
+            return None
+        return sparse.csr_array(left[0] @ right[0]), min(left[1], right[1])
+
+    def _preconditioner(self, shift: complex) -> Solver | None:
+        # With a diagonal D, D A - s I is D (A - s / D), and 1 / D is replaced by its mean.
+        for first, other in ((self._left, self._right), (self._right, self._left)):
+            matrix = first._sparse() if first._is_square else None
+            if matrix is None or matrix.nnz != self._size[0] or not matrix.diagonal().all():
+                continue
+            weights = matrix.diagonal()[:, None]
+            mean = np.exp(np.log(np.abs(weights)).mean()) * np.sign(weights.real.sum() or 1.0)
+            if (solve := other._preconditioner(shift / mean)) is None:
+                return None
+            if first is self._left:
+                return lambda columns: solve(columns / weights)
+            return lambda columns: solve(columns) / weights
+        return None
 
 
 def applied(tensor: PairedTensor, columns: Array) -> Array:

@@ -13,6 +13,7 @@ from scipy import sparse
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.kernels.lu import Solver, sparse_solver
+from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
 
 
@@ -58,6 +59,12 @@ class Sparse(PairedTensor):
             return super()._factored()
         core = self._matrix[rows][:, cols].toarray()
         return _selection(self._size[0], rows), core, _selection(self._size[1], cols)
+
+    def _units(self) -> Units:
+        return units_of(self._matrix)
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        return replace(self, _matrix=similar(self._matrix, scale))
 
     def _shifted_solver(self, shift: complex) -> Solver:
         return sparse_solver(self._matrix, shift)

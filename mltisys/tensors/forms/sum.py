@@ -5,6 +5,7 @@ from typing import Any
 
 from mltisys._checks import Array
 from mltisys.kernels.lu import Solver
+from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
 from mltisys.tensors.labels import named
@@ -71,10 +72,18 @@ class Sum(PairedTensor):
                 return None if values is None else values + multiple
         return None
 
+    def _units(self) -> Units:
+        parts = [p for p in self._parts if p._low_rank() is None and p._scalar() is None]
+        # A sparse part takes any scaling, so the one with factors decides.
+        return min(parts, key=lambda p: p._sparse() is not None)._units() if parts else Units()
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        return replace(self, _parts=tuple(part._similar(scale) for part in self._parts))
+
     def _shifted_solver(self, shift: complex) -> Solver:
         for part in self._parts:
             if (update := part._low_rank()) is not None:
-                return woodbury_solver(self, self._without(part)._shifted_solver, update, shift)
+                return woodbury_solver(self, self._without(part), update, shift)
         for part in self._parts:
             if (multiple := part._scalar()) is not None:
                 return self._without(part)._shifted_solver(shift - multiple)

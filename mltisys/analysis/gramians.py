@@ -16,6 +16,7 @@ from mltisys.kernels.balancing import balance
 from mltisys.kernels.blas import adj
 from mltisys.projection.poles import unstable_poles, unstable_subspace
 from mltisys.projection.routes import by_size
+from mltisys.projection.scaling import scaled, scaled_for
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
 from mltisys.spectra.subspaces import Subspace
@@ -81,10 +82,12 @@ def _unstable_bases(A: PairedTensor, region: Region) -> tuple[Array, Array]:
         return subspace.basis @ _least_stable(subspace.small, region, count)
 
     def structured() -> tuple[Array, Array]:
-        right = unstable_subspace(A, region)
+        system = scaled(A, region)
+        right = unstable_subspace(system)
         if not (count := not_stable(right.small, region, right.error).size):
             return right.basis[:, :0], right.basis[:, :0]
-        return within(right, count), within(unstable_subspace(A.H, region), count)
+        left = within(unstable_subspace(system.H), count)
+        return system.outward(within(right, count)), system.inward(left)
 
     def unfolded() -> tuple[Array, Array]:
         matrix, scale = balance(A._unfolded("separating the unstable modes"))
@@ -112,15 +115,14 @@ class Balancing(NamedTuple):
 
 def balancing(sys: MLTISystem) -> Balancing:
     """Split off the modes that are not stable, and apply the square-root method to the rest."""
-    A, B, C, region, shape = sys.A, sys.B, sys.C, sys._region, sys.state_shape
+    region, shape = sys._region, sys.state_shape
+    system = scaled_for(sys.A, sys.B, region)
+    A, (B, C) = system.A, system.ports(sys.B, sys.C)
     V, W = _unstable_bases(A, region)
     unstable = adj(W) @ A._apply(V), adj(B.H._apply(W)), C._apply(V)
     if count := V.shape[1]:
-        moved = (
-            0.0
-            if region.discrete
-            else -(np.linalg.norm(unstable[0], 2) + 0.01 * A._magnitude or 1.0)
-        )
+        rate = np.abs(np.linalg.eigvals(unstable[0])).max() + system.rates.slow
+        moved = 0.0 if region.discrete else -rate
         A = A + LowRank(shape, shape, V, moved * np.eye(count) - unstable[0], W)
         B = dense(B._unfolded("the stable part", _REMEDY) - V @ unstable[1])
         C = dense(C._unfolded("the stable part", _REMEDY) - unstable[2] @ adj(W))

@@ -88,7 +88,7 @@ def balred(sys: SystemLike, order: int | None = None, *, tol: float | None = Non
             "truncation has made a stable mode unstable: the cut falls between Hankel singular "
             "values that are equal or at the noise level. Choose another order"
         )
-    Au, turn = _snapped(Au, sys._region, 100 * EPS * sys.A._magnitude)
+    Au, turn = _snapped(Au, sys._region, 100 * EPS * A._magnitude)
     data = Realization(
         dense(block_diag(Au, reduced)),
         dense(np.vstack([adj(turn) @ Bu, adj(B.H._apply(left))])),

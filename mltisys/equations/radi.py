@@ -5,6 +5,7 @@ It solves ``A^H X + X A - X B B^H X + F F^H = 0`` for ``X = Z Z^H`` from shifted
 this is the low-rank ADI method for Lyapunov equations. Real data stays real.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,27 +17,43 @@ from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import beside, fro, rough_basis, times
+from mltisys.kernels.units import group_norms
+from mltisys.projection.scaling import Scaled
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import LowRank, hermitian_product
-from mltisys.tensors.forms.sum import Sum
-from mltisys.tensors.solvers import woodbury_solver
+from mltisys.tensors.forms.sum import add
 
 
 @dataclass
 class Radi:
     """The iterate ``X = Z Z^H``, with ``feedback = X B`` and the residual ``F F^H``."""
 
-    adjoint: PairedTensor
+    #: The scaled ``A^H``. All arrays are in its coordinates.
+    system: Scaled
     B: Array
     F: Array
     feedback: Array = field(init=False)
     _rows: Array = field(init=False)
+    #: The trace of X in each group of states, and the least real part of a shift so far.
+    _traces: Array = field(init=False)
+    _slowest: float = np.inf
+    _steps: int = 0
 
     def __post_init__(self) -> None:
         dtype = np.result_type(self.adjoint.dtype, self.B, self.F)
         self.F = np.asfortranarray(self.F, dtype=dtype)
         self.feedback = np.zeros(self.B.shape, dtype, order="F")
         self._rows = np.zeros((0, len(self.F)), dtype)
+        self._traces = 0 * group_norms(self.F, self.system.groups)
+
+    @property
+    def adjoint(self) -> PairedTensor:
+        return self.system.A
+
+    @property
+    def solution(self) -> PairedTensor:
+        """X in the caller's coordinates."""
+        return hermitian_product(self.system.outward(self.Z), self.adjoint.row_shape)
 
     @property
     def Z(self) -> Array:
@@ -48,6 +65,22 @@ class Radi:
         """The Frobenius norm of the residual."""
         return fro(adj(self.F) @ self.F)
 
+    def is_settled(self, tol: float, watch: Array, seen: Array) -> bool:
+        """Whether X is within `tol` in every group of states, and so is ``seen = X watch``.
+
+        The residual may be dominated by a fast part, so it counts by what it can still add: at
+        most its own size times the longest time constant.
+        """
+        groups, rate = self.system.groups, min(self.system.rates.slow, self._slowest)
+        missing = group_norms(self.F, groups) ** 2 / (2 * rate)
+        if missing.sum() <= 1e-26 * self._traces.max():
+            return True
+        if np.any(missing > tol * self._traces):
+            return False
+        by_group = fro(watch) * np.sqrt(missing.sum() * missing) <= tol * group_norms(seen, groups)
+        lengths = np.linalg.norm(watch, axis=0), np.linalg.norm(seen, axis=0)
+        return bool(by_group.all() and np.all(lengths[0] * missing.sum() <= tol * lengths[1]))
+
     def add(self, columns: Array) -> None:
         """Add ``columns columns^H`` to X."""
         count, n = self._rows.shape
@@ -58,40 +91,46 @@ class Radi:
         # Growing in place keeps one copy of the largest array there is.
         self._rows.resize(shape, refcheck=False)
         self._rows[count:] = columns.T
+        self._traces += group_norms(columns, self.system.groups) ** 2
         self.feedback += times(columns, adj(columns) @ self.B)
 
     def _shift(self) -> complex:
         """The eigenvalue of the projected residual Hamiltonian that most needs removing."""
-        p = self.F.shape[1]
-        recent = self._rows[-max(p, 2) :].T if len(self._rows) else self.F[:, :0]
+        p, slow = self.F.shape[1], self.system.rates.slow
+        # A slow iteration has many resonances to tell apart, which takes a wider view.
+        width = max(p, 2) if self._steps < 30 else max(3 * p, 24)
+        recent = self._rows[-width:].T if len(self._rows) else self.F[:, :0]
         basis = rough_basis(beside(recent, self.F))
         B, F = adj(basis) @ self.B, adj(basis) @ self.F
         loop = adj(basis) @ self.adjoint._apply(basis) - adj(basis) @ self.feedback @ adj(B)
         # Equal norms of the two weights keep the eigenvectors' halves comparable.
-        weight = np.sqrt(fro(B) / fro(F)) if B.any() else np.sqrt(fro(loop)) / fro(F)
+        weight = max(np.sqrt(fro(B) / fro(F)), 1e-3 * np.sqrt(fro(loop) + slow) / fro(F))
         B, F = B / weight, F * weight
         values, vectors = np.linalg.eig(np.block([[adj(loop), B @ adj(B)], [F @ adj(F), -loop]]))
         top, bottom = np.split(vectors, 2)
         overlap = np.maximum(np.abs(np.sum(bottom.conj() * top, axis=0)), 1e-300)
         gains = np.sum(np.abs(bottom) ** 2, axis=0) / overlap
-        shift = complex(values[np.argmax(np.where(values.real < 0, gains, -1))])
-        real = -max(abs(shift.real), 1e-12 * self.adjoint._magnitude) or -1.0
-        if np.isrealobj(self.F) and abs(shift.imag) < 0.1 * abs(real):
-            return real
-        return complex(real, shift.imag)
+        usable = -values.real > 1e-7 * np.abs(values) + 1e-14 * slow
+        if not usable.any():
+            # The projection misses how B reaches F, as behind an integrator; any step widens it.
+            return -max(np.abs(values).max(), slow)
+        shift = complex(values[np.argmax(np.where(usable, gains, -1))])
+        if np.isrealobj(self.F) and abs(shift.imag) < 0.1 * abs(shift.real):
+            return shift.real
+        return shift
 
     def _solve(self, shift: complex) -> Array:
         """``(A^H - feedback B^H + shift I)^-1 F``."""
-        A = self.adjoint
-        if not self.feedback.any():
-            return A._shifted_solver(-shift)(self.F)
-        factors = self.feedback.view(), -np.eye(self.B.shape[1]), self.B
-        loop = Sum(A.row_shape, A.col_shape, (A, LowRank(A.row_shape, A.col_shape, *factors)))
-        return woodbury_solver(loop, A._shifted_solver, factors, -shift)(self.F)
+        loop, shape = self.adjoint, self.adjoint.row_shape
+        if self.feedback.any():
+            minus = -np.eye(self.B.shape[1])
+            loop = add(loop, LowRank(shape, shape, self.feedback.view(), minus, self.B.view()))
+        return loop._shifted_solver(-shift)(self.F)
 
     def step(self) -> None:
         """Take one step, or two with a conjugate pair of shifts."""
         shift = self._shift()
+        self._slowest, self._steps = min(self._slowest, -shift.real), self._steps + 1
         try:
             V = self._solve(shift)
         except np.linalg.LinAlgError:
@@ -117,36 +156,33 @@ class Radi:
 MAX_STEPS = 300
 
 
-def iterate(radi: Radi, tol: float, maxiter: int, watched: Array) -> tuple[float, list[float]]:
-    """Step until the residual is small, both overall and along the `watched` marginal modes."""
-    start = radi.residual
-    history: list[float] = []
-    # A marginal mode is stabilized only once its own part of the residual is gone.
-    along = np.linalg.pinv(adj(radi.F) @ watched) if watched.size else None
+def iterate(radi: Radi, tol: float, maxiter: int, is_done: Callable[[], bool]) -> list[float]:
+    """Step until the residual has fallen by `tol` and `is_done`; return all its norms."""
+    history = [start := radi.residual]
 
-    def is_done() -> bool:
-        if radi.residual > tol * start:
-            return False
-        return along is None or fro(adj(radi.F) @ watched @ along) <= 1e-3
+    def failure(reason: str) -> ConvergenceError:
+        return ConvergenceError(
+            f"the low-rank method had not settled after {len(history) - 1} steps, at a relative "
+            f"residual of {history[-1] / start:.1e} for tol={tol:.1e}. {reason}",
+            radi.solution,
+            history[1:],
+        )
 
     with progress("low-rank solver") as bar, np.errstate(all="ignore"):
-        while not is_done():
+        while history[-1] and not (history[-1] <= tol * start and is_done()):
             hopeless = len(history) > max(maxiter // 3, 50) and min(history) > 1e-2 * start
-            if hopeless or len(history) == maxiter or not radi.residual < 1e20 * start:
-                raise ConvergenceError(
-                    f"the low-rank method left a relative residual of {radi.residual / start:.1e} "
-                    f"after {len(history)} steps, above {tol:.1e}. Lightly damped modes slow it "
-                    "down; raise maxiter or tol",
-                    hermitian_product(radi.Z, radi.adjoint.row_shape),
-                    history,
-                )
-            radi.step()
+            if hopeless or len(history) > maxiter or not history[-1] < 1e20 * start:
+                raise failure("Lightly damped modes slow it down; raise maxiter or tol")
+            try:
+                radi.step()
+            except np.linalg.LinAlgError as error:
+                raise failure('It broke down; method="schur" takes what fits densely') from error
             history.append(radi.residual)
             bar.update()
-    return start, history
+    return history
 
 
-def checked_residual(radi: Radi, F: Array, start: float, tol: float, history: list[float]) -> float:
+def checked_residual(radi: Radi, F: Array, tol: float, history: list[float]) -> float:
     """The relative residual, after checking it against the equation on a few tensors."""
     Z, A = radi.Z, radi.adjoint.H
     probes = np.random.default_rng(0).standard_normal((2, len(Z))).T
@@ -165,7 +201,7 @@ def checked_residual(radi: Radi, F: Array, start: float, tol: float, history: li
     if not measured <= max(100 * tol, 1e-7):
         raise ConvergenceError(
             f"rounding errors left a relative residual of {measured:.1e} in the low-rank solution",
-            hermitian_product(Z, A.row_shape),
-            history,
+            radi.solution,
+            history[1:],
         )
-    return max(radi.residual / (start or 1.0), measured)
+    return max(radi.residual / (history[0] or 1.0), measured)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from mltisys._checks import Array, Shape, as_choice, as_scalar, is_scalar
 from mltisys._options import require_fit
@@ -107,7 +107,7 @@ class _Derivative:
         operator = LinearOperator((n * n, n * n), apply, dtype=self.dtype)
         try:
             top = eigsh(operator, 1, v0=start, ncv=12, tol=1e-9, return_eigenvectors=False)
-        except ArpackNoConvergence as error:
+        except ArpackError as error:
             raise ConvergenceError(
                 "the Lanczos iteration for a condition number stalled"
             ) from error

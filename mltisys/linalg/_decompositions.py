@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from mltisys._checks import Array, Shape, as_count, as_positive, as_scalar
 from mltisys._options import require_fit
@@ -252,6 +252,6 @@ def _nearest_eigenvector(A: PairedTensor, shift: complex, start: Array) -> Array
         inverse = LinearOperator((n, n), on_vectors(solve), dtype=dtype)
         try:
             vector = eigs(inverse, 1, v0=start[:, 0].astype(dtype), tol=1e-8, maxiter=300)[1]
-        except ArpackNoConvergence as error:
+        except ArpackError as error:
             raise ConvergenceError("no eigenvalue is clearly the nearest to shift") from error
     return vector if vector.imag.any() else vector.real

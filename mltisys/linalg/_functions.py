@@ -12,6 +12,8 @@ from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.projection.routes import is_large
+from mltisys.projection.scaling import evened
+from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
@@ -32,12 +34,13 @@ def _solve_columns(A: PairedTensor, columns: Array) -> Array:
     if not columns.size:
         return columns.astype(np.result_type(A.dtype, columns))
     if is_large(A):
-        solver = A._shifted_solver(0.0)
+        system = evened(A, LEFT_HALF_PLANE)
+        A, solver = system.A, system.A._shifted_solver(0.0)
         probe = np.random.default_rng(0).standard_normal((len(columns), 1))
         _check_condition(
             float(np.linalg.norm(probe) / np.linalg.norm(solver(probe))) / A._magnitude
         )
-        return solver(columns)
+        return system.outward(solver(system.inward(columns)))
     # The expert driver equilibrates, so bad scaling alone does not look like singularity.
     matrix = A._unfolded()
     gesvx = linalg.get_lapack_funcs("gesvx", (matrix, columns))

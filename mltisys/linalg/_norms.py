@@ -6,11 +6,11 @@ import math
 from typing import Literal
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, svds
+from scipy.sparse.linalg import ArpackError, LinearOperator, svds
 
 from mltisys._checks import EPS, Array, as_array, as_choice, as_positive
 from mltisys._options import is_small
-from mltisys.errors import warn
+from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.columns import fro, triangle
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import Factors, PairedTensor, Terms
@@ -84,7 +84,15 @@ def _spectral(A: PairedTensor) -> float:
         dtype=A.dtype,
     )
     start = np.random.default_rng(0).standard_normal(min(A._size))
-    return float(svds(operator, k=1, v0=start, tol=1e-6, return_singular_vectors=False)[0])
+    # Terms that cancel leave rounding noise, which is not linear and has no singular vectors.
+    first, second = np.random.default_rng(1).standard_normal((2, A._size[1], 1))
+    image = A._apply(first + second)
+    if fro(image - A._apply(first) - A._apply(second)) >= 0.1 * fro(image):
+        return 0.0
+    try:
+        return float(svds(operator, k=1, v0=start, tol=1e-6, return_singular_vectors=False)[0])
+    except ArpackError as error:
+        raise ConvergenceError("the Lanczos iteration for the spectral norm stalled") from error
 
 
 def norm(A: TensorLike, ord: Literal["fro", 2] = "fro") -> float:

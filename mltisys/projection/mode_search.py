@@ -6,9 +6,11 @@ millionfold, the chance that an unstable mode remains is about one in a million,
 A is.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
@@ -16,20 +18,43 @@ from mltisys.kernels.columns import beside, fro, real_span, rough_basis, times
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.schur import reorder_schur, triangular_schur
 from mltisys.projection.krylov import Krylov, deflate
-from mltisys.spectra.regions import Region
+from mltisys.projection.scaling import Scaled
 from mltisys.spectra.subspaces import too_many
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.solvers import solver_near
 
 _MAX_SHIFTS, _ARNOLDI_STEPS = 150, 16
 
 
+class _Ritz(NamedTuple):
+    """Approximate eigenvalues, and the relative residual of the Schur vectors up to each."""
+
+    values: Array
+    errors: Array
+    basis: Array
+    turn: Array
+
+    def vectors(self, count: int) -> Array:
+        return times(self.basis, self.turn[:, :count])
+
+
 class Search:
     """The state of the search by Cayley transforms: the modes that are set aside so far."""
 
-    def __init__(self, A: PairedTensor, region: Region, basis: Array) -> None:
-        self.A, self.region, self.basis = A, region, basis
+    def __init__(self, system: Scaled, basis: Array | None = None) -> None:
+        self.A, self.region, self.rates = system.A, system.region, system.rates
+        self.basis = np.zeros((self.A._size[0], 0)) if basis is None else basis
         self.random = np.random.default_rng(0)
+
+    def pace(self, value: complex) -> float:
+        """The rate against which distances near `value` are measured."""
+        return max(abs(value - self.region.discrete), self.rates.slow)
+
+    def blur(self, value: complex) -> float:
+        """How far rounding may scatter a defective eigenvalue at `value`."""
+        pace = self.pace(value)
+        size = self.rates.fast + self.region.discrete
+        return float(np.clip(30 * np.sqrt(EPS * size * pace), 1e-6 * pace, 1e-2 * pace))
 
     def deflate(self, columns: Array) -> Array:
         return deflate(self.basis, columns)
@@ -44,20 +69,19 @@ class Search:
         shares = np.linalg.lstsq(vectors, basis.conj().T @ recent[-1], rcond=None)[0]
         best = np.argmax(np.abs(shares))
         value, vector = complex(values[best]), vectors[:, [best]]
-        if not self.A._is_complex and abs(value.imag) < 1e-3 * abs(value):
+        if not self.A._is_complex and abs(value.imag) < 1e-3 * abs(value - self.region.discrete):
             value, vector = complex(value.real), vector.real
         return value, times(basis, vector)
 
     def damp(self, x: Array, value: complex) -> list[Array]:
         """Apply, twice, the Cayley transform that vanishes at the stable image of `value`."""
         if self.region.discrete:
-            zero = min(max(abs(value), 0.05), 0.999, 1 / (abs(value) or 1)) * np.exp(
-                1j * np.angle(value)
-            )
+            radius = min(abs(value), 1 / (abs(value) or 1), 1 - 1e-6 * self.pace(value))
+            zero = max(radius, 0.05) * np.exp(1j * np.angle(value))
             zero = zero if value.imag else complex(zero.real)
             pole, weight = 1 / zero.conjugate(), 1 / abs(zero)
         else:
-            zero = complex(-max(abs(value.real), 1e-8 * self.A._magnitude), value.imag)
+            zero = complex(-max(abs(value.real), 1e-6 * self.pace(value)), value.imag)
             pole, weight = -zero.conjugate(), 1.0
         solve, gap = self.solver(pole), pole - zero
         iterates = []
@@ -72,38 +96,75 @@ class Search:
             iterates.append(x)
         return iterates
 
-    def arnoldi(self, shift: complex, vector: Array) -> tuple[Array, Array]:
-        """A shift-and-invert Krylov basis, and the inverse projected on it."""
-        solve = self.solver(shift)
+    def nearest(self, shift: complex, solve: Solver, vector: Array, steps: int) -> _Ritz:
+        """The Schur vectors of a shift-and-invert Krylov space, the nearest to `shift` first."""
         start = self.deflate(solve(vector))
-        require_fit((len(start), _ARNOLDI_STEPS + 1), start.dtype, "the search for unstable modes")
-        space = Krylov(start, _ARNOLDI_STEPS + 1, start.dtype, self.basis)
+        require_fit((len(start), steps + 1), start.dtype, "the search for modes")
+        space = Krylov(start, steps + 1, start.dtype, self.basis)
         while not (space.is_full or space.is_invariant):
             space.grow(solve)
-        return space.rows[: space.done].T, space.H[: space.done, : space.done]
+        k = space.done
+        if not (k and np.isfinite(space.H).all()):
+            raise ConvergenceError("the search for modes broke down in a shifted solve")
+        T, U = triangular_schur(space.H[:k, :k])
+        T, U = reorder_schur(T, U, np.argsort(-np.abs(np.diagonal(T)), kind="stable"))
+        inverses = np.where(np.diagonal(T) == 0, 1e-300, np.diagonal(T))
+        errors = np.sqrt(np.cumsum(np.abs(space.H[k, :k] @ U) ** 2)) / np.abs(inverses)
+        return _Ritz(shift + 1 / inverses, errors, space.rows[:k].T, U)
+
+    def accepts(self, found: Array) -> bool:
+        """Set the orthonormal columns aside if, by A itself, they span an invariant subspace."""
+        image = self.deflate(self.A._apply(found))
+        if not fro(image - found @ (found.conj().T @ image)) <= 1e-11 * self.A._magnitude:
+            return False
+        self.set_aside(found)
+        return True
+
+    def collect(self, shift: float, count: int) -> None:
+        """Set aside about `count` of the modes nearest to `shift`: as many as converge."""
+        solve, n, wanted = self.solver(complex(shift)), self.A._size[0], self.basis.shape[1] + count
+        vector = self.random.standard_normal((n, 1))
+        for _ in range(12):
+            ritz = self.nearest(shift, solve, vector, min(3 * count + 20, n - self.basis.shape[1]))
+            distances = np.abs(ritz.values - shift)
+            apart = np.diff(distances, append=np.inf) > list(map(self.blur, ritz.values))
+            ends = 1 + np.flatnonzero(apart & (ritz.errors <= 1e-12))
+            enough = ends[ends >= wanted - self.basis.shape[1]]
+            k = int(enough[0] if enough.size else ends.max(initial=0))
+            if k and not self.accepts(self.span(ritz.vectors(k), k)):
+                k = 0
+            if self.basis.shape[1] >= wanted or k == len(distances):
+                return
+            # Where the modes are crowded, a shift must come close to tell them apart.
+            ahead = ritz.values[k : k + count]
+            gap = max(np.abs(ahead - ahead[0]).max(), 0.1 * distances[k])
+            if not k and gap < 0.5 * abs(shift - ahead[0].real):
+                shift = ahead[0].real + np.sign(shift - ahead[0].real) * gap
+                solve = self.solver(complex(shift))
+            vector = ritz.vectors(k + count)[:, k:].sum(axis=1, keepdims=True)
+            vector = vector if self.A._is_complex else vector.real + vector.imag
+
+    def span(self, columns: Array, rank: int) -> Array:
+        return columns if self.A._is_complex else real_span(columns, rank)
 
     def converge(self, value: complex, vector: Array) -> complex | None:
         """Set aside the mode near this guess, with any that rounding cannot tell from it.
 
-        The shift keeps its distance: next to a defective eigenvalue, solves lose every digit.
+        The shift keeps its distance at first: next to a defective eigenvalue, solves lose every
+        digit. Among crowded eigenvalues it has to come closer.
         """
-        size = self.A._magnitude or 1.0
-        for _ in range(3):
-            shift = value + 3e-5 * size
-            basis, H = self.arnoldi(shift, vector)
-            T, U = triangular_schur(H)
-            values = shift + 1 / np.diagonal(T)
-            value = complex(values[np.abs(values - value).argmin()])
-            cluster = np.flatnonzero(np.abs(values - value) <= 1e-6 * size)
-            found = times(basis, reorder_schur(T, U, cluster)[1][:, : len(cluster)])
-            value = complex(values[cluster].mean())
-            if not self.A._is_complex:
-                is_real = abs(value.imag) <= 1e-6 * size
-                value = complex(value.real) if is_real else value
-                found = real_span(found, len(cluster) * (1 if is_real else 2))
-            image = self.deflate(self.A._apply(found))
-            if fro(image - found @ (found.conj().T @ image)) <= 1e-11 * size:
-                self.set_aside(found)
+        for distance in (3e-2, 3e-3, 1e-4, 1e-5):
+            shift = value + distance * self.pace(value) * (
+                value / abs(value) if self.region.discrete and value else 1
+            )
+            ritz = self.nearest(shift, self.solver(shift), vector, _ARNOLDI_STEPS)
+            value = complex(ritz.values[0])
+            k = 1 + int(np.flatnonzero(np.abs(ritz.values - value) <= self.blur(value))[-1])
+            found, value = ritz.vectors(k), complex(ritz.values[:k].mean())
+            is_real = not self.A._is_complex and abs(value.imag) <= self.blur(value)
+            value = complex(value.real) if is_real else value
+            found = self.span(found, k if is_real else 2 * k)
+            if ritz.errors[k - 1] <= 1e-12 and self.accepts(found):
                 return value
             vector = found.sum(axis=1, keepdims=True)
         return None
@@ -136,7 +197,7 @@ class Search:
                 if stuck or sizes[-1] > 1e8 * sizes[0]:
                     patience, found = 3, self.converge(value, vector)
                     if found is not None:
-                        if self.region.excess(np.array(found)) > -1e-7 * self.A._magnitude:
+                        if self.region.excess(np.array(found)) > -self.blur(found):
                             return False
                         recent = [self.deflate(recent[-1])]
                         sizes.append(fro(recent[-1]))

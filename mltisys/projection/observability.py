@@ -1,8 +1,10 @@
 """The modes that the outputs do not see, from the unfolding or from the unstable subspace."""
 
 from mltisys._options import require_fit
+from mltisys.kernels.columns import fro
 from mltisys.projection.poles import unstable_subspace
 from mltisys.projection.routes import by_size
+from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
@@ -24,4 +26,11 @@ def hidden_modes(A: PairedTensor, C: PairedTensor, region: Region | None) -> lis
 
     if region is None:
         return unfolded()
-    return by_size(A, lambda: unobserved_in(unstable_subspace(A, region), C, region), unfolded)
+
+    def structured() -> list[HiddenMode]:
+        system = scaled_for(A.H, C.H, region).H
+        modes = unobserved_in(unstable_subspace(system), system.ports(C.H, C)[1], region)
+        vectors = (system.outward(mode.vector[:, None])[:, 0] for mode in modes)
+        return [mode._replace(vector=v / fro(v)) for mode, v in zip(modes, vectors)]
+
+    return by_size(A, structured, unfolded)

@@ -1,8 +1,8 @@
 """Large stiff systems, by projection on a shift-and-invert Krylov space.
 
 One space, built from the initial state and the input directions, serves every time point. It
-grows until the small system's exact response stops changing. If it is full before that, the time
-points that have settled are accepted and a new space starts from the last of them.
+grows until the small system's exact response stops changing and its residual bounds the error. If
+it is full before that, the time points that pass are accepted and a new space starts from the last.
 """
 
 from collections.abc import Iterator
@@ -14,10 +14,13 @@ from mltisys._checks import Array
 from mltisys._options import require_fit, settings
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError, NoSolutionError
+from mltisys.kernels.columns import unit_rows
 from mltisys.kernels.exponential import small_exponential
 from mltisys.projection.krylov import Krylov
+from mltisys.projection.scaling import Rates, Scaled, evened, scaled
 from mltisys.simulation.exact import dense_steps
 from mltisys.simulation.signals import Pieces
+from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.base import PairedTensor
 
 _DIMENSION, _MAX_DIRECTIONS = 80, 8
@@ -42,33 +45,65 @@ def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
         count //= 2
 
 
-def _reduced_response(space: Krylov, shift: float, pieces: Pieces) -> Array:
+def _reduced_system(space: Krylov, shift: float) -> tuple[Array, Array]:
+    """The projected A, and the map from its state to the part that leaves the space."""
     size = space.done
-    A = shift * np.eye(size) + np.linalg.inv(space.H[:size, :size])
-    start, B = space.starts[:size, :1], space.starts[:size, 1:]
-    return np.array([state[0] for state in dense_steps(A, B, start.T, pieces, small_exponential)])
+    inverse = np.linalg.inv(space.H[:size, :size])
+    return shift * np.eye(size) + inverse, space.H[size : space.count, :size] @ inverse
+
+
+def _response(A: Array, starts: Array, pieces: Pieces) -> Array:
+    steps = dense_steps(A, starts[:, 1:], starts[:, :1].T, pieces, small_exponential)
+    return np.array([state[0] for state in steps])
+
+
+def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:
+    """For each step, the error that the projection's residual causes in a mode of any rate.
+
+    The error obeys ``e' = A e - (A - shift I) r``, where r is what leaves the space. It is solved
+    with numbers in the place of A: all rates of decay, and the projection's own oscillations.
+    """
+    A, leak = _reduced_system(space, shift)
+    size, values = len(A), np.linalg.eigvals(A)
+    rates = [0, *(-shift * np.geomspace(1e-2, 1e3, 8)), max(values.real.max(), 0)]
+    lasting = values[np.abs(values.imag) > -values.real]
+    if np.isrealobj(A):
+        lasting = lasting[lasting.imag > 0]
+    lasting = lasting[np.argsort(lasting.imag)][:: 1 + len(lasting) // 6]
+    probes = np.repeat(np.concatenate([rates, lasting]) if lasting.size else rates, len(leak))
+    count = len(probes) // len(leak)
+    inflow = (probes - shift)[:, None] * np.tile(leak, (count, 1))
+    joint = np.block([[A, np.zeros((size, len(probes)))], [inflow, np.diag(probes)]])
+    states = _response(joint, np.pad(space.starts[:size], ((0, len(probes)), (0, 0))), pieces)
+    errors = np.hstack([states[:, size:], states[:, :size] @ leak.T])
+    return np.linalg.norm(errors.reshape(len(states), count + 1, -1), axis=2).max(axis=1)
 
 
 class Accuracy(NamedTuple):
-    """The tolerances, and the outputs that must meet them too, as rows of length 1."""
+    """The tolerances, and the outputs that must meet them too, as rows."""
 
     rtol: float
     atol: float
     outputs: Array
 
 
-def _agree(new: Array, old: Array, seen: Array, start: float, accuracy: Accuracy) -> Array:
-    """For each step, whether two approximations agree; `seen` maps them to the outputs."""
-    change = new - np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1])))
-    sizes = np.linalg.norm(new, axis=1)
+def _allowed(states: Array, start: float, accuracy: Accuracy) -> tuple[Array, Array]:
+    """The error that each state may have, and the largest size so far."""
+    sizes = np.linalg.norm(states, axis=1)
     peaks = np.maximum.accumulate(np.maximum(sizes, start))
     # A state that has all but died away need not be resolved further.
     allowed = accuracy.rtol * np.maximum(sizes, 1e-3 * peaks) + accuracy.atol
+    return np.where(np.isfinite(sizes), allowed, -1), peaks
+
+
+def _agree(new: Array, old: Array, seen: Array, start: float, accuracy: Accuracy) -> Array:
+    """For each step, whether two approximations agree; `seen` maps them to the outputs."""
+    change = new - np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1])))
+    allowed, peaks = _allowed(new, start, accuracy)
     # An output may be a tiny part of the state, such as a fast resonance behind a slow plant.
     levels = np.nan_to_num(np.abs(new @ seen)).max(axis=0)
     by_output = 10 * accuracy.rtol * levels + 1e-4 * accuracy.rtol * peaks[:, None] + accuracy.atol
-    good = np.isfinite(sizes) & (np.linalg.norm(change, axis=1) <= allowed)
-    return good & np.all(
+    return (np.linalg.norm(change, axis=1) <= allowed) & np.all(
         np.abs(change @ seen) <= np.maximum(by_output, 1e-13 * peaks[:, None]), axis=1
     )
 
@@ -100,7 +135,8 @@ def _window(
     space = Krylov(starts, capacity, dtype)
     if not space.count:
         return space.rows[:0], np.zeros((len(elapsed), 0))
-    old, best, start = None, np.zeros((0, 0)), float(np.linalg.norm(starts[:, 0]))
+    # A fast part may start far above the size that it has at any time point.
+    old, best, start = None, np.zeros((0, 0)), 1e-2 * float(np.linalg.norm(starts[:, 0]))
     seen = np.zeros((0, len(accuracy.outputs)))
     with progress("Krylov space") as bar:
         while len(best) < len(elapsed) and not space.is_full:
@@ -108,27 +144,60 @@ def _window(
                 if not (space.is_full or space.is_invariant):
                     space.grow(solve)
                     bar.update()
-            new = _reduced_response(space, shift, pieces)
+            try:
+                new = _response(
+                    _reduced_system(space, shift)[0], space.starts[: space.done], pieces
+                )
+            except np.linalg.LinAlgError:
+                if space.is_invariant:
+                    break
+                continue
             seen = np.vstack([seen, space.rows[len(seen) : space.done] @ accuracy.outputs.T])
             if space.is_invariant:
                 best = new
             elif old is not None:
-                count = _settled(_agree(new, old, seen, start, accuracy), pieces)
-                best = new[:count] if count > len(best) else best
+                good = _agree(new, old, seen, start, accuracy)
+                count = _settled(good, pieces)
+                if count == len(elapsed) or (
+                    count > len(best) and space.count + 8 * space.band > capacity
+                ):
+                    good &= _error_bound(space, shift, pieces) <= _allowed(new, start, accuracy)[0]
+                    count = _settled(good, pieces)
+                    best = new[:count] if count > len(best) else best
             old = new
     return space.rows[: best.shape[1]], best
+
+
+def _scaled_for(A: PairedTensor, B: PairedTensor, state: Array, pieces: Pieces) -> Scaled:
+    """Coordinates in which all parts of the state are of one size during this run."""
+    if (system := evened(A, LEFT_HALF_PLANE)).groups is None:
+        return system
+    values = pieces.coefficients[:1] if pieces.coefficients.strides[0] == 0 else pieces.coefficients
+    peaks = np.abs(values).max(axis=(0, 1, 2), initial=0)
+    drives = B._apply((peaks * (1.5 + np.cos(np.arange(len(peaks)) ** 2.0)))[:, None])
+    elapsed = np.cumsum(pieces.steps)
+    window = Rates(1 / elapsed[-1], 1 / elapsed[np.argmax(pieces.reported)])
+    return scaled(A, LEFT_HALF_PLANE, state[:, None], drives, window)
 
 
 def krylov_steps(
     A: PairedTensor, B: PairedTensor, state: Array, pieces: Pieces, accuracy: Accuracy
 ) -> Iterator[tuple[Array, Array]]:
     """Yield bases, as rows, with the coordinates of the state at successive time points."""
+    if not len(pieces.steps):
+        return
+    system = _scaled_for(A, B, state, pieces)
+    largest = 1.0 if system.scale is None else system.scale.max()
+    outputs = unit_rows(system.outward(accuracy.outputs.T).T)
+    accuracy = Accuracy(accuracy.rtol, accuracy.atol / largest, outputs)
     reach, failures = len(pieces.steps), 0
     while len(pieces.steps):
         patterns, ahead = _directions(pieces.between(0, reach))
-        starts = np.concatenate([state[None], B._apply(patterns).T]).T
-        basis, coordinates = _window(A, starts, ahead, accuracy)
+        starts = system.inward(np.concatenate([state[None], B._apply(patterns).T]).T)
+        basis, coordinates = _window(system.A, starts, ahead, accuracy)
         if count := len(coordinates):
+            if system.scale is not None:
+                basis *= system.scale
             state, failures = coordinates[-1] @ basis, 0
             yield basis, coordinates[pieces.reported[:count]]
             pieces, reach = pieces.between(count), max(4 * count, reach // 2)

@@ -10,7 +10,8 @@ from mltisys.errors import TooLargeError
 from mltisys.kernels.columns import fro, real_span, times, triangle
 from mltisys.kernels.schur import is_diagonal, reorder_schur
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
-from mltisys.spectra.regions import Region
+from mltisys.spectra.regions import Region, worst_first
+from mltisys.spectra.stability import DOUBT, classify
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.kron_sum import KronSum
@@ -32,11 +33,50 @@ def subspace_of(A: PairedTensor, basis: Array) -> Subspace:
     return Subspace(basis, small, 10 * max(fro(image - basis @ small), EPS * A._magnitude))
 
 
+def beyond_rounding(values: Array, region: Region) -> Array:
+    """Those of a whole spectrum that are not stable; marginal ones are put on the boundary."""
+    level = 20 * EPS * np.abs(values).max(initial=0)
+    values = values[region.excess(values) >= -level].astype(complex)
+    snapped = np.where(region.excess(values) > level, values, region.nearest(values))
+    return worst_first(snapped, region)
+
+
+def snapped_spectra(structure: Factorwise, region: Region) -> tuple[list[Array], bool]:
+    """The factors' eigenvalues, moved where rounding could put the tensor's on the boundary.
+
+    With them comes whether any seem to be a scattered defective eigenvalue.
+    """
+    spectra, defective = list(structure.spectra), False
+    values = structure.combine(spectra)
+    if not values.size or np.abs(region.excess(values)).min() > DOUBT * np.abs(values).max():
+        return spectra, False
+    sizes = [len(own) for own in spectra]
+    worst = np.unravel_index(region.excess(values).argmax(), sizes, order="F")
+    for mode, factor in enumerate(structure.factors):
+        others = [own[k] for own, k in zip(structure.spectra, worst)]
+        rest = (
+            np.sum(np.delete(others, mode))
+            if structure.additive
+            else np.prod(np.delete(others, mode))
+        )
+        rest = rest if rest.imag else rest.real
+        if is_diagonal(structure.schur[mode][0]) or not (structure.additive or rest):
+            continue
+        line = factor + rest * np.eye(len(factor)) if structure.additive else factor * rest
+        found, marginal = classify(line, region)
+        found = np.where(marginal, region.nearest(found), found)
+        spectra[mode] = found - rest if structure.additive else found / rest
+        defective |= bool(np.count_nonzero(marginal) > 1)
+    return spectra, defective
+
+
 def unstable_basis(A: PairedTensor, structure: Factorwise, region: Region) -> Array:
-    values = structure.eigenvalues()
-    normal = all(is_diagonal(T) for T, _ in structure.schur)
+    """Orthonormal columns that span the modes of `A` that are not stable, from its factors."""
+    values, (spectra, defective) = structure.eigenvalues(), snapped_spectra(structure, region)
+    if not beyond_rounding(structure.combine(spectra), region).size:
+        return np.zeros((len(values), 0))
     # Rounding scatters a defective eigenvalue; all of it must be taken.
-    edge = -(100 * EPS if normal else 1e-7) * np.abs(values).max(initial=0)
+    edge = -(1e-7 if defective else 100 * EPS) * np.abs(values).max(initial=0)
     sizes = [len(factor) for factor in structure.factors]
     chosen = np.flatnonzero(region.excess(values) >= edge)
     if not chosen.size:

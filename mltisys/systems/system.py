@@ -9,20 +9,16 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import xarray as xr
 
-from mltisys._checks import EPS, Array, Shape, as_array, as_count, as_scalar, is_scalar
+from mltisys._checks import Array, Shape, as_array, as_count, as_scalar, is_scalar
 from mltisys._options import require_fit
-from mltisys.errors import NoSolutionError, listing, warn
-from mltisys.kernels.columns import fro
 from mltisys.projection.poles import poles_of
-from mltisys.projection.routes import is_large
 from mltisys.spectra.regions import Region
-from mltisys.spectra.stability import multiplicity
+from mltisys.systems.evaluation import transfer_at
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.product import applied
 
 Labels: TypeAlias = Mapping[str, Any] | Sequence[str] | Sequence[int] | str | int | None
 
@@ -220,24 +216,7 @@ class MLTISystem:
         require_fit(
             self.D._size, dtype, "the transfer tensor", "Fewer inputs or outputs would fit."
         )
-        dual = self.noutputs < self.ninputs
-        A, B, C = (self.A.H, self.C.H, self.B.H) if dual else (self.A, self.B, self.C)
-        columns = B._unfolded("the transfer tensor")
-        try:
-            solved = A._shifted_solver(point.conjugate() if dual else point)(columns)
-            # A solution this large may be nothing but rounding errors.
-            doubt = EPS * (A._magnitude * fro(solved)) / (fro(columns) or 1.0)
-        except NoSolutionError:
-            doubt = np.inf
-        if doubt > 1e-6 and not is_large(A):
-            doubt = np.inf if doubt == np.inf or multiplicity(self.A._unfolded(), point) else 0.0
-        if not doubt < 1e-3:
-            message = f"s = {listing(point)} is a pole, where the transfer tensor is not defined"
-            raise NoSolutionError(message, point)
-        if doubt > 1e-6:
-            warn(f"s = {listing(point)} is nearly a pole: expect a relative error of {doubt:.0e}")
-        value = applied(C, solved)
-        value = self.D._unfolded() - (value.conj().T if dual else value)
+        value = transfer_at(self._data, self._region, point)
         return dense(value.astype(dtype), self.D.row_shape, self.D.col_shape)
 
     def to_xarray(self) -> xr.Dataset:

@@ -12,14 +12,16 @@ from mltisys.errors import NoSolutionError, listing
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm
+from mltisys.projection.observability import hidden_modes
 from mltisys.projection.poles import unstable_subspace
+from mltisys.projection.scaling import scaled
 from mltisys.spectra.hidden_modes import conjugated
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.spectra.stability import classify, not_stable
 from mltisys.spectra.subspaces import Subspace, unobserved_in
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import LowRank, hermitian_product
+from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.hermitian import square_root
 
 _TOLERANCE = 1e-10
@@ -31,16 +33,18 @@ def _leading(subspace: Subspace, low: float, high: float) -> tuple[Array, Array]
     return subspace.basis @ U[:, :k], T[:k, :k]
 
 
-def _stabilize(radi: Radi, A: PairedTensor) -> Array:
+def _stabilize(radi: Radi) -> Array:
     """Start from the X that mirrors the unstable poles, and return the marginal modes.
 
     That X solves the equation without its constant term, so the residual stays ``F F^H``.
     """
     region = LEFT_HALF_PLANE
-    left = unstable_subspace(radi.adjoint, region)
+    left = unstable_subspace(radi.system)
     if not not_stable(left.small, region, left.error).size:
         return radi.F[:, :0]
-    if modes := unobserved_in(left, dense(adj(radi.B)), region):
+    # These coordinates suit the weight. The verdict on the inputs has its own, if it is in doubt.
+    B = dense(adj(radi.B))
+    if unobserved_in(left, B, region) and (modes := hidden_modes(radi.adjoint, B, region)):
         raise unreached(conjugated(modes))
     values, on_axis = classify(left.small, region, left.error)
     edge = 2 * np.abs(values.real[on_axis]).max(initial=0) + left.error
@@ -58,7 +62,7 @@ def _stabilize(radi: Radi, A: PairedTensor) -> Array:
         radi.add(W @ (turn / np.sqrt(sizes)))
     if not on_axis.any():
         return radi.F[:, :0]
-    right = unstable_subspace(A, region)
+    right = unstable_subspace(radi.system.H)
     if modes := marginal(unobserved_in(right, dense(adj(radi.F)), region), region):
         raise unweighted(modes, region)
     return _leading(right, -edge, edge)[0]
@@ -80,13 +84,13 @@ def _standard_form(
     except np.linalg.LinAlgError:
         return None
     B = np.asfortranarray(problem.actuator._unfolded() @ adj(root))
-    offset, floor = np.zeros((len(R), 1)), 0.0
+    offset = np.zeros((len(R), 1))
     if problem.S is not None and problem.has_cross_term:
         S = problem.S._unfolded() @ adj(root)
         cancel = -np.eye(len(R))
         A, Q = A + LowRank(shape, shape, B, cancel, S), Q + LowRank(shape, shape, S, cancel, S)
-        offset, floor = adj(S @ root), fro(S) ** 2
-    F = square_root(Q, expand, floor)
+        offset = adj(S @ root)
+    F = square_root(Q, expand)
     return None if F is None else (A, B, F, adj(root), offset)
 
 
@@ -98,12 +102,22 @@ def low_rank_riccati(
         return None
     A, B, F, mixing, offset = form
     shape, tol = A.row_shape, tol or _TOLERANCE
-    radi = Radi(A.H, B, F)
-    start, history = iterate(radi, tol, maxiter or MAX_STEPS, _stabilize(radi, A))
-    residual = checked_residual(radi, F, start, tol, history)
-    X: PairedTensor = hermitian_product(radi.Z, shape)
-    gain = X
+    system = scaled(A.H, LEFT_HALF_PLANE, F)
+    F = system.inward(F)
+    radi = Radi(system, system.outward(B), F)
+    watched = _stabilize(radi)
+    # A marginal mode is stabilized only once its own part of the residual is gone.
+    watched = watched @ np.linalg.pinv(adj(F) @ watched) if watched.size else watched
+
+    def is_done() -> bool:
+        stabilized = fro(adj(radi.F) @ watched) ** 2 <= min(tol, 1e-6)
+        return stabilized and radi.is_settled(100 * tol, radi.B, radi.feedback)
+
+    history = iterate(radi, tol, maxiter or MAX_STEPS, is_done)
+    residual = checked_residual(radi, F, tol, history)
+    X = gain = radi.solution
+    feedback = system.outward(radi.feedback)
     if problem.R is not None:
-        gain = dense(mixing @ adj(radi.feedback) + offset, problem.actuator.col_shape, shape)
-    loop = A + LowRank(shape, shape, B, -np.eye(B.shape[1]), radi.feedback)
-    return Solution(X, gain, loop, residual, tuple(history), "lowrank")
+        gain = dense(mixing @ adj(feedback) + offset, problem.actuator.col_shape, shape)
+    loop = A + LowRank(shape, shape, B, -np.eye(B.shape[1]), feedback)
+    return Solution(X, gain, loop, residual, tuple(history[1:]), "lowrank")

@@ -1,0 +1,62 @@
+"""The transfer tensor at one point, by a shifted solve that is refined until it is trusted."""
+
+import numpy as np
+
+from mltisys._checks import EPS, Array
+from mltisys.errors import NoSolutionError, listing, warn
+from mltisys.kernels.columns import fro
+from mltisys.projection.routes import is_large
+from mltisys.projection.scaling import evened
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import multiplicity
+from mltisys.systems.realization import Realization
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.product import applied
+
+
+def _refined(
+    A: PairedTensor, columns: Array, C: PairedTensor, point: complex, parted: bool
+) -> tuple[Array, float]:
+    """``C (A - point I)^-1 columns``, and the relative error of the solve."""
+    solve = A._shifted_solver(point)
+    solved = solve(columns)
+    value, size = applied(C, solved), fro(solved)
+    doubt = EPS * A._magnitude * size / (fro(columns) or 1.0)
+    lengths = np.linalg.norm(solved, axis=0) * C._magnitude
+    if not (parted or doubt > 1e-9 or np.any(np.abs(value) < 1e-5 * lengths)):
+        return value, doubt
+    # A residual is accurate entry by entry, so each step recovers the digits of small entries.
+    for step in range(4):
+        correction = solve(columns - A._apply(solved) + point * solved)
+        solved = solved + correction
+        previous, value = value, applied(C, solved)
+        if not step:
+            # Random signs make the residual's rounding errors cancel; a solver's need not.
+            doubt = min(doubt, np.sqrt(len(solved)) * fro(correction) / (size or 1.0) or doubt)
+        if not np.any(np.abs(value - previous) > 1e-9 * np.abs(value)):
+            break
+    return value, doubt
+
+
+def transfer_at(data: Realization, region: Region, point: complex) -> Array:
+    """The unfolding of ``C (point I - A)^-1 B + D``."""
+    A, B, C, D = data[:4]
+    system = evened(A, region)
+    B, C = system.ports(B, C)
+    dual = C._size[0] < B._size[1]
+    dynamics, B, C = (system.A.H, C.H, B.H) if dual else (system.A, B, C)
+    columns, at = B._unfolded("the transfer tensor"), point.conjugate() if dual else point
+    try:
+        with np.errstate(all="ignore"):
+            value, doubt = _refined(dynamics, columns, C, at, system.groups is not None)
+    except NoSolutionError:
+        doubt = np.inf
+    # A solution this doubtful may be nothing but rounding errors.
+    if 1e-6 < doubt < np.inf and not is_large(A):
+        doubt = np.inf if multiplicity(A._unfolded(), point) else 0.0
+    if not doubt < 1e-3:
+        message = f"s = {listing(point)} is a pole, where the transfer tensor is not defined"
+        raise NoSolutionError(message, point)
+    if doubt > 1e-6:
+        warn(f"s = {listing(point)} is nearly a pole: expect a relative error of {doubt:.0e}")
+    return D._unfolded() - (value.conj().T if dual else value)

@@ -100,8 +100,9 @@ def frequency_response(
     ----------
     sys : MLTISystem
     omega : array_like, optional
-        Frequencies in rad per unit time. The default grid covers the poles and is refined at
-        resonances; for a complex system it has negative frequencies too.
+        Frequencies in rad per unit time. The default grid covers the poles, and the zeros of a
+        small system, and is refined at resonances; for a complex system it has negative
+        frequencies too.
     squeeze : bool, optional
         False keeps the input and output axes of a system with one input and one output.
 
@@ -121,7 +122,7 @@ def frequency_response(
         values = transfer_values(sys, boundary_points(grid, sys.dt))
     else:
         transfer = Transfer(sys)
-        grid = frequency_grid(sys, transfer.poles, points=300, resonances=150)
+        grid = frequency_grid(sys, transfer.poles, points=300, resonances=150, transfer=transfer)
         values = transfer_values(sys, boundary_points(grid, sys.dt), transfer)
     squeezed = squeeze is not False and sys.ninputs == sys.noutputs == 1
     channels = sys._data.outputs, sys._data.inputs
@@ -131,8 +132,8 @@ def frequency_response(
 def dcgain(sys: SystemLike) -> Any:
     """Compute the gain at zero frequency: a tensor, or a number for one input and one output.
 
-    Channels that integrate are ``inf``. If only some do, and the system is too large to unfold, it
-    raises `NoSolutionError`.
+    Channels that integrate are ``inf`` or ``-inf``. If only some do, and the system is too large
+    to unfold, it raises `NoSolutionError`.
 
     Examples
     --------

@@ -83,7 +83,8 @@ class _Search:
 
     def gains(self, omega: Array) -> Array:
         chunks = np.array_split(omega, 1 + len(omega) * self.D.size // 2**22)
-        values = (self.transfer.regular(boundary_points(chunk, self.sys.dt)) for chunk in chunks)
+        points = (boundary_points(chunk, self.sys.dt) for chunk in chunks)
+        values = (self.transfer.regular(chunk, entrywise=False) for chunk in points)
         return np.concatenate([np.linalg.norm(v, 2, axis=(0, 1)) for v in values])
 
     def climb(self, omega: Array) -> tuple[float, float]:

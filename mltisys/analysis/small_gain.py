@@ -131,8 +131,9 @@ def small_gain(sys: SystemLike, delta: SystemOrGain | None = None) -> SmallGainV
     peak, omega = peak_gain(sys)
     # A norm that equals 1 within rounding must not pass for one below it.
     holds, fragile = peak * size < 1 - 1e-13, peak >= 1 - 1e-13
+    which = "every" if holds else "some"
     subject = (
-        "every stable Delta of norm at most 1" if delta is None else f"Delta of norm {size:.6g}"
+        f"{which} stable Delta of norm at most 1" if delta is None else f"Delta of norm {size:.6g}"
     )
     reason = (
         f"small gain {'holds' if holds else 'fails'} for {subject}: the H-infinity norm of the "

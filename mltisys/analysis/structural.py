@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import Array, Shape
+from mltisys._checks import EPS, Array, Shape
 from mltisys._options import require_fit
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
 from mltisys.projection.observability import hidden_modes
 from mltisys.projection.poles import unstable_poles
+from mltisys.projection.routes import is_large
 from mltisys.spectra.hidden_modes import conjugated, values_of
 from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import eigenvalues
 from mltisys.systems.interconnect import SystemOrGain
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.realization import read_timebase
@@ -49,10 +51,24 @@ def _eigentensor(vector: Array, shape: Shape) -> Array:
     return (vector.real if np.abs(vector.imag).max() < 1e-13 else vector).reshape(shape, order="F")
 
 
+def _instability(A: PairedTensor, values: Array, region: Region) -> str:
+    """Name the poles that are not stable; doubtful `values` have been moved onto the boundary."""
+    certain = region.excess(values) > (2 * EPS if region.discrete else 0)
+    if not is_large(A) and not certain.all():
+        certain |= np.isin(values, eigenvalues(A._unfolded()))
+    if certain.any():
+        return f"the poles at {listing(values[certain])} lie on or beyond {region.boundary}"
+    return (
+        f"the poles near {listing(values)} cannot be told from {region.boundary}, and rounding "
+        "leaves it open on which side they lie"
+    )
+
+
 def is_stable(sys: SystemOrGain, *, dt: float | bool | None = None) -> Verdict:
     """Test whether every pole lies in the open left half-plane, or the open unit disc.
 
-    A pole that rounding errors could put on the boundary counts as not stable.
+    A pole that rounding errors could put on the boundary counts as not stable; if there is no
+    other, the reason says that rounding leaves it open.
 
     Parameters
     ----------
@@ -74,8 +90,7 @@ def is_stable(sys: SystemOrGain, *, dt: float | bool | None = None) -> Verdict:
     start = np.random.default_rng(0).standard_normal((A._size[0], 1))
     worst = values[0] if values[0].imag else values[0].real
     witness = _eigentensor(inverse_iteration(A, worst, start), A.row_shape)
-    reason = f"not stable: the poles at {listing(values)} lie on or beyond {region.boundary}"
-    return Verdict(False, reason, values, witness)
+    return Verdict(False, f"not stable: {_instability(A, values, region)}", values, witness)
 
 
 def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) -> Verdict:

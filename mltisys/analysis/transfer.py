@@ -11,11 +11,16 @@ from mltisys._progress import progress
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.blas import adj, mm
 from mltisys.kernels.columns import fro
+from mltisys.kernels.resolvent import Elimination, random_phases
 from mltisys.kernels.staircase import deflated
 from mltisys.kernels.triangular import SchurForm
 from mltisys.projection.routes import is_large
+from mltisys.spectra.hidden_modes import state_scaling
 from mltisys.spectra.stability import multiplicity, rounding_level
 from mltisys.systems.system import MLTISystem
+
+#: A value whose likely relative error is above this is computed again.
+_ACCURACY = 1e-10
 
 
 def boundary_points(omega: Array, dt: float | bool) -> Array:
@@ -28,20 +33,45 @@ def continuous_poles(poles: Array, dt: float | bool) -> Array:
     return np.log(poles[poles != 0].astype(complex)) / float(dt) if dt else poles
 
 
-def frequency_grid(sys: MLTISystem, poles: Array, points: int, resonances: int) -> Array:
+def _outermost_bend(transfer: "Transfer", omega: Array, dt: float | bool) -> float:
+    """The last of the decades `omega` at which some channel's gain changes slope."""
+    gains = np.abs(transfer.regular(boundary_points(omega, dt))).reshape(-1, len(omega))
+    with np.errstate(all="ignore"):
+        bends = np.abs(np.diff(np.log10(gains), 2)) > 0.3
+    # Far below its level at the poles, a gain shows only the rounding errors of the data.
+    bends &= gains[:, 2:] > 1e-10 * gains[:, :1]
+    return float(omega[1:-1][bends.any(axis=0)][-1]) if bends.any() else float(omega[0])
+
+
+def frequency_grid(
+    sys: MLTISystem, poles: Array, points: int, resonances: int, transfer: "Transfer | None" = None
+) -> Array:
     """A logarithmic grid over the poles, refined at the sharpest resonances.
 
-    It has negative frequencies too if the system is complex.
+    It has negative frequencies too if the system is complex. With a `transfer` it covers the
+    zeros as well, and leaves out integrators that rounding has moved.
     """
+    is_complete, floor = len(poles) == sys.nstates, 0.0
+    if transfer is not None:
+        origin = 1.0 if sys.dt else 0.0
+        poles = poles[np.argsort(np.abs(poles - origin))]
+        count = multiplicity(transfer.balanced[0], origin)
+        floor = 1e3 * np.abs(continuous_poles(poles[:count], sys.dt)).max(initial=0)
+        poles = poles[count:]
     rates = continuous_poles(poles, sys.dt)
     sizes = np.abs(rates)
     keep = sizes > 1e-12 * sizes.max(initial=0)
     rates, sizes = rates[keep], sizes[keep]
     low, high = (sizes.min() / 10, sizes.max() * 10) if sizes.size else (0.1, 10.0)
+    if transfer is not None and sys.D._size[0] * sys.D._size[1]:
+        decades = 10.0 ** np.arange(-1, 8)
+        if len(below := (low / decades)[low / decades > floor]) > 2:
+            low = _outermost_bend(transfer, below, sys.dt) / 10
+        high = high if sys.dt else _outermost_bend(transfer, high * decades, 0) * 10
     if sys.dt:
         high = np.pi / float(sys.dt)
         low = min(low, high / 100)
-    elif len(poles) < sys.nstates:
+    elif not is_complete:
         high = max(high, 10 * sys.A._magnitude)
     grid = np.geomspace(low, high, points)
     if sys.dtype.kind == "c":
@@ -65,11 +95,15 @@ class Transfer:
         self.poles, self.D = form.eigenvalues, sys.D._unfolded()
         B, C = sys.B._unfolded() / form.scale[:, None], sys.C._unfolded() * form.scale
         self.balanced = form.balanced, B, C
-        T, B, C = form.T, mm(adj(form.U), B), mm(C, form.U)
+        self.size, self.is_triangular = fro(form.T), np.count_nonzero(form.U) == len(form.U)
         # With fewer outputs than inputs, the reversed transpose is cheaper and still triangular.
         self.flipped = len(C) < B.shape[1]
+        A = form.balanced
+        self.elimination = Elimination(A.T, C.T, B.T) if self.flipped else Elimination(A, B, C)
+        T, B, C = form.T, mm(adj(form.U), B), mm(C, form.U)
         if self.flipped:
             T, B, C = T.T[::-1, ::-1], C.T[::-1], B.T[:, ::-1]
+        B = np.hstack([B, random_phases(len(T))])
         self.T, self.B, self.C = (np.array(M, dtype=complex, order="F") for M in (T, B, C))
 
     def _solve(self, points: Array) -> Array:
@@ -93,21 +127,49 @@ class Transfer:
         substitute(0, n)
         return X
 
-    def regular(self, points: Array) -> Array:
-        """The values, as (outputs, inputs, points), at points that are not poles."""
-        values = np.zeros((len(self.C), self.B.shape[1], len(points)), complex)
-        if self.B.size and self.C.size:
-            chunk = max(1, 2**21 // self.B.size)
-            while chunk > 1 and not fits((chunk, self.B.size), complex):
-                chunk //= 2
-            for start in range(0, len(points), chunk):
-                solved = mm(self.C, self._solve(points[start : start + chunk]))
-                values[:, :, start : start + chunk] = solved.reshape(*values.shape[:2], -1)
-        return (values.transpose(1, 0, 2) if self.flipped else values) + self.D[:, :, None]
+    def _estimated(self, points: Array) -> tuple[Array, Array]:
+        """The values without D by the Schur form, and the likely error of each.
+
+        A change E of A moves ``c x`` by ``y E x``, where x and y are the resolvent's products
+        with b and c. The response to the random last input has the size of y.
+        """
+        n, solved = len(self.T), self._solve(points)
+        values = mm(self.C, solved).reshape(len(self.C), -1, len(points))
+        x = np.linalg.norm(solved, axis=0).reshape(-1, len(points))[:-1]
+        b, c = np.linalg.norm(self.B[:, :-1], axis=0), np.linalg.norm(self.C, axis=1)
+        pushes = self.size / np.sqrt(n) * x + b[:, None]
+        return values[:, :-1], EPS * (np.abs(values[:, -1:]) * pushes + c[:, None, None] * x)
+
+    def regular(self, points: Array, entrywise: bool = True) -> Array:
+        """The values, as (outputs, inputs, points), at points that are not poles.
+
+        Those that the Schur form leaves inaccurate are computed again, by elimination. Accuracy
+        is relative to each value or, if not `entrywise`, to the largest.
+        """
+        D = (self.D.T if self.flipped else self.D)[:, :, None]
+        values = np.repeat(D.astype(complex), len(points), axis=2)
+        chunk = max(1, 2**21 // (self.B.size or 1))
+        while chunk > 1 and not fits((chunk, self.B.size), complex):
+            chunk //= 2
+        for start in range(0, len(points) if self.T.size and D.size else 0, chunk):
+            part, here = values[:, :, start : start + chunk], points[start : start + chunk]
+            with np.errstate(all="ignore"):
+                found, errors = self._estimated(here)
+                part += found
+                sizes = np.abs(part) if entrywise else np.max(np.abs(part) - errors)
+                if self.is_triangular or not (lost := ~(errors <= _ACCURACY * sizes)).any():
+                    continue
+                lost &= self.elimination.connected[:, :, None]
+                for k in np.flatnonzero(lost.any(axis=(0, 1))):
+                    inputs = np.flatnonzero(lost[:, :, k].any(axis=0))
+                    part[:, inputs, k] = self.elimination(here[k], inputs) + D[:, inputs, 0]
+        return values.transpose(1, 0, 2) if self.flipped else values
 
     def _limit(self, point: complex, count: int) -> Array:
         """At a pole of this multiplicity: infinity in the channels that have it, else the limit."""
         A, B, C = self.balanced
+        scale = state_scaling(A, C)
+        A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
         N, Q, k = deflated(A - point * np.eye(len(A)), rounding_level(A), count)
         B, C, inverse = adj(Q) @ B, C @ Q, np.linalg.inv(N[k:, k:])
         # With N0 nilpotent, this sum solves N0 Y - Y N1 = -N01, which decouples the pole.
@@ -119,19 +181,20 @@ class Transfer:
         noise *= np.linalg.norm(C, axis=1)[:, None] * np.linalg.norm(B, axis=0)
         residues, unit = B[:k] - Y @ B[k:], N[:k, :k] / (np.abs(N).max() or 1.0)
         while residues.any():
-            limit = np.where(np.abs(C[:, :k] @ residues) > noise, np.inf, limit)
+            # The highest power decides the sign, which only a real limit has.
+            terms = C[:, :k] @ residues
+            infinity = np.copysign(np.inf, terms) if np.isrealobj(terms) else np.inf
+            limit = np.where(np.abs(terms) > noise, infinity, limit)
             residues = unit @ residues
         return limit
 
     def __call__(self, points: Array) -> Array:
         """The values, as (outputs, inputs, points)."""
-        with np.errstate(all="ignore"):
-            values = self.regular(points)
-        size = fro(self.T)
+        values = self.regular(points)
         for index, point in enumerate(points):
             # Only an integrator is commonly defective, which scatters its computed poles.
             reach = 3e-2 if point in (0, 1) else 100 * EPS
-            near = np.abs(self.poles - point).min(initial=np.inf) <= reach * size
+            near = np.abs(self.poles - point).min(initial=np.inf) <= reach * self.size
             point = point if point.imag else point.real
             if near and (count := multiplicity(self.balanced[0], point)):
                 values[:, :, index] = self._limit(point, count)

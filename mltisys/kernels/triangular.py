@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import Array
-from mltisys.kernels.balancing import balance
+from mltisys.kernels.balancing import balance, components
 from mltisys.kernels.blas import adj, hermitian_mm, hermitian_part, mm
 from mltisys.kernels.schur import triangularized
 
@@ -74,12 +74,30 @@ def _stein_triangular(S: Array, T: Array, C: Array) -> Array:
     return X
 
 
+def _schur_by_blocks(A: Array) -> tuple[Array, Array]:
+    """A Schur form that never mixes two diagonal blocks, whose units may be far apart."""
+    groups = components(A)
+    if len(groups) < 2:
+        return linalg.schur(A, check_finite=False) if A.size else (A, A)
+    order, stop = np.concatenate(groups), 0
+    T, U = np.asfortranarray(A[np.ix_(order, order)]), np.zeros_like(A, order="F")
+    U[order, np.arange(len(A))] = 1
+    for group in groups:
+        start, stop = stop, stop + len(group)
+        if len(group) > 1:
+            own = slice(start, stop)
+            T[own, own], turn = linalg.schur(T[own, own], check_finite=False)
+            T[:start, own], T[own, stop:] = mm(T[:start, own], turn), mm(adj(turn), T[own, stop:])
+            U[group, own] = turn
+    return T, U
+
+
 class SchurForm:
     """``A = D U T U^H D^-1`` with D diagonal: factor once, solve often. Real A gives real T."""
 
     def __init__(self, A: Array, triangular: bool = False) -> None:
         self.balanced, self.scale = balance(A)
-        T, U = linalg.schur(self.balanced, check_finite=False) if A.size else (A, A)
+        T, U = _schur_by_blocks(self.balanced)
         self.T, self.U = triangularized(T, U) if triangular else (T, U)
 
     @cached_property

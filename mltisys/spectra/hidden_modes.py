@@ -31,7 +31,7 @@ class HiddenMode(NamedTuple):
     vector: Array
 
 
-def _state_scaling(A: Array, C: Array) -> Array:
+def state_scaling(A: Array, C: Array) -> Array:
     """Powers of two that undo a bad choice of units for the states.
 
     Balancing settles each strongly connected group of states. The groups are then scaled so that
@@ -114,7 +114,7 @@ def unobserved_modes(
         return []
     scale = np.ones(n)
     if errors is None:
-        scale = _state_scaling(A, C)
+        scale = state_scaling(A, C)
         A, C, errors = A * scale / scale[:, None], unit_rows(C * scale), (0.0, 0.0)
     error_A = max(errors[0], 10 * EPS * fro(A))
     error_C = max(errors[1], 10 * EPS * np.sqrt(n * len(C)))

@@ -6,6 +6,7 @@ from scipy import linalg
 from mltisys._checks import EPS, Array
 from mltisys.kernels.balancing import components, most_normal
 from mltisys.kernels.columns import fro
+from mltisys.kernels.resolvent import regular_inverse
 from mltisys.kernels.schur import triangular_schur
 from mltisys.kernels.staircase import deflated
 from mltisys.spectra.regions import Region, worst_first
@@ -23,10 +24,22 @@ def _balanced_blocks(matrix: Array) -> list[Array]:
     return [most_normal(matrix[np.ix_(indices, indices)]) for indices in components(matrix)]
 
 
-def _block_eigenvalues(block: Array) -> Array:
+def _plain_eigenvalues(block: Array) -> Array:
     if np.array_equal(block, block.conj().T):
         return linalg.eigvalsh(block, check_finite=False).astype(complex)
     return linalg.eigvals(block, check_finite=False)
+
+
+def _block_eigenvalues(block: Array) -> Array:
+    """The eigenvalues; those that are tiny beside the block come from its inverse."""
+    values, size = _plain_eigenvalues(block), fro(block)
+    if np.abs(values).min() >= 1e-6 * size or (inverse := regular_inverse(block, 0)) is None:
+        return values
+    rates, split = _plain_eigenvalues(inverse), np.sqrt(size / fro(inverse))
+    slow, rates = np.abs(values) < split, rates[np.abs(rates) * split > 1]
+    if np.count_nonzero(slow) == len(rates):
+        values[slow] = 1 / rates.conj() if np.isrealobj(block) else 1 / rates
+    return values
 
 
 def eigenvalues(matrix: Array) -> Array:
@@ -49,6 +62,13 @@ def _is_nearly_singular(T: Array, point: complex, level: float) -> bool:
     return False
 
 
+def _is_clear_of(block: Array, point: complex, value: complex) -> bool:
+    """Whether the entries, each known to its last digits, keep `value` away from `point`."""
+    if (inverse := regular_inverse(block, point if point.imag else point.real)) is None:
+        return False
+    return bool(np.abs(_plain_eigenvalues(inverse) * (value - point) - 1).min() < 0.1)
+
+
 def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, Array]:
     """The eigenvalues, and for each whether rounding errors could put it on the boundary.
 
@@ -58,7 +78,7 @@ def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, 
     """
     spectra, marks = [np.zeros(0, complex)], [np.zeros(0, bool)]
     for part in [matrix][: len(matrix)] if level else _balanced_blocks(matrix):
-        values = _block_eigenvalues(part)
+        values = _plain_eigenvalues(part) if level else _block_eigenvalues(part)
         noise = max(level, rounding_level(part))
         distance = np.abs(region.excess(values))
         marginal = distance <= noise
@@ -69,7 +89,8 @@ def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, 
             for index in doubtful[np.argsort(distance[doubtful])][:20]:
                 point = region.nearest(values[index])
                 is_nearest = abs(values[index] - point) <= 2 * np.abs(values - point).min()
-                marginal[index] = is_nearest and _is_nearly_singular(T, point, noise)
+                if is_nearest and _is_nearly_singular(T, point, noise):
+                    marginal[index] = level or not _is_clear_of(part, point, values[index])
         spectra.append(values)
         marks.append(marginal)
     return np.concatenate(spectra), np.concatenate(marks)
@@ -90,5 +111,5 @@ def not_stable(matrix: Array, region: Region, level: float = 0.0) -> Array:
 
 def multiplicity(matrix: Array, point: complex) -> int:
     """How many eigenvalues lie at `point`, within rounding."""
-    blocks = _balanced_blocks(matrix)
+    blocks = [b for b in _balanced_blocks(matrix) if regular_inverse(b, point) is None]
     return sum(deflated(b - point * np.eye(len(b)), rounding_level(b))[2] for b in blocks)

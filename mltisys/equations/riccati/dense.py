@@ -80,9 +80,9 @@ def solve_dense(problem: Problem, method: str, maxiter: int | None, tol: float |
     if best is None:
         if (fault := structural_fault(plain)) is not None:
             raise fault
-        # Balancing suits nearly every equation; the exceptions are worth two more tries.
+        # Balancing suits nearly every equation; the exceptions are worth three more tries.
         balanced = matrices
-        for matrices in (balanced.for_expensive_control(), plain):
+        for matrices in (balanced.for_weak_reach(), balanced.for_expensive_control(), plain):
             if (best := _best(matrices, method, None)) is not None:
                 break
         else:

@@ -14,6 +14,7 @@ from mltisys.kernels.blas import adj, hermitian_part, is_regular, mm, solve
 from mltisys.kernels.columns import fro
 from mltisys.kernels.extended_precision import Wide, product
 from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import eigenvalues
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
 
@@ -109,6 +110,17 @@ class DenseProblem:
         """Rescale so that G is as large as A, which suits an X that only mirrors unstable poles."""
         ratio = fro(self.standard[1]) / (fro(self.A) or 1.0) if self.is_regular else 1.0
         return self.rescaled(np.full(len(self.A), np.log2(ratio or 1.0) / 2))
+
+    def for_weak_reach(self) -> DenseProblem:
+        """Measure each state by how far the inputs move it, for an X that is steeply graded."""
+        n, links = len(self.A), np.abs(self.A - self.region.discrete * np.eye(len(self.A)))
+        rate = np.abs(eigenvalues(links)).max() or 1.0
+        source = np.abs(self.actuator).sum(axis=1, keepdims=True)
+        reach = solve(2 * np.eye(n) - links / rate, source)[:, 0]
+        if not (reached := reach > 0).any():
+            return self
+        exponents = np.log2(np.where(reached, reach / reach.max(), 1.0))
+        return self.rescaled(np.maximum(exponents, -200)).for_expensive_control()
 
     def rescaled(self, exponents: Array) -> DenseProblem:
         """Divide each state by about two to the power of its exponent, which rounds nothing."""

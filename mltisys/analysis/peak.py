@@ -14,7 +14,7 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import Transfer, boundary_points, continuous_poles, frequency_grid
 from mltisys.equations.riccati.problem import DenseProblem
-from mltisys.equations.riccati.schur import extended_pencil, hamiltonian_matrix
+from mltisys.equations.riccati.schur import hamiltonian_matrix, pencil_eigenvalues
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part, mm
 from mltisys.kernels.columns import fro
@@ -72,6 +72,12 @@ def squared_eigenvalues(H: Array) -> Array:
     return linalg.eigvals(reduced[:n], check_finite=False)
 
 
+def _largest_gains(values: Array) -> Array:
+    if not np.isfinite(values).all():
+        raise OverflowError("the frequency response overflows float64; rescale the system")
+    return np.linalg.norm(values, 2, axis=(0, 1))
+
+
 class _Search:
     def __init__(self, sys: MLTISystem, transfer: Transfer) -> None:
         self.sys, self.transfer = sys, transfer
@@ -85,7 +91,7 @@ class _Search:
         chunks = np.array_split(omega, 1 + len(omega) * self.D.size // 2**22)
         points = (boundary_points(chunk, self.sys.dt) for chunk in chunks)
         values = (self.transfer.regular(chunk, entrywise=False) for chunk in points)
-        return np.concatenate([np.linalg.norm(v, 2, axis=(0, 1)) for v in values])
+        return np.concatenate([_largest_gains(chunk) for chunk in values])
 
     def climb(self, omega: Array) -> tuple[float, float]:
         """The highest local peak next to the best few of the sorted frequencies."""
@@ -127,7 +133,7 @@ class _Search:
         else:
             # The pencil does not invert R, which is nearly singular at the level of D.
             with np.errstate(all="ignore"):
-                values = linalg.eigvals(*extended_pencil(problem.balanced()), check_finite=False)
+                values = pencil_eigenvalues(problem.balanced())
         rates = continuous_poles(values[np.isfinite(values)], dt)
         floor = 1e-6 * (1 / float(dt) if dt else fro(self.A))
         return rates.imag[np.abs(rates.real) <= 1e-2 * np.abs(rates) + floor]

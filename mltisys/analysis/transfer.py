@@ -91,7 +91,7 @@ class Transfer:
 
     def __init__(self, sys: MLTISystem) -> None:
         require_fit(sys.A._size, complex, "the Schur form")
-        form = SchurForm(sys.A._unfolded(), triangular=True)
+        form = SchurForm(sys.A._unfolded(), triangular=True, discrete=bool(sys.dt))
         self.poles, self.D = form.eigenvalues, sys.D._unfolded()
         B, C = sys.B._unfolded() / form.scale[:, None], sys.C._unfolded() * form.scale
         self.balanced = form.balanced, B, C

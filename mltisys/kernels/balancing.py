@@ -9,18 +9,20 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from mltisys._checks import Array
 
 
-def balance(matrix: Array) -> tuple[Array, Array]:
+def balance(matrix: Array, discrete: bool = False) -> tuple[Array, Array]:
     """``D^-1 matrix D`` and the diagonal of D, powers of two that even out rows and columns.
 
     LAPACK leaves alone whatever is small beside the diagonal. In a sampled system that would be
-    all of the dynamics, so a diagonal entry near 1 counts only by its distance from 1.
+    all of the dynamics, so a diagonal entry near 1 counts only by its distance from 1. If it is
+    known to be `discrete` they all do, or the states that die out in one step would be scaled
+    without bound.
     """
-    if not matrix.size:
-        return matrix, np.ones(0)
+    if not (matrix.size and np.isfinite(matrix).all()):
+        return matrix, np.ones(len(matrix))
     gebal, diagonal = linalg.get_lapack_funcs("gebal", (matrix,)), np.diagonal(matrix)
     shifted = np.array(matrix, dtype=gebal.dtype, order="F")
     distance = np.maximum(np.abs(diagonal - 1), 1e-8)
-    np.fill_diagonal(shifted, np.minimum(np.abs(diagonal), distance))
+    np.fill_diagonal(shifted, distance if discrete else np.minimum(np.abs(diagonal), distance))
     balanced, _, _, scale, _ = gebal(shifted, scale=1, overwrite_a=1)
     np.fill_diagonal(balanced, diagonal)
     return balanced, scale

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import Array
-from mltisys.kernels.balancing import balance
+from mltisys.kernels.balancing import balance, components
 
 
 def matrix_exponential(matrix: Array) -> Array:
@@ -14,7 +14,11 @@ def matrix_exponential(matrix: Array) -> Array:
     if not matrix.size:
         return matrix.copy()
     balanced, scale = balance(matrix)
-    return linalg.expm(balanced) * scale[:, None] / scale
+    # In block triangular order no pivot mixes two parts, whose units may be far apart.
+    order = np.concatenate(components(balanced))
+    entries, result = np.ix_(order, order), np.empty_like(balanced)
+    result[entries] = linalg.expm(balanced[entries])
+    return result * scale[:, None] / scale
 
 
 _PADE = np.array([math.comb(13, k) / math.perm(26, k) for k in range(14)])

@@ -91,9 +91,12 @@ class Elimination:
         noise += EPS * mm(np.abs(C), np.abs(X))
         if not (noise > 1e-11 * np.abs(values)).any():
             return values
-        shifted, wide, previous = Wide(self._dense(point)), Wide(X + step), np.inf
+        # Wide products are exact relative to their largest terms, so bring each state to size 1.
+        units = np.ldexp(1.0, np.frexp(np.abs(X).max(axis=1, keepdims=True) + 1e-200)[1])
+        shifted, C = Wide(self._dense(point) * units.T), C * units.T
+        wide, previous = Wide((X + step) / units), np.inf
         for _ in range(10):
-            step = solve((Wide(B) - product(shifted, wide, 1)).rounded())
+            step = solve((Wide(B) - product(shifted, wide, 1)).rounded()) / units
             if not (size := np.abs(step).max()) < previous / 2:
                 break
             wide, previous = wide + Wide(step), size

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import Array
+from mltisys.errors import ConvergenceError
 from mltisys.kernels.balancing import balance, components
 from mltisys.kernels.blas import adj, hermitian_mm, hermitian_part, mm
 from mltisys.kernels.schur import triangularized
@@ -95,9 +96,13 @@ def _schur_by_blocks(A: Array) -> tuple[Array, Array]:
 class SchurForm:
     """``A = D U T U^H D^-1`` with D diagonal: factor once, solve often. Real A gives real T."""
 
-    def __init__(self, A: Array, triangular: bool = False) -> None:
-        self.balanced, self.scale = balance(A)
-        T, U = _schur_by_blocks(self.balanced)
+    def __init__(self, A: Array, triangular: bool = False, discrete: bool = False) -> None:
+        self.balanced, self.scale = balance(A, discrete)
+        try:
+            T, U = _schur_by_blocks(self.balanced)
+        except np.linalg.LinAlgError:
+            message = "the Schur form did not converge; the entries may be near overflow"
+            raise ConvergenceError(message, None, []) from None
         self.T, self.U = triangularized(T, U) if triangular else (T, U)
 
     @cached_property

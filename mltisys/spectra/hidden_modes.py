@@ -5,7 +5,6 @@ cluster. Each cluster's invariant subspace is split by a staircase of orthogonal
 with tolerances estimated from how far rounding errors move that subspace.
 """
 
-from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 import numpy as np
@@ -45,16 +44,21 @@ def state_scaling(A: Array, C: Array) -> Array:
     if len(groups) < 2:
         return scale
     links = np.abs(A * scale / scale[:, None]) / (size or np.abs(A).max() or 1.0)
-    links[(links < 8 * EPS) | (owner[:, None] == owner)] = 0
+    # Only a computed Schur or modal form has rounding noise beside exact zeros.
+    noise = 8 * EPS if max(map(len, groups)) <= 2 else 0.0
+    links[(links < noise) | (owner[:, None] == owner)] = 0
     seen = np.abs(unit_rows(C * scale)).max(axis=0, initial=0)
-    seen[seen < 8 * EPS] = 0
-    feeds = {n: set(owner[links[:, group].any(axis=1)]) for n, group in enumerate(groups)}
+    seen[seen < noise] = 0
     gain = np.zeros(len(A))
-    for number in TopologicalSorter(feeds).static_order():
-        group = groups[number]
+    for group in groups:
         strongest = max(seen[group].max(), (gain[:, None] * links[:, group]).max())
         gain[group] = np.clip(strongest, 1e-100, 1e100) if strongest else 0.0
-    return scale / np.exp2(np.round(np.log2(np.where(gain > 0, gain, 1.0))))
+    # A group that no output sees must not swamp the others by the links that drive it.
+    for group in reversed(groups):
+        if not gain[group[0]]:
+            drive = links[group] / np.where(gain > 0, gain, np.inf)
+            gain[group] = 1 / np.clip(drive.max(), 1, 1e100)
+    return scale / np.exp2(np.round(np.log2(gain)))
 
 
 def _clusters(values: Array, radii: Array, floor: float) -> Array:

@@ -121,3 +121,50 @@ def test_default_frequencies_ignore_a_rounded_double_integrator():
 
 def test_small_gain_fails_for_some_perturbation():
     assert "fails for some stable Delta" in mlti.small_gain(mlti.ss(-1, 1, 2)).reason
+
+
+def chain_of_parts(dt, units=(1, 1, 1, 1), integrator=0.0):
+    """A PI law, a fast actuator, a convective rod and a fast sensor, each in its own units."""
+    rod = 81 * (4 * np.eye(8, k=-1) - 5 * np.eye(8) + np.eye(8, k=1))
+    sys = mlti.series(
+        mlti.ss(integrator, 1, 1e3, 10),
+        mlti.ss([[0, 1], [-1e12, -1.4e6]], [[0], [1e12]], [[1, 0]]),
+        mlti.ss(rod, np.eye(8)[1], np.eye(8)[5]),
+        mlti.ss(-1e5, 1, 1e5),
+    )
+    sys, d = mlti.c2d(sys, dt) if dt else sys, np.repeat(units, [1, 2, 8, 1])
+    A, B, C = sys.A.unfold() * d / d[:, None], sys.B.unfold() / d[:, None], sys.C.unfold() * d
+    return mlti.ss(A, B, C, 0, dt)
+
+
+UNITS = [(1, 1e-8, 1, 1), (1e8, 1e8, 1e-8, 1e8), (1e-8, 1, 1e8, 1), (1e8, 1, 1, 1e-8)]
+
+
+@pytest.mark.parametrize("units", UNITS)
+@pytest.mark.parametrize("dt", [0, 1e-3])
+def test_an_integrator_is_reached_and_seen_in_any_units(dt, units):
+    sys = chain_of_parts(dt, units)
+    assert mlti.is_stabilizable(sys)
+    assert mlti.is_detectable(sys)
+    assert mlti.dcgain(sys) == np.inf
+
+
+@pytest.mark.parametrize("units", UNITS)
+def test_states_that_die_out_in_one_sample(units):
+    sys = chain_of_parts(1e-3, units, integrator=-100.0)
+    A, x, C = sys.A.unfold(), sys.B.unfold(), sys.C.unfold()
+    pulses = []
+    for _ in range(1000):
+        pulses.append((C @ x).item())
+        x = A @ x
+    energy = np.sum(np.square(pulses))
+    assert mlti.norm(sys) ** 2 == pytest.approx(energy, rel=1e-8)
+    assert (sys.C @ mlti.gram(sys, "c") @ sys.C.H).unfold() == pytest.approx(energy, rel=1e-8)
+    assert mlti.hinfnorm(sys).peak == pytest.approx(sum(pulses), rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("solver", [mlti.care, mlti.dare])
+def test_an_equation_that_overflows_raises_our_error(solver):
+    with pytest.raises(mlti.MLTIError):
+        solver([[1e200, 1e200], [0, 2e200]], [[0], [1e200]], 1e200 * np.eye(2), 1e-200)

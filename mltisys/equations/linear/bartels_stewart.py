@@ -7,7 +7,7 @@ import numpy as np
 from mltisys._checks import EPS, Array
 from mltisys.equations.linear.smith import smith
 from mltisys.errors import NoSolutionError, listing, warn
-from mltisys.kernels.blas import adj, mm, probe_column
+from mltisys.kernels.blas import adj, hermitian_part, mm, probe_column
 from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm, sylvester_triangular
 from mltisys.spectra.regions import Region
@@ -65,6 +65,19 @@ def solve_sylvester(A: Array, B: Array, K: Array) -> Array:
     return X * weights
 
 
+def _refined(form: SchurForm, X: Array, Q: Array, discrete: bool) -> tuple[Array, bool]:
+    """Correct X, and say whether it has settled in every state.
+
+    Balancing suits A, not Q, so it can leave some states' entries below the error of the others.
+    """
+    for _ in range(3):
+        step = form.lyapunov(hermitian_part(form.apply(X, discrete) + Q), discrete)
+        X, sizes = X + step, np.sqrt(np.abs(np.diagonal(X)))
+        if np.isfinite(X).all() and (np.abs(step) <= 1e-9 * sizes[:, None] * sizes).all():
+            return X, True
+    return X, False
+
+
 def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
     """Solve a Lyapunov equation for dense matrices, and check the solution."""
     if not Q.size:
@@ -74,10 +87,11 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
         with np.errstate(all="ignore"):
             if (X := smith(A, Q, discrete)) is not None:
                 return X
-    form = SchurForm(A, triangular=discrete)
+    form = SchurForm(A, triangular=discrete, discrete=discrete)
     values, size, peak = form.eigenvalues, fro(form.T), np.abs(form.T).max()
     if discrete:
-        gaps, size, level = values[:, None] * values.conj() - 1, size**2 + 1, 8 * EPS * max(peak, 1)
+        gaps, level = values[:, None] * values.conj() - 1, 8 * EPS * max(peak, 1)
+        size = size * size + 1
         problem = "A has the eigenvalue {} and also its mirror image in the unit circle"
     else:
         gaps, size, level = values[:, None] + values.conj(), 2 * size, 4 * EPS * peak
@@ -86,6 +100,10 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
     _require_gap(gaps, values, level, problem)
     with np.errstate(all="ignore"):
         solution = form.lyapunov(Q, discrete, hermitian)
+        if hermitian and np.ptp(np.log2(form.scale)) > 4:
+            solution, settled = _refined(form, solution, Q, discrete)
+            if settled:
+                return solution
         A, X = form.balanced, solution
         if np.any(form.scale != 1):
             X, Q = (matrix / form.scale[:, None] / form.scale for matrix in (X, Q))

@@ -24,7 +24,7 @@ def _contracts(A: Array) -> bool:
 
 def smith(A: Array, Q: Array, discrete: bool) -> Array | None:
     """The solution for a Hermitian Q, or None unless it comes quickly and to full accuracy."""
-    balanced, scale = balance(A)
+    balanced, scale = balance(A, discrete)
     weights = scale[:, None] * scale
     power, X = balanced, (target := Q / weights)
     if not discrete:

@@ -43,7 +43,8 @@ def _best(problem: DenseProblem, method: str, maxiter: int | None) -> tuple[Refi
     found = []
     for name, start in _starts(problem, method, maxiter):
         try:
-            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            # SciPy reports an overflow in its input as a ValueError.
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
                 found.append((refine(problem, start(problem)), name))
         except ConvergenceError:
             if maxiter is not None and method == "doubling":

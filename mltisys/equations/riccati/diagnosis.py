@@ -1,12 +1,11 @@
 """Why a Riccati equation has no stabilizing solution."""
 
 import numpy as np
-from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys.equations.riccati.problem import DenseProblem
-from mltisys.equations.riccati.schur import extended_pencil
-from mltisys.errors import NoSolutionError, listing
+from mltisys.equations.riccati.schur import pencil_eigenvalues
+from mltisys.errors import ConvergenceError, NoSolutionError, listing
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes, unreached_modes, values_of
 from mltisys.spectra.regions import Region
 
@@ -75,10 +74,10 @@ def structural_fault(problem: DenseProblem) -> NoSolutionError | None:
 
 def explain(problem: DenseProblem) -> NoSolutionError:
     """The error to raise when no method has found a solution and there is no structural fault."""
-    M, N = extended_pencil(problem)
-    with np.errstate(all="ignore"):
-        values = linalg.eigvals(M, N) if np.isfinite(M).all() else np.zeros(0)
-    values = values[np.isfinite(values)]
+    try:
+        values = pencil_eigenvalues(problem)
+    except ConvergenceError:
+        values = np.zeros(0)
     size = 1.0 if problem.region.discrete else np.abs(values).max(initial=0)
     close = values[np.abs(problem.region.excess(values)) <= 1e-6 * size]
     if close.size:

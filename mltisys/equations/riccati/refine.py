@@ -35,7 +35,8 @@ def closed_loop_form(problem: DenseProblem, X: Array) -> tuple[SchurForm, float]
     loop = problem.closed_loop(X)
     if not np.isfinite(loop).all():
         raise np.linalg.LinAlgError("the closed loop overflows")
-    form = SchurForm(adj(loop), triangular=problem.region.discrete)
+    discrete = problem.region.discrete
+    form = SchurForm(adj(loop), triangular=discrete, discrete=discrete)
     margin = -problem.region.excess(form.eigenvalues).max()
     if margin <= 0 or (margin <= 10 * EPS * fro(form.T) and not_stable(loop, problem.region).size):
         raise np.linalg.LinAlgError("the closed loop is not stable")

@@ -1,10 +1,13 @@
 """Riccati solutions from the stable subspace of the Hamiltonian, or of the extended pencil."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy import linalg
 
 from mltisys._checks import Array
 from mltisys.equations.riccati.problem import DenseProblem
+from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part, mm, solve
 from mltisys.kernels.columns import fro
 
@@ -46,8 +49,20 @@ def extended_pencil(problem: DenseProblem) -> tuple[Array, Array]:
         N = np.block([[I, O], [O, I], [none, none]])
     if not m:
         return M, N
-    complement = adj(linalg.qr(np.vstack([B, -S, R]))[0][:, m:])
+    complement = adj(linalg.qr(np.vstack([B, -S, R]), check_finite=False)[0][:, m:])
     return mm(complement, M), mm(complement, N)
+
+
+def pencil_eigenvalues(problem: DenseProblem) -> Array:
+    """The finite eigenvalues of the extended pencil."""
+    M, N = extended_pencil(problem)
+    # The complex iteration takes other shifts, and can converge where the real one does not.
+    for dtype in (M.dtype, complex) if np.isfinite(M).all() and np.isfinite(N).all() else ():
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            values = linalg.eigvals(M.astype(dtype), N.astype(dtype))
+            return values[np.isfinite(values)]
+    message = "the eigenvalues of the Hamiltonian are out of reach; rescale the system or weights"
+    raise ConvergenceError(message, None, [])
 
 
 def ordered_qz(problem: DenseProblem) -> Array:

@@ -6,6 +6,7 @@ millionfold, the chance that an unstable mode remains is about one in a million,
 A is.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,14 @@ from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.solvers import solver_near
 
 _MAX_SHIFTS, _ARNOLDI_STEPS = 150, 16
+
+
+class _Guess(NamedTuple):
+    """An approximate eigenvalue, whose vector is ``basis @ coordinates``."""
+
+    value: complex
+    basis: Array
+    coordinates: Array
 
 
 class _Ritz(NamedTuple):
@@ -62,16 +71,43 @@ class Search:
     def solver(self, shift: complex) -> Solver:
         return solver_near(self.A, shift if self.A._is_complex or shift.imag else shift.real)
 
-    def dominant(self, recent: list[Array]) -> tuple[complex, Array]:
-        """The Ritz pair on the recent iterates that makes up most of the latest."""
+    def ranked(self, values: Array, vectors: Array, basis: Array, x: Array) -> list[_Guess]:
+        """The Ritz pairs that make up most of `x`, the largest part first."""
+        shares = np.abs(np.linalg.lstsq(vectors, basis.conj().T @ x, rcond=None)[0][:, 0])
+        if not self.A._is_complex:
+            shares[values.imag < 0] = 0
+        guesses = []
+        for index in np.argsort(-shares)[: np.count_nonzero(shares >= 0.3 * shares.max())]:
+            value, vector = complex(values[index]), vectors[:, [index]]
+            if not self.A._is_complex and abs(value.imag) < 1e-3 * abs(
+                value - self.region.discrete
+            ):
+                value, vector = complex(value.real), vector.real
+            guesses.append(_Guess(value, basis, vector))
+        return guesses
+
+    def glance(self, recent: list[Array]) -> list[_Guess]:
+        """Guesses from the recent iterates, which cost no solve."""
         basis = rough_basis(beside(*(x / fro(x) for x in recent)))
         values, vectors = np.linalg.eig(basis.conj().T @ self.A._apply(basis))
-        shares = np.linalg.lstsq(vectors, basis.conj().T @ recent[-1], rcond=None)[0]
-        best = np.argmax(np.abs(shares))
-        value, vector = complex(values[best]), vectors[:, [best]]
-        if not self.A._is_complex and abs(value.imag) < 1e-3 * abs(value - self.region.discrete):
-            value, vector = complex(value.real), vector.real
-        return value, times(basis, vector)
+        return self.ranked(values, vectors, basis, recent[-1])[:1]
+
+    def survey(self, x: Array, value: complex) -> list[_Guess]:
+        """Guesses from the inverse, which a trace of a very fast mode in `x` cannot mislead."""
+        shift = self.region.discrete + math.sqrt(self.pace(value) * self.rates.slow)
+        space = self.arnoldi(self.solver(complex(shift)), x, _ARNOLDI_STEPS)
+        inverses, vectors = np.linalg.eig(space.H[: space.done, : space.done])
+        values = shift + 1 / np.where(inverses == 0, 1e-300, inverses)
+        return self.ranked(values, vectors, space.rows[: space.done].T, x)[:4]
+
+    def arnoldi(self, solve: Solver, start: Array, steps: int) -> Krylov:
+        require_fit((len(start), steps + 1), start.dtype, "the search for modes")
+        space = Krylov(start, steps + 1, np.result_type(start, self.A.dtype), self.basis)
+        while not (space.is_full or space.is_invariant):
+            space.grow(solve)
+        if not (space.done and np.isfinite(space.H).all()):
+            raise ConvergenceError("the search for modes broke down in a shifted solve")
+        return space
 
     def damp(self, x: Array, value: complex) -> list[Array]:
         """Apply, twice, the Cayley transform that vanishes at the stable image of `value`."""
@@ -98,14 +134,8 @@ class Search:
 
     def nearest(self, shift: complex, solve: Solver, vector: Array, steps: int) -> _Ritz:
         """The Schur vectors of a shift-and-invert Krylov space, the nearest to `shift` first."""
-        start = self.deflate(solve(vector))
-        require_fit((len(start), steps + 1), start.dtype, "the search for modes")
-        space = Krylov(start, steps + 1, start.dtype, self.basis)
-        while not (space.is_full or space.is_invariant):
-            space.grow(solve)
+        space = self.arnoldi(solve, self.deflate(solve(vector)), steps)
         k = space.done
-        if not (k and np.isfinite(space.H).all()):
-            raise ConvergenceError("the search for modes broke down in a shifted solve")
         T, U = triangular_schur(space.H[:k, :k])
         T, U = reorder_schur(T, U, np.argsort(-np.abs(np.diagonal(T)), kind="stable"))
         inverses = np.where(np.diagonal(T) == 0, 1e-300, np.diagonal(T))
@@ -179,10 +209,11 @@ class Search:
     def is_clear(self) -> bool:
         """Follow one random tensor until it has vanished, or has revealed an unstable mode."""
         x = self.deflate(self.random.standard_normal((self.A._size[0], 1)))
-        recent, sizes, patience = [x], [fro(x)], 4
+        recent, sizes, patience, surveyed = [x], [fro(x)], 4, np.inf
+        guesses: list[_Guess] = []
         with progress("stability") as bar, np.errstate(all="ignore"):
             while not sizes[-1] <= 1e-6:
-                hopeless = len(sizes) > _MAX_SHIFTS // 4 and min(sizes) > 1e-2 * sizes[0]
+                hopeless = len(sizes) > _MAX_SHIFTS // 3 and min(sizes) > 1e-2 * sizes[0]
                 if hopeless or len(sizes) > _MAX_SHIFTS or not np.isfinite(sizes[-1]):
                     raise ConvergenceError(
                         "the search for unstable modes did not settle: A has too many lightly "
@@ -190,19 +221,22 @@ class Search:
                         "spectrum would come from the factors.",
                         history=sizes,
                     )
-                value, vector = self.dominant(recent)
-                patience -= 1
-                growing = self.region.excess(np.array(value)) > 0
+                guesses, patience = guesses or self.glance(recent), patience - 1
+                growing = self.region.excess(np.array(guesses[0].value)) > 0
                 stuck = patience <= 0 and (growing or sizes[-1] > 0.7 * sizes[-3])
                 if stuck or sizes[-1] > 1e8 * sizes[0]:
-                    patience, found = 3, self.converge(value, vector)
-                    if found is not None:
+                    guesses = self.survey(recent[-1], guesses[0].value)
+                    value, basis, vector = guesses[0]
+                    damped = self.region.excess(np.array(value)) < -1e-2 * self.pace(value)
+                    resists, surveyed, patience = sizes[-1] > 0.5 * surveyed, sizes[-1], 3
+                    look = resists or not damped
+                    if look and (found := self.converge(value, times(basis, vector))) is not None:
                         if self.region.excess(np.array(found)) > -self.blur(found):
                             return False
-                        recent = [self.deflate(recent[-1])]
+                        recent, guesses = [self.deflate(recent[-1])], guesses[1:]
                         sizes.append(fro(recent[-1]))
                         continue
-                recent = [*recent, *self.damp(recent[-1], value)][-4:]
+                recent = [*recent, *self.damp(recent[-1], guesses.pop(0).value)][-4:]
                 sizes.append(fro(recent[-1]))
                 bar.update()
         return True

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from mltisys.systems.system import ForeignSystem, Labels, MLTISystem
+from mltisys.systems.transfer_functions import realize
 
 
 def is_foreign(value: Any) -> bool:
@@ -44,7 +45,9 @@ def from_control(
     Parameters
     ----------
     sys : control.StateSpace or control.TransferFunction
-        An unspecified time base (``dt=None``) is read as continuous time.
+        An unspecified time base (``dt=None``) is read as continuous time. A transfer function
+        must be proper. It keeps every pole, even one that a zero cancels; entries with equal
+        denominators share their states within a column, or within a row.
     states, inputs, outputs : mapping, optional
         The modes to fold to, as for `MLTISystem`. Without them there is one mode, whose
         coordinates are the signal names if any were set.
@@ -62,13 +65,16 @@ def from_control(
         raise TypeError(
             f"sys must be a control.StateSpace or TransferFunction, got {type(sys).__name__}"
         )
-    flat = sys if isinstance(sys, control.StateSpace) else control.ss(sys)
-    if states is None:
-        states = _signal_labels(flat.state_labels, "state", flat.nstates)
+    dt = sys.dt or 0
+    if isinstance(sys, control.TransferFunction):
+        A, B, C, D = realize(sys.num, sys.den, bool(dt))
+    else:
+        A, B, C, D = sys.A, sys.B, sys.C, sys.D
+        if states is None:
+            states = _signal_labels(sys.state_labels, "state", sys.nstates)
     if inputs is None:
-        inputs = _signal_labels(sys.input_labels, "input", flat.ninputs)
+        inputs = _signal_labels(sys.input_labels, "input", sys.ninputs)
     if outputs is None:
-        outputs = _signal_labels(sys.output_labels, "output", flat.noutputs)
+        outputs = _signal_labels(sys.output_labels, "output", sys.noutputs)
     name = None if re.fullmatch(r"sys\[\d+\].*", sys.name) else sys.name
-    A, B, C, D, dt = flat.A, flat.B, flat.C, flat.D, flat.dt or 0
     return MLTISystem(A, B, C, D, dt, states=states, inputs=inputs, outputs=outputs, name=name)

@@ -1,24 +1,28 @@
-"""Adaptive integration with SciPy's `solve_ivp`."""
+"""Adaptive integration with the solvers behind SciPy's `solve_ivp`."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import integrate as solvers
 from scipy import sparse
-from scipy.integrate import solve_ivp
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
 from mltisys.projection.routes import for_repeated_use, is_large
-from mltisys.simulation.signals import Signal
+from mltisys.simulation.signals import Pieces, Signal
 from mltisys.tensors.base import PairedTensor
 
 Law = Callable[[float, Array], Array]
 
 STIFF_METHODS = ("Radau", "BDF", "LSODA")
 METHODS = ("RK45", "RK23", "DOP853", *STIFF_METHODS)
+#: The most evaluations between two time points.
 _MAX_EVALUATIONS = 300_000
+#: A law is looked at this often over the whole run at least, however few the time points.
+_LOOKS = 64
 
 
 def still_real(values: Array) -> Array:
@@ -41,15 +45,87 @@ def _jacobian_matrix(A: PairedTensor, method: str) -> Any:
     return A._unfolded(f"the Jacobian for {method}", 'method="auto" needs none.')
 
 
-class _Equation:
-    """The right-hand side and its Jacobian in real variables, which all of SciPy's methods take."""
+class _Stretch(NamedTuple):
+    """Consecutive steps that one solver takes. Times within it count from its `start`."""
+
+    start: float
+    #: Where the steps end.
+    marks: Array
+    #: The longest stride that misses no feature of the input.
+    stride: float
+    #: The input, from the time within the stretch and the state.
+    given: Law
+
+
+def _alike(steps: Array) -> Iterator[slice]:
+    """Runs of steps within a factor of four of each other."""
+    first, low, high = 0, np.inf, 0.0
+    for index, step in enumerate(steps):
+        low, high = min(low, step), max(high, step)
+        if high > 4 * low:
+            yield slice(first, index)
+            first, low, high = index, step, step
+    yield slice(first, len(steps))
+
+
+def _under_law(times: Array, law: Law) -> Iterator[_Stretch]:
+    def stretch(own: Array) -> _Stretch:
+        stride = min(np.diff(own).min(), (times[-1] - times[0]) / _LOOKS)
+        return _Stretch(
+            own[0], own[1:] - own[0], stride, lambda t, x: law(min(own[0] + t, own[-1]), x)
+        )
+
+    return (stretch(times[run.start : run.stop + 1]) for run in _alike(np.diff(times)))
+
+
+def _piecewise(start: float, pieces: Pieces, method: str) -> Iterator[_Stretch]:
+    steps, coefficients = pieces.steps, pieces.coefficients[:, :, 0]
+    starts, powers = start + np.cumsum(steps) - steps, np.arange(coefficients.shape[1])
+    is_constant = len(powers) < 2
+
+    def stretch(run: slice) -> _Stretch:
+        own, marks = steps[run], np.cumsum(steps[run])
+
+        def given(time: float, state: Array) -> Array:
+            k = min(int(marks.searchsorted(time)), len(own) - 1)
+            return ((time - (marks[k] - own[k])) / own[k]) ** powers @ coefficients[run.start + k]
+
+        stride = np.inf if is_constant or len(own) == 1 else own.min()
+        return _Stretch(starts[run.start], marks, stride, given)
+
+    if is_constant:
+        return map(stretch, [slice(0, len(steps))])
+    # Starting afresh at each kink is quickest, but SciPy never frees the workspace of an LSODA.
+    singly = (slice(k, k + 1) for k in range(len(steps)))
+    return map(stretch, _alike(steps) if method == "LSODA" else singly)
+
+
+class _Integrator:
+    """Follows the state in real variables, which all of SciPy's methods take.
+
+    Each solver's clock runs from 0 to 1, so neither the unit nor the origin of time matters to it.
+    """
 
     def __init__(
-        self, A: PairedTensor, B: PairedTensor, signal: Signal, law: Law | None, is_complex: bool
+        self,
+        A: PairedTensor,
+        B: PairedTensor,
+        state: Array,
+        duration: float,
+        method: str,
+        tolerances: tuple[float, float | None],
     ) -> None:
-        self.A, self.B = for_repeated_use(A, A), B
-        self.signal, self.law, self.is_complex = signal, law, is_complex
-        self.interval = self.evaluations = 0
+        self.A, self.B, self.method = for_repeated_use(A, A), B, method
+        self.rtol, self.atol = tolerances
+        self.is_complex, self.rate = np.iscomplexobj(state), A._magnitude + 1 / duration
+        self.values, self.sizes, self.evaluations = self.packed(state), np.abs(state), 0
+        self.matrix = None
+        if method in STIFF_METHODS:
+            self.matrix = matrix = _jacobian_matrix(A, method)
+            if self.is_complex:
+                blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
+                is_sparse = sparse.issparse(matrix)
+                self.matrix = sparse.bmat(blocks, "csc") if is_sparse else np.block(blocks)
 
     def packed(self, values: Array) -> Array:
         return np.concatenate([values.real, values.imag]) if self.is_complex else still_real(values)
@@ -58,39 +134,88 @@ class _Equation:
         half = len(values) // 2
         return values[:half] + 1j * values[half:] if self.is_complex else values
 
-    def drive(self, time: float, state: Array) -> Array:
-        given = (
-            self.signal.at(time, self.interval)[0] if self.law is None else self.law(time, state)
-        )
-        return self.B._apply(given[:, None])[:, 0]
+    def expect(self, inputs: Array) -> None:
+        """Allow, in the absolute tolerance, for the state that these inputs will bring about."""
+        push = self.B._apply(inputs[:, None])[:, 0]
+        self.sizes = np.maximum(self.sizes, np.abs(push) / self.rate)
 
-    def __call__(self, time: float, values: Array) -> Array:
-        self.evaluations += 1
-        if self.evaluations > _MAX_EVALUATIONS:
-            raise ConvergenceError(
-                f"the integration is stuck at t = {time:.6g}. A law that switches may chatter "
-                "there: smooth it. A stiff system needs a stiff method"
-            )
-        if not np.isfinite(values).all():
-            raise OverflowError(f"the response overflows float64 at t = {time:.6g}")
-        state = self.unpacked(values)
-        return self.packed(self.A._apply(state[:, None])[:, 0] + self.drive(time, state))
+    def _solver(self, stretch: _Stretch, origin: float, has_law: bool) -> Any:
+        """A solver for the rest of the stretch, from the time `origin` within it."""
+        span, matrix = stretch.marks[-1] - origin, self.matrix
 
-    def jacobian(self, method: str, scale: float) -> Any:
-        matrix = _jacobian_matrix(self.A, method)
-        if self.is_complex:
-            blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
-            matrix = sparse.bmat(blocks, "csc") if sparse.issparse(matrix) else np.block(blocks)
-        if self.law is None or sparse.issparse(matrix):
-            return (lambda time, values: matrix) if method == "LSODA" else matrix
+        def drive(clock: float, state: Array) -> Array:
+            return self.B._apply(stretch.given(origin + clock * span, state)[:, None])[:, 0]
 
-        def with_law(time: float, values: Array) -> Array:
-            step = 1e-7 * (np.abs(values).max() or scale)
-            points = [values, *(values + step * np.eye(len(values)))]
-            pushes = np.array([self.packed(self.drive(time, self.unpacked(x))) for x in points])
-            return matrix + (pushes[1:] - pushes[0]).T / step
+        def slope(clock: float, values: Array) -> Array:
+            self.evaluations += 1
+            time = stretch.start + origin + clock * span
+            if self.evaluations > _MAX_EVALUATIONS:
+                raise _stuck(time)
+            if not np.isfinite(values).all():
+                raise OverflowError(f"the response overflows float64 at t = {time:.6g}")
+            state = self.unpacked(values)
+            return span * self.packed(self.A._apply(state[:, None])[:, 0] + drive(clock, state))
 
-        return with_law
+        def jacobian(clock: float, values: Array) -> Array:
+            if not has_law:
+                return span * matrix
+            steps = 1e-7 * np.maximum(np.abs(values), floors / self.rtol)
+            points = [values, *(values + np.diag(steps))]
+            pushes = np.array([self.packed(drive(clock, self.unpacked(x))) for x in points])
+            return span * (matrix + (pushes[1:] - pushes[0]).T / steps)
+
+        # States may be in very different units, so each is held to its own size. If nothing has
+        # one yet, the first input to come stalls the solver, and gives them.
+        floors = np.maximum(1e-2 * self.rtol * self.sizes, 1e-14 * (self.sizes.max() or 1e-60))
+        floors = np.tile(floors, 1 + self.is_complex)
+        options: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol or floors}
+        if matrix is not None:
+            varies = self.method == "LSODA" or (has_law and not sparse.issparse(matrix))
+            options["jac"] = jacobian if varies else span * matrix
+        stride = min(float(stretch.stride) / float(span), 1.0)
+        if self.method == "LSODA":
+            # It starts with a method for mild problems, which diverges on a longer step.
+            options["first_step"] = min(stride, 1e-3 / max(self.rate * span, 1))
+        return getattr(solvers, self.method)(slope, 0, self.values, 1, max_step=stride, **options)
+
+    def follow(self, stretch: _Stretch, has_law: bool) -> Iterator[Array]:
+        """Yield the state at each mark."""
+        marks, origin, done, stalls = stretch.marks, 0.0, 0, 0
+        while done < len(marks):
+            span = marks[-1] - origin
+            solver = self._solver(stretch, origin, has_law)
+            while done < len(marks):
+                before, message = solver.t, solver.step()
+                self.values = solver.y
+                # At a jump in a law the steps may have to be finer than the clock.
+                if message or (solver.t < 1 and solver.t - before <= 100 * EPS * before):
+                    break
+                between = None
+                while done < len(marks) and (clock := (marks[done] - origin) / span) <= solver.t:
+                    if clock < solver.t:
+                        between = between or solver.dense_output()
+                    yield self.unpacked(between(clock) if between else solver.y)
+                    done, self.evaluations, stalls = done + 1, 0, 0
+            origin += solver.t * span
+            # A solver refers to itself, and would keep its arrays until a garbage collection.
+            vars(solver).clear()
+            if done < len(marks):
+                time, state = stretch.start + origin, self.unpacked(self.values)
+                if (stalls := stalls + 1) > 1000:
+                    raise _stuck(time)
+                if message and self.method == "LSODA":
+                    self.method = "BDF"
+                self.expect(stretch.given(origin + 1e-9 * span + 8 * EPS * abs(time), state))
+                while done < len(marks) and marks[done] <= origin:
+                    yield state
+                    done += 1
+
+
+def _stuck(time: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"the integration is stuck at t = {time:.6g}. A law that switches may chatter there: "
+        "smooth it. A stiff system needs a stiff method"
+    )
 
 
 def integrate(
@@ -107,30 +232,19 @@ def integrate(
     times = signal.times
     if len(times) < 2:
         return
-    inputs = (
-        signal.samples[:, 0] if law is None else np.array([law(t, state) for t in times[[0, -1]]])
-    )
-    is_complex = np.result_type(A.dtype, B.dtype, state, inputs).kind == "c"
-    equation = _Equation(A, B, signal, law, is_complex)
-    push = np.abs(B._apply(inputs[np.linalg.norm(inputs, axis=1).argmax(), :, None])[:, 0])
-    sizes = np.abs(state) + push / (A._magnitude + 1 / (times[-1] - times[0]))
-    scale = sizes.max() or 1e-6
-    # States may be in very different units, so each is held to its own size.
-    floors = np.tile(np.maximum(1e-2 * rtol * sizes, 1e-14 * scale), 1 + is_complex)
-    options = {"method": method, "rtol": rtol, "atol": atol or floors}
-    if method in STIFF_METHODS:
-        options["jac"] = equation.jacobian(method, scale)
-    # An input that varies is integrated from one time point to the next, so no kink is missed.
-    stride = max(1, 2**22 // len(state)) if signal.is_constant and law is None else 1
     require_fit((16, len(state)), float, "the integrator")
-    values = equation.packed(state)
-    for start in range(0, len(times) - 1, stride):
-        span = times[start : start + stride + 1]
-        equation.interval, equation.evaluations = start, -1000 * len(span)
-        result = solve_ivp(equation, span[[0, -1]], values, t_eval=span[1:], **options)
-        if not result.success:
-            raise ConvergenceError(
-                f"{method} failed after t = {span[0]:.6g}: {result.message}", values
-            )
-        values = result.y[:, -1]
-        yield from equation.unpacked(result.y).T
+    if law is None:
+        pieces = signal.pieces(rtol)
+        stretches, reported = _piecewise(times[0], pieces, method), pieces.reported
+        tables = signal.samples[:, 0], pieces.coefficients[:, :1, 0].sum(axis=1)
+        inputs = (table[np.abs(table).max(axis=1, initial=0).argmax()] for table in tables)
+    else:
+        stretches, reported = _under_law(times, law), np.ones(len(times) - 1, bool)
+        inputs = (law(t, state) for t in np.linspace(times[0], times[-1], _LOOKS + 1))
+    ends = signal.samples[0] if law is None else np.array([law(t, state) for t in times[[0, -1]]])
+    state = state.astype(np.result_type(A.dtype, B.dtype, state, ends))
+    integrator = _Integrator(A, B, state, times[-1] - times[0], method, (rtol, atol))
+    for given in inputs:
+        integrator.expect(given)
+    states = (x for stretch in stretches for x in integrator.follow(stretch, law is not None))
+    yield from compress(states, reported)

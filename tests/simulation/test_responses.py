@@ -66,8 +66,10 @@ def test_a_function_is_followed_between_the_time_points():
 
 
 def test_stiff_methods_get_a_jacobian(monkeypatch):
-    seen, original = [], integrate.solve_ivp
-    monkeypatch.setattr(integrate, "solve_ivp", lambda *a, **k: seen.append(k) or original(*a, **k))
+    seen, original = [], integrate.solvers.BDF
+    monkeypatch.setattr(
+        integrate.solvers, "BDF", lambda *a, **k: seen.append(k) or original(*a, **k)
+    )
     mlti.simulate(LAG, [0, 1], 1, controller=lambda t, X: -1e6 * X, method="BDF")
     assert seen[0]["jac"](0, np.ones(1)) == pytest.approx(-1 - 1e6)
 

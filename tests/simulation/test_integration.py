@@ -1,0 +1,81 @@
+import gc
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import mltisys as mlti
+from tests.helpers import assert_close
+
+LAG = mlti.ss(-1, 1, 1)
+every_method = pytest.mark.parametrize("method", ["RK45", "DOP853", "Radau", "BDF", "LSODA"])
+
+
+def pulse_response(t, on, off, rate):
+    """The response of ``1 / (s + rate)`` to a unit pulse."""
+    rise, fall = (np.exp(-rate * np.maximum(t - edge, 0)) for edge in (on, off))
+    return (fall - rise) / rate
+
+
+@every_method
+@pytest.mark.parametrize(("on", "off"), [(1.05, 2), (1.096, 1.104)], ids=["long", "brief"])
+@pytest.mark.parametrize(("height", "unit"), [(1, 1), (1e-18, 1e9), (1e12, 1e-9)])
+def test_a_law_may_switch_on_while_the_state_is_zero(on, off, height, unit, method):
+    def law(t, X):
+        return height * (on <= t / unit < off) - X
+
+    t = np.linspace(0, 3, 31 if off == 2 else 401)
+    sys = mlti.ss(-1 / unit, 1 / unit, 1)
+    y = mlti.simulate(sys, t * unit, 0, controller=law, method=method).outputs
+    assert_close(y / height, pulse_response(t, on, off, 2), 1e-5)
+
+
+def test_a_law_may_jump_late_in_a_stiff_plant():
+    t, sys = 1e4 + np.arange(4), mlti.ss([[-1e8, 0], [1, -1]], [1e8, 0], [0, 1])
+    y = mlti.simulate(sys, t, 0, controller=lambda t, X: float(t > 10001.5)).outputs
+    assert_close(y, pulse_response(t, 10001.5, np.inf, 1), 1e-6)
+
+
+@every_method
+def test_a_pulse_between_two_time_points_is_found(method):
+    t = np.array([0, 10])
+    forced = mlti.forced_response(LAG, t, lambda t: float(4 < t < 6), method=method)
+    ruled = mlti.simulate(LAG, t, controller=lambda t, X: float(4 < t < 6), method=method)
+    for response in (forced, ruled):
+        assert_close(response.outputs, pulse_response(t, 4, 6, 1), 1e-6)
+
+
+@every_method
+@pytest.mark.parametrize("t", [[0, 1, np.nextafter(1, 2), 2], [1, np.nextafter(1, 2)], [0, 1e-300]])
+def test_time_points_may_be_one_rounding_apart(t, method):
+    y = mlti.simulate(LAG, t, 1, controller=lambda t, X: -X, method=method).outputs
+    assert_close(y, np.exp(-2 * (np.array(t) - t[0])), 1e-6)
+
+
+@pytest.mark.parametrize(("method", "size"), [("RK45", 60), ("LSODA", 12)])
+@pytest.mark.parametrize("has_law", [True, False])
+def test_memory_does_not_grow_with_the_time_points(method, size, has_law):
+    A = mlti.kron_sum(-np.eye(size), -np.eye(size + 1))
+    sys = mlti.ss(A, np.ones((size**2 + size, 1)), np.ones((1, size**2 + size)))
+
+    def peak(count):
+        t, options = np.linspace(0, 1, count), {"method": method, "keep_states": False}
+        gc.disable()
+        tracemalloc.start()
+        try:
+            if has_law:
+                mlti.simulate(sys, t, 1, controller=lambda t, X: -X[0, 0], **options)
+            else:
+                mlti.forced_response(sys, t, t, 1, **options)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+            gc.enable()
+
+    assert peak(60) < 2 * peak(2)
+
+
+def test_a_law_that_chatters_is_named(monkeypatch):
+    monkeypatch.setattr("mltisys.simulation.integrate._MAX_EVALUATIONS", 3000)
+    with pytest.raises(mlti.ConvergenceError, match=r"stuck at t = 0.69.*chatter"):
+        mlti.simulate(LAG, [0, 2], 1, controller=lambda t, X: -np.sign(X))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ from mltisys._checks import Array, is_scalar, read_only
 from mltisys._options import require_fit
 from mltisys.errors import warn
 from mltisys.linalg import norm
+from mltisys.simulation.horizon import on_default_times
 from mltisys.simulation.result import TimeResponse
 from mltisys.simulation.run import Record, Settings, run
 from mltisys.simulation.signals import Signal, constant, read_inputs
@@ -49,6 +51,20 @@ def _initial(sys: MLTISystem, value: Any, alias: Any) -> Array:
         raise ValueError(f"initial_state names {unknown}, but the state's parts are {list(parts)}")
     pieces = [read_signal(value.get(n, 0), f"initial_state[{n!r}]", m) for n, m in parts.items()]
     return np.concatenate([np.zeros(0), *pieces])[None]
+
+
+def _on_times(
+    sys: MLTISystem,
+    timepts: Any,
+    respond: Callable[[Array], Record],
+    initial: Array | None,
+    driven: bool,
+) -> tuple[Array, Record]:
+    """The times, given or chosen, and the response at them."""
+    if timepts is None:
+        return on_default_times(sys, respond, initial, driven)
+    times = read_times(timepts, sys)
+    return times, respond(times)
 
 
 def _result(
@@ -134,7 +150,8 @@ def initial_response(
 ) -> TimeResponse:
     """Simulate the response to an initial state, with the options of `forced_response`.
 
-    Without `timepts` the horizon comes from the poles.
+    Without `timepts` the horizon comes from the poles, and is extended until a stable system has
+    settled. The grid is uniform, but for extra points in a first step that would hide the rise.
 
     Examples
     --------
@@ -144,10 +161,13 @@ def initial_response(
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
     initial = _initial(sys, initial_state, X0)
-    times = read_times(_either(timepts, "timepts", T, "T"), sys)
-    return _result(
-        sys, times, run(sys, initial, _silence(sys, times, 1), how), how, per_input=False
-    )
+
+    def respond(times: Array) -> Record:
+        return run(sys, initial, _silence(sys, times, 1), how)
+
+    timepts = _either(timepts, "timepts", T, "T")
+    times, record = _on_times(sys, timepts, respond, initial, driven=False)
+    return _result(sys, times, record, how, per_input=False)
 
 
 def _silence(sys: MLTISystem, times: Array, traces: int) -> Signal:
@@ -186,10 +206,14 @@ def step_response(
     array([0.  , 0.5 , 0.75])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    times = read_times(_either(timepts, "timepts", T, "T"), sys)
-    signal = constant(times, _unit_inputs(sys, times))
-    initial = np.repeat(_initial(sys, initial_state, X0), sys.ninputs, axis=0)
-    return _result(sys, times, run(sys, initial, signal, how), how, per_input=True)
+    timepts, initial = _either(timepts, "timepts", T, "T"), _initial(sys, initial_state, X0)
+
+    def respond(times: Array) -> Record:
+        signal = constant(times, _unit_inputs(sys, times))
+        return run(sys, np.repeat(initial, sys.ninputs, axis=0), signal, how)
+
+    times, record = _on_times(sys, timepts, respond, initial, driven=True)
+    return _result(sys, times, record, how, per_input=True)
 
 
 def impulse_response(
@@ -216,13 +240,17 @@ def impulse_response(
     array([2., 1.])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    times = read_times(_either(timepts, "timepts", T, "T"), sys)
+    timepts = _either(timepts, "timepts", T, "T")
+    times, record = _on_times(sys, timepts, partial(_impulses, sys, how), None, driven=True)
+    if not sys.dt and norm(sys.D):
+        warn("sys has direct feedthrough; the impulse that D passes through is left out")
+    return _result(sys, times, record, how, per_input=True)
+
+
+def _impulses(sys: MLTISystem, how: Settings, times: Array) -> Record:
     units = _unit_inputs(sys, times)
     if not sys.dt:
-        if norm(sys.D):
-            warn("sys has direct feedthrough; the impulse that D passes through is left out")
-        record = run(sys, sys.B._unfolded().T, _silence(sys, times, sys.ninputs), how)
-        return _result(sys, times, record, how, per_input=True)
+        return run(sys, sys.B._unfolded().T, _silence(sys, times, sys.ninputs), how)
     # The pulse must end after one sample, even where the time points skip that sample.
     numbers, period = sample_numbers(times, sys.dt)
     skipped = len(times) > 1 and numbers[1] > 1
@@ -236,7 +264,7 @@ def impulse_response(
         record = record._replace(
             outputs=np.asarray(outputs), states=states, inputs=np.asarray(inputs)
         )
-    return _result(sys, times, record, how, per_input=True)
+    return record
 
 
 def simulate(
@@ -281,8 +309,11 @@ def simulate(
     if not callable(controller):
         gain = read_operator(controller, "controller", inputs, states)
         loop = state_feedback(sys, gain)
-        times = read_times(timepts, loop)
-        record = run(loop, initial, _silence(sys, times, 1), how, -gain)
+
+        def respond(times: Array) -> Record:
+            return run(loop, initial, _silence(sys, times, 1), how, -gain)
+
+        times, record = _on_times(loop, timepts, respond, initial, driven=False)
         return _result(sys, times, record, how, per_input=False)
     if timepts is None:
         raise TypeError("timepts is missing: give the times, or the final time")

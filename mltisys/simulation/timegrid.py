@@ -1,4 +1,4 @@
-"""Reading time points, and choosing them when none are given."""
+"""Reading time points, and uniform grids up to a final time."""
 
 from typing import Any
 
@@ -12,45 +12,35 @@ from mltisys.spectra.stability import multiplicity
 from mltisys.systems.system import MLTISystem
 
 
-def _horizon(rates: Array, idle: float) -> float:
-    """Long enough to settle, or to show a few periods or a clear growth."""
-    if not rates.size:
-        return idle
-    with np.errstate(divide="ignore"):
-        periods, folding = 2 * np.pi / np.abs(rates.imag), 1 / np.abs(rates.real)
-    undamped = np.abs(rates.real) <= 1e-6 * np.abs(rates)
-    spans = np.where(undamped, 6 * periods, np.minimum(8 * folding, 40 * periods))
-    growing = (rates.real > 0) & ~undamped
-    return float(np.minimum(5 * folding, spans)[growing].min() if growing.any() else spans.max())
+def time_scales(sys: MLTISystem) -> tuple[Array, int]:
+    """The poles as rates, and the number of integrators, which are left out of them."""
+    poles, rest = sys.poles(), float(bool(sys.dt))
+    poles = poles[np.argsort(np.abs(poles - rest))]
+    if is_large(sys.A):
+        integrators = int(np.count_nonzero(np.abs(poles - rest) <= 1e-10 * sys.A._magnitude))
+    else:
+        integrators = multiplicity(sys.A._unfolded(), rest)
+    # Integrators have no time scale, whatever rounding has made of their poles.
+    return continuous_poles(poles[integrators:], sys.dt), integrators
 
 
-def default_times(sys: MLTISystem, end: float | None) -> Array:
-    """A uniform grid from 0 that resolves the oscillations which last, up to `end` if given."""
-    period, large = float(sys.dt), is_large(sys.A)
-    rates = np.zeros(0, complex)
-    if end is None or not (large or period):
-        poles, rest = sys.poles(), float(bool(period))
-        poles = poles[np.argsort(np.abs(poles - rest))]
-        if large:
-            integrators = int(np.count_nonzero(np.abs(poles - rest) <= 1e-10 * sys.A._magnitude))
-        else:
-            integrators = multiplicity(sys.A._unfolded(), rest)
-        # Integrators have no time scale, whatever rounding has made of their poles.
-        rates = continuous_poles(poles[integrators:], sys.dt)
-    span = end or _horizon(rates, 10 * (period or 1))
-    if period:
-        steps = int(span / period + 1e-9) if end else int(np.clip(np.ceil(span / period), 10, 1e5))
+def uniform_times(sys: MLTISystem, span: float, rates: Array) -> Array:
+    """A uniform grid from 0 to `span` that resolves the oscillations which last."""
+    if period := float(sys.dt):
+        steps = int(span / period + 1e-9)
         require_fit((steps + 1,), float, "the time grid")
         return period * np.arange(steps + 1)
     lasting = np.abs(rates.imag[-rates.real * span < 100])
     wanted = 25 * span * lasting.max(initial=0) / (2 * np.pi)
-    return np.linspace(0, span, int(np.clip(wanted, 200, 200 if large else 5000)) + 1)
+    return np.linspace(0, span, int(np.clip(wanted, 200, 200 if is_large(sys.A) else 5000)) + 1)
 
 
 def read_times(timepts: Any, sys: MLTISystem) -> Array:
-    """Read increasing time points; a number is the final time, and None leaves all open."""
-    if timepts is None or is_scalar(timepts):
-        return default_times(sys, None if timepts is None else as_positive(timepts, "timepts"))
+    """Read increasing time points; a number is the final time."""
+    if is_scalar(timepts):
+        span = as_positive(timepts, "timepts")
+        rates = np.zeros(0) if sys.dt or is_large(sys.A) else time_scales(sys)[0]
+        return uniform_times(sys, span, rates)
     times = as_real_vector(timepts, "timepts")
     if not times.size:
         raise ValueError("timepts must hold at least one time")

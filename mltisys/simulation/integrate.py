@@ -139,6 +139,16 @@ class _Integrator:
         push = self.B._apply(inputs[:, None])[:, 0]
         self.sizes = np.maximum(self.sizes, np.abs(push) / self.rate)
 
+    def _floors(self, span: float) -> Array:
+        """The absolute tolerances. States may be in very different units, so each has its own."""
+        # If no state has a size yet, the first input to come stalls the solver, and gives them.
+        largest = self.sizes.max() or 1e-60
+        # A state cannot be held to less than the rounding errors in what flows into it.
+        mixed = self.sizes[:, None] * np.random.default_rng(0).standard_normal((len(self.sizes), 2))
+        inflow = span * np.abs(self.A._apply(mixed)).sum(axis=1)
+        noise = np.where(inflow > 0, np.clip(inflow, 1e-12 * largest, largest), largest)
+        return np.maximum(1e-2 * self.rtol * self.sizes, 1e-14 * noise)
+
     def _solver(self, stretch: _Stretch, origin: float, has_law: bool) -> Any:
         """A solver for the rest of the stretch, from the time `origin` within it."""
         span, matrix = stretch.marks[-1] - origin, self.matrix
@@ -164,10 +174,7 @@ class _Integrator:
             pushes = np.array([self.packed(drive(clock, self.unpacked(x))) for x in points])
             return span * (matrix + (pushes[1:] - pushes[0]).T / steps)
 
-        # States may be in very different units, so each is held to its own size. If nothing has
-        # one yet, the first input to come stalls the solver, and gives them.
-        floors = np.maximum(1e-2 * self.rtol * self.sizes, 1e-14 * (self.sizes.max() or 1e-60))
-        floors = np.tile(floors, 1 + self.is_complex)
+        floors = np.tile(self._floors(span), 1 + self.is_complex)
         options: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol or floors}
         if matrix is not None:
             varies = self.method == "LSODA" or (has_law and not sparse.issparse(matrix))

@@ -79,3 +79,11 @@ def test_a_law_that_chatters_is_named(monkeypatch):
     monkeypatch.setattr("mltisys.simulation.integrate._MAX_EVALUATIONS", 3000)
     with pytest.raises(mlti.ConvergenceError, match=r"stuck at t = 0.69.*chatter"):
         mlti.simulate(LAG, [0, 2], 1, controller=lambda t, X: -np.sign(X))
+
+
+@pytest.mark.parametrize("method", ["RK45", "LSODA"])
+def test_a_state_in_tiny_units_keeps_its_digits(method):
+    sys = mlti.ss([[0, 0, 0], [0, 0, 20], [0, -20, 0]], np.ones(3), [0, 1, 0])
+    t = np.linspace(0, 3, 4)
+    y = mlti.simulate(sys, t, [1e8, 1e-8, 0], controller=lambda t, X: 0, method=method).outputs
+    assert_close(y, 1e-8 * np.cos(20 * t), 1e-5)

@@ -135,7 +135,8 @@ class Transfer:
         """
         n, solved = len(self.T), self._solve(points)
         values = mm(self.C, solved).reshape(len(self.C), -1, len(points))
-        x = np.linalg.norm(solved, axis=0).reshape(-1, len(points))[:-1]
+        squares = sum(np.einsum("ij,ij->j", part, part) for part in (solved.real, solved.imag))
+        x = np.sqrt(squares).reshape(-1, len(points))[:-1]
         b, c = np.linalg.norm(self.B[:, :-1], axis=0), np.linalg.norm(self.C, axis=1)
         pushes = self.size / np.sqrt(n) * x + b[:, None]
         return values[:, :-1], EPS * (np.abs(values[:, -1:]) * pushes + c[:, None, None] * x)

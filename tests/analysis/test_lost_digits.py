@@ -168,3 +168,14 @@ def test_states_that_die_out_in_one_sample(units):
 def test_an_equation_that_overflows_raises_our_error(solver):
     with pytest.raises(mlti.MLTIError):
         solver([[1e200, 1e200], [0, 2e200]], [[0], [1e200]], 1e200 * np.eye(2), 1e-200)
+
+
+@pytest.mark.parametrize("units", UNITS)
+def test_a_filter_for_states_that_die_out_in_one_sample(units):
+    sys, plain = (chain_of_parts(1e-3, u, integrator=-100.0) for u in (units, (1, 1, 1, 1)))
+    A, B, C, P = plain.A.unfold(), plain.B.unfold(), plain.C.unfold(), np.zeros((12, 12))
+    for _ in range(1000):
+        gain = A @ P @ C.T / (C @ P @ C.T + 1e-3)
+        P = (A - gain @ C) @ P @ A.T + B @ B.T
+    found = (sys.C @ mlti.dlqe(sys, 1, 1e-3).L).unfold()
+    np.testing.assert_allclose(found, C @ gain, rtol=1e-8)

@@ -102,8 +102,10 @@ class DenseProblem:
             G = mm(B, B.T) / (fro(mm(B.T, Q, B)) or 1.0)
         n = len(A)
         pattern = np.block([[A, G], [Q, A.T]])
-        np.fill_diagonal(pattern, 0)
-        exponents = np.log2(balance(pattern)[1])
+        discrete = self.region.discrete
+        if not discrete:
+            np.fill_diagonal(pattern, 0)
+        exponents = np.log2(balance(pattern, discrete)[1])
         return self.rescaled((exponents[:n] - exponents[n:]) / 2)
 
     def for_expensive_control(self) -> DenseProblem:

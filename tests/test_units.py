@@ -162,3 +162,14 @@ def test_a_tiny_transfer_value_keeps_its_digits():
     A, units = mlti.kron_sum(lap(40) / 41**2, -np.eye(30)), np.eye(1200)
     exact = 1 / np.prod(3j + 3 - 2 * np.cos(np.pi * np.arange(1, 41) / 41))
     assert number(mlti.ss(A, units[0], units[39])(3j)) == pytest.approx(exact, rel=1e-8, abs=0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_integrator_behind_a_plate_has_a_signed_infinite_gain(sign):
+    assert mlti.dcgain(mlti.series(actuator(1e6), plate(), mlti.ss(0, 1, sign))) == sign * np.inf
+
+
+def test_default_grids_follow_the_poles_and_not_the_units():
+    sys = loop(1e6, 1e3)
+    assert mlti.step_response(sys, keep_states=False).outputs[-1] == pytest.approx(1, abs=0.01)
+    assert 1e6 < mlti.frequency_response(sys).omega[-1] < 1e8

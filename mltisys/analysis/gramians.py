@@ -90,7 +90,7 @@ def _unstable_bases(A: PairedTensor, region: Region) -> tuple[Array, Array]:
         return system.outward(within(right, count)), system.inward(left)
 
     def unfolded() -> tuple[Array, Array]:
-        matrix, scale = balance(A._unfolded("separating the unstable modes"))
+        matrix, scale = balance(A._unfolded("separating the unstable modes"), region.discrete)
         if not (count := not_stable(matrix, region).size):
             return matrix[:, :0], matrix[:, :0]
         right, left = (_least_stable(m, region, count) for m in (matrix, adj(matrix)))

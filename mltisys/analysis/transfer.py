@@ -15,6 +15,7 @@ from mltisys.kernels.resolvent import Elimination, random_phases
 from mltisys.kernels.staircase import deflated
 from mltisys.kernels.triangular import SchurForm
 from mltisys.projection.routes import is_large
+from mltisys.projection.scaling import evened
 from mltisys.spectra.hidden_modes import state_scaling
 from mltisys.spectra.stability import multiplicity, rounding_level
 from mltisys.systems.system import MLTISystem
@@ -72,7 +73,7 @@ def frequency_grid(
         high = np.pi / float(sys.dt)
         low = min(low, high / 100)
     elif not is_complete:
-        high = max(high, 10 * sys.A._magnitude)
+        high = max(high, 10 * evened(sys.A, sys._region).rates.fast)
     grid = np.geomspace(low, high, points)
     if sys.dtype.kind == "c":
         grid = np.concatenate([-grid, grid])
@@ -202,23 +203,27 @@ class Transfer:
         return values
 
 
-def _grows_toward(sys: MLTISystem, pole: complex) -> bool:
-    """Whether every channel has this pole; a defective one must be probed from further away."""
-    for offset in np.array([1e-9, 1e-6, 1e-4]) * (sys.A._magnitude or 1.0):
+def _infinities(sys: MLTISystem, pole: complex) -> Array | None:
+    """The limits if every channel has this pole; a defective one must be probed from afar."""
+    system = evened(sys.A, sys._region)
+    B, C = system.ports(sys.B, sys.C)
+    for offset in np.array([1e-6, 1e-4, 1e-2]) * max(system.rates.slow, abs(pole - bool(sys.dt))):
         with suppress(NoSolutionError):
-            solvers = (sys.A._shifted_solver(pole + k * offset) for k in (1, 10))
-            near, far = (np.abs(sys.C._apply(solve(sys.B._unfolded()))) for solve in solvers)
-            if np.isfinite(near).all() and far.all():
-                return bool(np.all(near > 5 * far))
-    return False
+            solvers = (system.A._shifted_solver(pole + k * offset) for k in (1, 10))
+            near, far = (-C._apply(solve(B._unfolded())) for solve in solvers)
+            if np.isfinite(near).all() and far.all() and np.all(np.abs(near) > 5 * np.abs(far)):
+                return (
+                    np.copysign(np.inf, near) if np.isrealobj(near) else np.full(near.shape, np.inf)
+                )
+    return None
 
 
 def _large_value(sys: MLTISystem, point: complex) -> Array:
     try:
         return sys(point)._unfolded()
     except NoSolutionError:
-        if _grows_toward(sys, point):
-            return np.full(sys.D._size, np.inf)
+        if (limits := _infinities(sys, point)) is not None:
+            return limits
         # Some channel may not have the pole, and its limit takes the Schur form.
         if not fits((2 * sys.nstates,) * 2, complex):
             raise

@@ -150,12 +150,14 @@ class Search:
         self.set_aside(found)
         return True
 
-    def collect(self, shift: float, count: int) -> None:
-        """Set aside about `count` of the modes nearest to `shift`: as many as converge."""
+    def collect(self, shift: float, count: int, floor: float = -np.inf) -> None:
+        """Set aside about `count` modes next to `shift`, unless all are stabler than `floor`."""
         solve, n, wanted = self.solver(complex(shift)), self.A._size[0], self.basis.shape[1] + count
         vector = self.random.standard_normal((n, 1))
         for _ in range(12):
             ritz = self.nearest(shift, solve, vector, min(3 * count + 20, n - self.basis.shape[1]))
+            if self.region.excess(ritz.values[0]) < floor:
+                return
             distances = np.abs(ritz.values - shift)
             apart = np.diff(distances, append=np.inf) > list(map(self.blur, ritz.values))
             ends = 1 + np.flatnonzero(apart & (ritz.errors <= 1e-12))

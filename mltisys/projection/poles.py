@@ -42,8 +42,10 @@ def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
     """The `count` least stable eigenvalues, or a few more where that would split a tie."""
     system = _for_eigenvalues(A, region)
     search, offset = Search(system), 0.3 * system.rates.slow
-    for centre in (1 + offset, -1 - offset) if region.discrete else (offset,):
-        search.collect(centre, count + 2)
+    search.collect(region.discrete + offset, count + 2)
+    if region.discrete:
+        found = np.linalg.eigvals(subspace_of(system.A, search.basis).small)
+        search.collect(-1 - offset, count + 2, 0.8 * np.abs(found).min(initial=1) - 1)
     if not (basis := search.basis).shape[1]:
         raise ConvergenceError("the Arnoldi iteration found no pole of this large system")
     values = worst_first(np.linalg.eigvals(subspace_of(system.A, basis).small), region)

@@ -7,6 +7,7 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys._options import fits
 from mltisys.projection.routes import is_large
+from mltisys.projection.scaling import evened
 from mltisys.simulation.run import Record, Settings, run
 from mltisys.simulation.signals import constant
 from mltisys.simulation.timegrid import time_scales, uniform_times
@@ -99,7 +100,9 @@ def on_default_times(
     if period or not _hidden_rise(record.outputs):
         return times, record
     # No uniform grid shows both time scales, so the first step is divided, decade by decade.
-    fastest = sys.A._magnitude if is_large(sys.A) else np.abs(rates).max(initial=0)
+    fastest = (
+        evened(sys.A, sys._region).rates.fast if is_large(sys.A) else np.abs(rates).max(initial=0)
+    )
     decades = int(np.clip(np.ceil(np.log10(max(5 * fastest * times[1], 1))), 1, 12))
     early = times[1] * np.outer(10.0 ** np.arange(-decades, 0), np.arange(1, 10)).ravel()
     times = np.concatenate([[0], early, times[1:]])

@@ -8,6 +8,7 @@ from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import continuous_poles
 from mltisys.projection.routes import is_large
+from mltisys.projection.scaling import evened
 from mltisys.spectra.stability import multiplicity
 from mltisys.systems.system import MLTISystem
 
@@ -17,7 +18,8 @@ def time_scales(sys: MLTISystem) -> tuple[Array, int]:
     poles, rest = sys.poles(), float(bool(sys.dt))
     poles = poles[np.argsort(np.abs(poles - rest))]
     if is_large(sys.A):
-        integrators = int(np.count_nonzero(np.abs(poles - rest) <= 1e-10 * sys.A._magnitude))
+        slow = evened(sys.A, sys._region).rates.slow
+        integrators = int(np.count_nonzero(np.abs(poles - rest) <= 1e-3 * slow))
     else:
         integrators = multiplicity(sys.A._unfolded(), rest)
     # Integrators have no time scale, whatever rounding has made of their poles.

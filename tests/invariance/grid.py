@@ -103,8 +103,8 @@ def distance(got, expected):
     if got.shape != expected.shape or not np.array_equal(got[~finite], expected[~finite]):
         return np.inf
     error = np.abs(got[finite] - expected[finite]).max(initial=0)
-    size = np.abs(expected[finite]).max(initial=0)
-    return error / size if size else np.inf if error else 0.0
+    # In the plants' own units nothing is this small but what is left of a mode that has died out.
+    return error / max(np.abs(expected[finite]).max(initial=0), 1e-50)
 
 
 def disagreements(case):

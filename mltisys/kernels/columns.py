@@ -54,3 +54,11 @@ def unit_rows(matrix: Array) -> Array:
 def real_span(columns: Array, rank: int) -> Array:
     """A real orthonormal basis of a subspace that is its own conjugate."""
     return np.linalg.svd(np.hstack([columns.real, columns.imag]), full_matrices=False)[0][:, :rank]
+
+
+def selection(size: int, indices: Array) -> Array:
+    """The columns `indices` of the identity."""
+    require_fit((size, len(indices)), float, "a low-rank factor")
+    columns = np.zeros((size, len(indices)), order="F")
+    columns[indices, np.arange(len(indices))] = 1
+    return columns

@@ -21,6 +21,18 @@ def matrix_exponential(matrix: Array) -> Array:
     return result * scale[:, None] / scale
 
 
+def phi_functions(matrix: Array, columns: Array, count: int) -> list[Array]:
+    """``phi_k(matrix) columns`` for k up to `count`: exp(z), (exp(z) - 1) / z and so on."""
+    (n, m), size = columns.shape, len(matrix) + count * columns.shape[1]
+    augmented = np.eye(size, k=m, dtype=np.result_type(matrix, columns))
+    augmented[:n] = 0
+    augmented[:n, :n] = matrix
+    if count:
+        augmented[:n, n : n + m] = columns
+    top = small_exponential(augmented)[:n]
+    return [top[:, :n] @ columns, *(top[:, n + k * m : n + (k + 1) * m] for k in range(count))]
+
+
 _PADE = np.array([math.comb(13, k) / math.perm(26, k) for k in range(14)])
 
 

@@ -44,7 +44,7 @@ class Krylov:
             previous, length = length, np.linalg.norm(vector)
             if length > 0.5 * previous:
                 break
-        if length > 1e-13 * original:
+        if length > 1e-13 * original > 0:
             np.divide(vector, length, out=self.rows[self.count])
             coordinates[self.count] = length
             self.count += 1
@@ -63,3 +63,10 @@ class Krylov:
         for image in action(self.rows[self.done : self.count].T).T:
             self.H[:, self.done] = self.absorb(image)
             self.done += 1
+
+    def projected(self, shift: complex) -> tuple[Array, Array]:
+        """After solves with ``A - shift I``: the projected A, and the map to what leaks out."""
+        inverse = np.linalg.inv(self.H[: self.done, : self.done])
+        return shift * np.eye(self.done) + inverse, self.H[
+            self.done : self.count, : self.done
+        ] @ inverse

@@ -53,6 +53,8 @@ class Search:
     def __init__(self, system: Scaled, basis: Array | None = None) -> None:
         self.A, self.region, self.rates = system.A, system.region, system.rates
         self.basis = np.zeros((self.A._size[0], 0)) if basis is None else basis
+        #: The sum of the time constants of the transforms, which no mode that they shrank exceeds.
+        self.duration = 0.0
         self.random = np.random.default_rng(0)
 
     def pace(self, value: complex) -> float:
@@ -119,6 +121,7 @@ class Search:
         else:
             zero = complex(-max(abs(value.real), 1e-6 * self.pace(value)), value.imag)
             pole, weight = -zero.conjugate(), 1.0
+        self.duration -= 1 / float(self.region.excess(np.array(zero)))
         solve, gap = self.solver(pole), pole - zero
         iterates = []
         for _ in range(2):

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError, TooLargeError, warn
 from mltisys.kernels.balancing import symmetrizing_exponents
 from mltisys.projection.mode_search import Search
 from mltisys.projection.routes import by_size, has_dense_fallback, is_large
 from mltisys.projection.scaling import Scaled, scaled
-from mltisys.spectra.regions import Region, worst_first
+from mltisys.spectra.regions import LEFT_HALF_PLANE, Region, worst_first
 from mltisys.spectra.stability import eigenvalues, not_stable
 from mltisys.spectra.subspaces import (
     Subspace,
@@ -40,6 +40,8 @@ def _for_eigenvalues(A: PairedTensor, region: Region) -> Scaled:
 
 def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
     """The `count` least stable eigenvalues, or a few more where that would split a tie."""
+    if region.discrete and (source := A._generator()) is not None and source[1] is np.exp:
+        return np.exp(leading_eigenvalues(source[0], LEFT_HALF_PLANE, count))
     system = _for_eigenvalues(A, region)
     search, offset = Search(system), 0.3 * system.rates.slow
     search.collect(region.discrete + offset, count + 2)
@@ -91,33 +93,60 @@ def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array
     return values if count is None else worst_first(values, region)[:count]
 
 
+def _margin(values: Array, region: Region) -> float:
+    """The distance from the boundary of the least damped of those `values` that are stable."""
+    levels = -region.excess(values)
+    return float(levels[levels > 20 * EPS * np.abs(values).max(initial=0)].min(initial=np.inf))
+
+
 def unstable_subspace(system: Scaled) -> Subspace:
     """An invariant subspace that holds every mode that is not stable, and few others."""
     A, region, n = system.A, system.region, system.A._size[0]
     require_fit((n, 4), A.dtype, "the search for unstable modes")
-    if (structure := A._factorwise()) is not None:
-        return subspace_of(A, unstable_basis(A, structure, region))
     if (values := A._eigvals()) is not None:
+        margin = _margin(values, region)
+        if (structure := A._factorwise()) is not None:
+            return subspace_of(A, unstable_basis(A, structure, region))._replace(margin=margin)
         if region.excess(values).max() < -1e-7 * np.abs(values).max():
-            return subspace_of(A, np.zeros((n, 0)))
+            return subspace_of(A, np.zeros((n, 0)))._replace(margin=margin)
         if (count := len(beyond_rounding(values, region))) > MAX_RANK:
             raise too_many(str(count))
-    return subspace_of(A, Search(system).run())
+    if region.discrete and (source := A._generator()) is not None:
+        continuous = Scaled(source[0], LEFT_HALF_PLANE, system.scale, system.groups)
+        found = unstable_subspace(continuous)
+        edges = source[1](-np.array([found.margin, continuous.rates.fast]).clip(-1e300))
+        return subspace_of(A, found.basis)._replace(margin=float(1 - np.abs(edges).max()))
+    found = subspace_of(A, (search := Search(system)).run())
+    margin = _margin(np.linalg.eigvals(found.small), region)
+    return found._replace(margin=min(margin, 1 / (search.duration or 1e-300)))
+
+
+def stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
+    """A large tensor's poles that are not stable, and the others' distance from the boundary."""
+    if region not in A._known:
+        A._known[region] = _stability(A, region)
+    values, margin = A._known[region]
+    return values.copy(), margin
+
+
+def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
+    if (structure := A._factorwise()) is not None:
+        values = structure.combine(snapped_spectra(structure, region)[0])
+        return beyond_rounding(values, region), _margin(values, region)
+    if (known := A._eigvals()) is not None:
+        # A barely stable eigenvalue may be a defective one that rounding has scattered.
+        found = beyond_rounding(known, region)
+        near = region.excess(known) >= -1e-7 * np.abs(known).max()
+        if found.size or not near.any() or A._mapped(np.abs) is not None:
+            return found, _margin(known, region)
+    _, small, error, margin = unstable_subspace(_for_eigenvalues(A, region))
+    return not_stable(small, region, error), margin
 
 
 def unstable_poles(A: PairedTensor, region: Region) -> Array:
     """The eigenvalues that are outside the region or on its boundary, the least stable first."""
-
-    def structured() -> Array:
-        if (structure := A._factorwise()) is not None:
-            return beyond_rounding(structure.combine(snapped_spectra(structure, region)[0]), region)
-        if (values := A._eigvals()) is not None:
-            # A barely stable eigenvalue may be a defective one that rounding has scattered.
-            found = beyond_rounding(values, region)
-            near = region.excess(values) >= -1e-7 * np.abs(values).max()
-            if found.size or not near.any() or A._mapped(np.abs) is not None:
-                return found
-        _, small, error = unstable_subspace(_for_eigenvalues(A, region))
-        return not_stable(small, region, error)
-
-    return by_size(A, structured, lambda: not_stable(A._unfolded("the stability test"), region))
+    return by_size(
+        A,
+        lambda: stability(A, region)[0],
+        lambda: not_stable(A._unfolded("the stability test"), region),
+    )

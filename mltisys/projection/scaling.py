@@ -20,7 +20,7 @@ from mltisys.errors import ConvergenceError, NoSolutionError
 from mltisys.kernels.columns import fro
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import group_norms
-from mltisys.spectra.regions import Region
+from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.fields import diag
 from mltisys.tensors.forms.product import applied, multiply
@@ -52,6 +52,9 @@ def rates_of(A: PairedTensor, region: Region) -> Rates:
         sizes = np.abs(values - rest)
         fast = sizes.max(initial=0) or A._magnitude or 1.0
         return Rates(float(sizes[sizes > 1e-13 * fast].min(initial=fast)), float(fast))
+    if region.discrete and (source := A._generator()) is not None:
+        sizes = np.abs(source[1](-np.array(rates_of(source[0], LEFT_HALF_PLANE))) - 1)
+        return Rates(float(sizes[0]), float(sizes[1]))
     fast = _growth(lambda x: A._apply(x) - rest * x, n, 8) or A._magnitude or 1.0
     with suppress(ConvergenceError, NoSolutionError), np.errstate(all="ignore"):
         slow = 1 / _growth(A._shifted_solver(rest + 1e-14 * fast), n, 4)
@@ -84,6 +87,20 @@ class Scaled:
         scale = None if self.scale is None else 1 / self.scale
         return Scaled(self.A.H, self.region, scale, self.groups, self.rates)
 
+    @cached_property
+    def partition(self) -> tuple[Array, list[Array | None]]:
+        """The states of the small groups, and a mask for each large one if those are few.
+
+        A basis that holds the former whole and the latter apart projects a connection on the same
+        connection of projected parts, which has no spurious poles.
+        """
+        if (groups := self.groups) is None:
+            return np.zeros(0, int), [None]
+        sizes = np.bincount(groups)
+        small = sizes <= min(50, sizes.max() / 10)
+        large, whole = np.flatnonzero(~small), np.flatnonzero(small[groups])
+        return whole, [groups == group for group in large] if 1 < len(large) <= 3 else [None]
+
     def with_dynamics(self, A: PairedTensor) -> Scaled:
         """Other dynamics in these coordinates, with time scales that are much the same."""
         return replace(self, A=A, known_rates=self.rates)
@@ -95,6 +112,10 @@ class Scaled:
     def outward(self, columns: Array) -> Array:
         """States in the caller's coordinates."""
         return columns if self.scale is None else columns * self.scale[:, None]
+
+    def inward_weight(self, weight: PairedTensor, columns: Array) -> Array:
+        """A quadratic form on the caller's states, applied to `columns` in these coordinates."""
+        return self.outward(applied(weight, self.outward(columns)))
 
     def ports(self, B: PairedTensor, C: PairedTensor) -> tuple[PairedTensor, PairedTensor]:
         """An input and an output operator in these coordinates."""

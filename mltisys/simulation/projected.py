@@ -45,13 +45,6 @@ def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
         count //= 2
 
 
-def _reduced_system(space: Krylov, shift: float) -> tuple[Array, Array]:
-    """The projected A, and the map from its state to the part that leaves the space."""
-    size = space.done
-    inverse = np.linalg.inv(space.H[:size, :size])
-    return shift * np.eye(size) + inverse, space.H[size : space.count, :size] @ inverse
-
-
 def _response(A: Array, starts: Array, pieces: Pieces) -> Array:
     steps = dense_steps(A, starts[:, 1:], starts[:, :1].T, pieces, small_exponential)
     return np.array([state[0] for state in steps])
@@ -63,7 +56,7 @@ def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:
     The error obeys ``e' = A e - (A - shift I) r``, where r is what leaves the space. It is solved
     with numbers in the place of A: all rates of decay, and the projection's own oscillations.
     """
-    A, leak = _reduced_system(space, shift)
+    A, leak = space.projected(shift)
     size, values = len(A), np.linalg.eigvals(A)
     rates = [0, *(-shift * np.geomspace(1e-2, 1e3, 8)), max(values.real.max(), 0)]
     lasting = values[np.abs(values.imag) > -values.real]
@@ -145,9 +138,7 @@ def _window(
                     space.grow(solve)
                     bar.update()
             try:
-                new = _response(
-                    _reduced_system(space, shift)[0], space.starts[: space.done], pieces
-                )
+                new = _response(space.projected(shift)[0], space.starts[: space.done], pieces)
             except np.linalg.LinAlgError:
                 if space.is_invariant:
                     break

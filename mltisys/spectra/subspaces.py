@@ -1,5 +1,6 @@
 """The invariant subspace of the few modes of a large tensor that are not stable."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ class Subspace(NamedTuple):
     basis: Array
     small: Array
     error: float
+    #: No other mode is nearer to the boundary than about this.
+    margin: float = math.inf
 
 
 def subspace_of(A: PairedTensor, basis: Array) -> Subspace:
@@ -97,7 +100,7 @@ def unstable_basis(A: PairedTensor, structure: Factorwise, region: Region) -> Ar
 
 def unobserved_in(subspace: Subspace, C: PairedTensor, region: Region) -> list[HiddenMode]:
     """The modes in `subspace` that are not stable and that `C` does not see."""
-    basis, small, error = subspace
+    basis, small, error, _ = subspace
     if not small.size:
         return []
     seen = applied(C, basis)
@@ -105,7 +108,9 @@ def unobserved_in(subspace: Subspace, C: PairedTensor, region: Region) -> list[H
         lengths = np.linalg.norm(C._unfolded(), axis=1)
         seen = seen[lengths > 0] / lengths[lengths > 0, None]
     else:
-        seen = triangle(seen) / (C._magnitude or 1.0)
+        probes = np.random.default_rng(0).standard_normal((len(basis), 4))
+        lengths = np.linalg.norm(applied(C, probes), axis=1)
+        seen = triangle(seen[lengths > 0] / lengths[lengths > 0, None])
     # The distance to the other modes is unknown; the size of these modes stands in for it.
     tilt = np.clip(error / (fro(small) or 1.0), 1e-12, 1e-9)
     modes = unobserved_modes(small, seen, region, (error, tilt))

@@ -25,6 +25,9 @@ Terms: TypeAlias = tuple[tuple[Array, ...], ...]
 #: ``left @ core @ right^H``.
 Factors: TypeAlias = tuple[Array, Array, Array]
 
+#: Continuous dynamics, and the function that maps their poles to those of a sampled system.
+Generator: TypeAlias = tuple["PairedTensor", Callable[[Array], Array]]
+
 #: The largest rank that counts as low when it has to be discovered rather than being stored.
 MAX_RANK = 100
 
@@ -256,6 +259,10 @@ class PairedTensor:
     def _expm(self) -> PairedTensor | None:
         return self._mapped(np.exp)
 
+    def _generator(self) -> Generator | None:
+        """The continuous dynamics that these sample, which have the same stable modes."""
+        return None
+
     def _units(self) -> Units:
         """A scaling that evens out the states of this square tensor, and their groups."""
         return Units()
@@ -304,6 +311,11 @@ class PairedTensor:
         """The tensor in its own `_units`, or None if it is so already, and those units."""
         units = self._units()
         return None if units.scale is None else self._similar(units.scale), units
+
+    @cached_property
+    def _known(self) -> dict[Any, Any]:
+        """What the layers above have found out about this tensor at some cost."""
+        return {}
 
     @cached_property
     def _band(self) -> tuple[Any, int] | None:

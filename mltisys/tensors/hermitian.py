@@ -29,7 +29,7 @@ def maps_agree(first: PairedTensor, second: PairedTensor, A: PairedTensor, tol: 
 
 def is_self_adjoint(A: PairedTensor, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Whether ``A.H == A``, to a relative tolerance."""
-    return A._is_square and maps_agree(A.H, A, A, tol)
+    return A._is_square and ((adjoint := A.H) is A or maps_agree(adjoint, A, A, tol))
 
 
 def hermitian_eigh(factors: Factors) -> tuple[Array, Array]:
@@ -95,5 +95,5 @@ def square_root(weight: PairedTensor, expand: bool) -> Array | None:
         values, vectors = hermitian_eigh((own, np.eye(own.shape[1]), other))
         level = max(np.abs(values).max(initial=0), fro(own) * fro(other) / max(own.shape[1], 1))
         if (root := _root(values, vectors, level)) is not None:
-            return root * sizes
+            return root * (sizes * (rows > 1e-140)[:, None])
     return None

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
+from mltisys.kernels.columns import selection
 from mltisys.kernels.lu import Solver, sparse_solver
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
@@ -58,7 +59,7 @@ class Sparse(PairedTensor):
         if max(len(rows), len(cols)) > MAX_RANK:
             return super()._factored()
         core = self._matrix[rows][:, cols].toarray()
-        return _selection(self._size[0], rows), core, _selection(self._size[1], cols)
+        return selection(self._size[0], rows), core, selection(self._size[1], cols)
 
     def _units(self) -> Units:
         return units_of(self._matrix)
@@ -68,13 +69,6 @@ class Sparse(PairedTensor):
 
     def _shifted_solver(self, shift: complex) -> Solver:
         return sparse_solver(self._matrix, shift)
-
-
-def _selection(size: int, indices: Array) -> Array:
-    require_fit((size, len(indices)), float, "a low-rank factor")
-    columns = np.zeros((size, len(indices)), order="F")
-    columns[indices, np.arange(len(indices))] = 1
-    return columns
 
 
 def _entries(terms: Sequence[Sequence[Any]]) -> int:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 from mltisys.design.call_forms import bind
 from mltisys.design.regulator import design_system, lqr
 from mltisys.design.weights import is_indefinite, require_definite
-from mltisys.equations.riccati.choice import Method, solve_riccati
+from mltisys.equations.riccati.choice import DiscreteMethod, Method, solve_riccati
 from mltisys.equations.riccati.diagnosis import for_estimator
 from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.results import UnpackedReport
@@ -134,7 +134,7 @@ def dlqe(
     QN: TensorLike | None = None,
     RN: TensorLike | None = None,
     NN: TensorLike | None = None,
-    method: Literal["auto", "schur", "doubling"] = "auto",
+    method: DiscreteMethod = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
 ) -> LQEResult:

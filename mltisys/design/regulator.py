@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any
 
 from mltisys.design.call_forms import bind
 from mltisys.design.weights import is_indefinite, require_definite
-from mltisys.equations.riccati.choice import Method, read_coefficients, solve_riccati
+from mltisys.equations.riccati.choice import (
+    DiscreteMethod,
+    Method,
+    read_coefficients,
+    solve_riccati,
+)
 from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.results import UnpackedReport
 from mltisys.errors import warn
@@ -129,7 +134,7 @@ def dlqr(
     Q: TensorLike | None = None,
     R: TensorLike | None = None,
     N: TensorLike | None = None,
-    method: Literal["auto", "schur", "doubling"] = "auto",
+    method: DiscreteMethod = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
 ) -> LQRResult:

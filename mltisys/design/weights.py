@@ -3,11 +3,16 @@
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys._options import settings
 from mltisys.equations.riccati.problem import LARGE_SCALE
-from mltisys.kernels.blas import adj, hermitian_part
+from mltisys.kernels.blas import adj, hermitian_part, is_regular
+from mltisys.projection.krylov import Krylov
 from mltisys.projection.routes import is_large
-from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import is_zero
+from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import hermitian_eigh
 
 
@@ -32,14 +37,34 @@ def require_definite(R: PairedTensor, name: str, semi: bool) -> None:
         )
 
 
+def _outline(Q: PairedTensor) -> Array:
+    """The eigenvalues of a Hermitian tensor, or for a large one some that are near its extremes."""
+    if (multiple := Q._scalar()) is not None:
+        return np.array([multiple.real])
+    if factors := Q._low_rank() or (Q._factored() if is_large(Q) else None):
+        return hermitian_eigh(factors)[0]
+    if not is_large(Q):
+        return np.linalg.eigvalsh(Q._unfolded())
+    if (values := Q._eigvals()) is not None:
+        return values.real
+    n = Q._size[0]
+    start = np.random.default_rng(0).standard_normal((n, 1))
+    space = Krylov(start, min(30, settings.max_bytes // (16 * n)), Q.dtype)
+    while not (space.is_full or space.is_invariant):
+        space.grow(Q._apply)
+    return np.linalg.eigvalsh(hermitian_part(space.H[: space.done, : space.done]))
+
+
 def is_indefinite(Q: PairedTensor, R: PairedTensor, S: PairedTensor | None) -> bool:
     """Whether ``[[Q, S], [S^H, R]]`` has a clearly negative eigenvalue; R itself has none."""
     if S is None or is_zero(S):
-        if (multiple := Q._scalar()) is not None:
-            return multiple.real < 0
-        factors = Q._low_rank() or (Q._factored() if is_large(Q) else None)
-        values = hermitian_eigh(factors)[0] if factors else np.linalg.eigvalsh(Q._unfolded())
+        values = _outline(Q)
         return bool(values.min(initial=0) < -1e-10 * np.abs(values).max(initial=0))
+    if is_large(Q) and R._size[0] <= MAX_RANK and is_regular(R._unfolded()):
+        cross = multiply(multiply(S, dense(np.linalg.inv(R._unfolded()))), S.H)
+        return bool(
+            _outline(add(Q, -cross)).min(initial=0) < -1e-10 * (Q._magnitude + cross._magnitude)
+        )
     blocks = [tensor._scalar() for tensor in (Q, S, R)]
     if None in blocks:
         q, s, r = Q._unfolded(), S._unfolded(), R._unfolded()

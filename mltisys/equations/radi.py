@@ -16,7 +16,7 @@ from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part
-from mltisys.kernels.columns import beside, fro, rough_basis, times
+from mltisys.kernels.columns import beside, fro, rough_basis, selection, times
 from mltisys.kernels.units import group_norms
 from mltisys.projection.scaling import Scaled
 from mltisys.tensors.base import PairedTensor
@@ -32,11 +32,12 @@ class Radi:
     system: Scaled
     B: Array
     F: Array
+    #: The least rate of decay that is known: given, or the real part of a shift so far.
+    slowest: float = np.inf
     feedback: Array = field(init=False)
     _rows: Array = field(init=False)
-    #: The trace of X in each group of states, and the least real part of a shift so far.
+    #: The trace of X in each group of states.
     _traces: Array = field(init=False)
-    _slowest: float = np.inf
     _steps: int = 0
 
     def __post_init__(self) -> None:
@@ -71,7 +72,7 @@ class Radi:
         The residual may be dominated by a fast part, so it counts by what it can still add: at
         most its own size times the longest time constant.
         """
-        groups, rate = self.system.groups, min(self.system.rates.slow, self._slowest)
+        groups, rate = self.system.groups, min(self.system.rates.slow, self.slowest)
         missing = group_norms(self.F, groups) ** 2 / (2 * rate)
         if missing.sum() <= 1e-26 * self._traces.max():
             return True
@@ -100,7 +101,12 @@ class Radi:
         # A slow iteration has many resonances to tell apart, which takes a wider view.
         width = max(p, 2) if self._steps < 30 else max(3 * p, 24)
         recent = self._rows[-width:].T if len(self._rows) else self.F[:, :0]
-        basis = rough_basis(beside(recent, self.F))
+        columns, whole = beside(recent, self.F), self.system.partition[0]
+        if 0 < len(whole) <= 8:
+            # A fast actuator that is mixed with the plant would give shifts that suit neither.
+            columns[whole] = 0
+            columns = beside(columns, selection(len(columns), whole))
+        basis = rough_basis(columns)
         B, F = adj(basis) @ self.B, adj(basis) @ self.F
         loop = adj(basis) @ self.adjoint._apply(basis) - adj(basis) @ self.feedback @ adj(B)
         # Equal norms of the two weights keep the eigenvectors' halves comparable.
@@ -130,7 +136,7 @@ class Radi:
     def step(self) -> None:
         """Take one step, or two with a conjugate pair of shifts."""
         shift = self._shift()
-        self._slowest, self._steps = min(self._slowest, -shift.real), self._steps + 1
+        self.slowest, self._steps = min(self.slowest, -shift.real), self._steps + 1
         try:
             V = self._solve(shift)
         except np.linalg.LinAlgError:
@@ -170,7 +176,10 @@ def iterate(radi: Radi, tol: float, maxiter: int, is_done: Callable[[], bool]) -
 
     with progress("low-rank solver") as bar, np.errstate(all="ignore"):
         while history[-1] and not (history[-1] <= tol * start and is_done()):
-            hopeless = len(history) > max(maxiter // 3, 50) and min(history) > 1e-2 * start
+            # At the pace of the last steps, would three times as many as are left suffice?
+            hopeless = len(history) > 60 and min(history) > tol * start * (
+                min(history[:-40]) / min(history)
+            ) ** (3 * (maxiter - len(history)) / 40)
             if hopeless or len(history) > maxiter or not history[-1] < 1e20 * start:
                 raise failure("Lightly damped modes slow it down; raise maxiter or tol")
             try:

@@ -21,7 +21,7 @@ def _require_gap(gaps: Array, values: Array, level: float, problem: str) -> None
         raise NoSolutionError(f"the equation has no unique solution: {message}", shared)
 
 
-def _check_solution(
+def check_solution(
     residual: Array,
     X: Array,
     K: Array,
@@ -61,7 +61,7 @@ def solve_sylvester(A: Array, B: Array, K: Array) -> Array:
         Y = sylvester_triangular(left.T, right.T, mm(adj(left.U), K, right.U))
         X = mm(left.U, Y, adj(right.U))
         residual = mm(left.balanced, X) + mm(X, adj(right.balanced)) - K
-    _check_solution(residual, X, K, size, left.eigenvalues[gaps.argmin()])
+    check_solution(residual, X, K, size, left.eigenvalues[gaps.argmin()])
     return X * weights
 
 
@@ -113,5 +113,5 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
         linear = mm(A, turned) - mm(X, probe) if discrete else mm(A, mm(X, probe)) + turned
         residual = linear + mm(Q, probe)
     nearest = values[gaps.argmin()]
-    _check_solution(residual, X, Q, size, nearest, lambda: not not_stable(A, Region(discrete)).size)
+    check_solution(residual, X, Q, size, nearest, lambda: not not_stable(A, Region(discrete)).size)
     return solution

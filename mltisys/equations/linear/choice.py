@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Literal, TypeAlias, get_args
 
-from mltisys._checks import as_choice
+import numpy as np
+
+from mltisys._checks import EPS, Array, as_choice
 from mltisys.equations.linear.adi import lyapunov_factor
 from mltisys.equations.linear.bartels_stewart import solve_lyapunov, solve_sylvester
-from mltisys.equations.linear.modal import modal_lyapunov
+from mltisys.equations.linear.modal import modal_lyapunov, on_the_boundary
+from mltisys.equations.linear.on_demand import LyapunovSolution
+from mltisys.equations.linear.tall import checked_sylvester
+from mltisys.errors import TooLargeError, listing
+from mltisys.kernels.blas import adj
 from mltisys.linalg import is_hermitian
-from mltisys.projection.routes import by_size
+from mltisys.projection.poles import stability
+from mltisys.projection.routes import by_size, is_large
+from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC, Region
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import MAX_RANK, PairedTensor
@@ -17,14 +25,30 @@ from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import hermitian_product
 from mltisys.tensors.hermitian import square_root
 
-_REMEDY = (
-    "At this size the equation must be continuous, with A stable and Q positive semidefinite of "
-    f"rank at most {MAX_RANK} (such as B @ B.H), or with normal factors in A and a scalar Q."
-)
+LyapunovMethod: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modal"]
+
+_REMEDY = "At this size A must be stable, or have normal factors with a scalar Q."
+
+
+def _sylvester(A: PairedTensor, B: PairedTensor, K: PairedTensor) -> Array:
+    what = "the Sylvester equation", "It would work if only one of A and B were large."
+    if is_large(B) and A._size < B._size:
+        return adj(_sylvester(B.H, A.H, K.H))
+    return by_size(
+        A,
+        lambda: (
+            None
+            if is_large(B) and B._size[0] > MAX_RANK
+            else checked_sylvester(A, B._unfolded(*what), K._unfolded(*what))
+        ),
+        lambda: solve_sylvester(*(tensor._unfolded(*what) for tensor in (A, B, K))),
+    )
 
 
 def sylvester(A: TensorLike, B: TensorLike, K: TensorLike) -> PairedTensor:
     """Solve ``A @ E + E @ B = K`` by a blocked Schur method.
+
+    If one of `A` and `B` is large and the other is not, it takes shifted solves with the large one.
 
     Parameters
     ----------
@@ -48,8 +72,7 @@ def sylvester(A: TensorLike, B: TensorLike, K: TensorLike) -> PairedTensor:
     """
     A, B = as_square(A, "A"), as_square(B, "B")
     K = as_operator(K, "K", A.row_shape, B.col_shape)
-    matrices = (tensor._unfolded("the Sylvester equation") for tensor in (A, B, K))
-    return dense(solve_sylvester(*matrices), K.row_shape, K.col_shape)
+    return dense(_sylvester(A, B, K), K.row_shape, K.col_shape)
 
 
 def _dense(A: PairedTensor, Q: PairedTensor, discrete: bool, shortcut: bool = True) -> PairedTensor:
@@ -58,25 +81,72 @@ def _dense(A: PairedTensor, Q: PairedTensor, discrete: bool, shortcut: bool = Tr
     return dense(X, Q.row_shape, Q.row_shape)
 
 
-def _low_rank(A: PairedTensor, Q: PairedTensor, expand: bool) -> PairedTensor | None:
-    factor = square_root(Q, expand) if is_hermitian(Q) else None
-    return None if factor is None else hermitian_product(lyapunov_factor(A, factor), A.row_shape)
+def _stable_margin(A: PairedTensor, region: Region) -> float:
+    """How far the poles lie inside the region, as the large methods need them to."""
+    values, margin = stability(A, region)
+    if (marginal := values[np.abs(region.excess(values)) <= 2 * EPS * region.discrete]).size:
+        raise on_the_boundary(marginal, region)
+    if values.size:
+        raise TooLargeError(
+            "the large Lyapunov solvers need a stable A, but it has the eigenvalues "
+            f'{listing(values)}; method="schur" takes any A that fits densely'
+        )
+    return margin
 
 
-def lyap(
-    A: TensorLike, Q: TensorLike, *, method: Literal["auto", "schur", "lowrank", "modal"] = "auto"
-) -> PairedTensor:
+def _low_rank(
+    A: PairedTensor, Q: PairedTensor, region: Region, expand: bool = False
+) -> PairedTensor | None:
+    if (F := square_root(Q, expand) if is_hermitian(Q) else None) is None:
+        return None
+    return hermitian_product(
+        lyapunov_factor(A, F, region, _stable_margin(A, region)).Z, A.row_shape
+    )
+
+
+def _on_demand(A: PairedTensor, Q: PairedTensor, region: Region) -> PairedTensor:
+    _stable_margin(A, region)
+    return LyapunovSolution(A.row_shape, A.row_shape, A.H, Q, region.discrete, is_hermitian(Q))
+
+
+def _lyapunov(A: TensorLike, Q: TensorLike, region: Region, method: str) -> PairedTensor:
+    as_choice(method, "method", get_args(LyapunovMethod))
+    a = as_square(A, "A")
+    q = as_square(Q, "Q", a.row_shape)
+    a = with_labels(a, q.row_shape)
+    if method == "auto":
+        return by_size(
+            a,
+            lambda: (
+                modal_lyapunov(a, q, region) or _low_rank(a, q, region) or _on_demand(a, q, region)
+            ),
+            lambda: _dense(a, q, region.discrete),
+        )
+    X = {
+        "schur": lambda: _dense(a, q, region.discrete, shortcut=False),
+        "modal": lambda: modal_lyapunov(a, q, region),
+        "lowrank": lambda: _low_rank(a, q, region, expand=True),
+        "projection": lambda: _on_demand(a, q, region),
+    }[method]()
+    if X is None:
+        needs = "a semidefinite Q" if method == "lowrank" else "normal factors in A and a scalar Q"
+        raise ValueError(f"method={method!r} does not apply to this A and Q: it needs {needs}")
+    return X
+
+
+def lyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> PairedTensor:
     """Solve ``A @ X + X @ A.H + Q = 0``.
 
     Parameters
     ----------
     A : PairedTensor
     Q : PairedTensor or scalar
-    method : {"auto", "schur", "lowrank", "modal"}
+    method : {"auto", "schur", "lowrank", "projection", "modal"}
         ``"schur"`` is dense and takes any data. ``"lowrank"`` needs a stable `A` and a positive
-        semidefinite `Q` of low rank, and returns a factored tensor. ``"modal"`` needs normal
-        factors in `A` and a scalar `Q`. ``"auto"`` prefers the last two above 1,000 states, and
-        otherwise takes the Schur method, or for a well damped `A` the faster Smith iteration.
+        semidefinite `Q` of low rank, and returns a factored tensor. ``"projection"`` needs a
+        stable `A`, and returns a tensor that is solved for whenever it is applied. ``"modal"``
+        needs normal factors in `A` and a scalar `Q`. ``"auto"`` prefers the last three above 1,000
+        states, and otherwise takes the Schur method, or for a well damped `A` the Smith iteration.
 
     Raises
     ------
@@ -89,26 +159,11 @@ def lyap(
     array([[0.9, 0.2],
            [0.2, 1.1]])
     """
-    as_choice(method, "method", ("auto", "schur", "lowrank", "modal"))
-    A = as_square(A, "A")
-    Q = as_square(Q, "Q", A.row_shape)
-    A = with_labels(A, Q.row_shape)
-    if method == "lowrank" or method == "modal":
-        X = _low_rank(A, Q, expand=True) if method == "lowrank" else modal_lyapunov(A, Q)
-        if X is None:
-            raise ValueError(f"method={method!r} does not apply to this A and Q. {_REMEDY}")
-        return X
-    if method == "schur":
-        return _dense(A, Q, discrete=False, shortcut=False)
-    return by_size(
-        A,
-        lambda: modal_lyapunov(A, Q) or _low_rank(A, Q, expand=False),
-        lambda: _dense(A, Q, discrete=False),
-    )
+    return _lyapunov(A, Q, LEFT_HALF_PLANE, method)
 
 
-def dlyap(A: TensorLike, Q: TensorLike) -> PairedTensor:
-    """Solve ``A @ X @ A.H - X + Q = 0`` by the dense methods of `lyap`.
+def dlyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> PairedTensor:
+    """Solve ``A @ X @ A.H - X + Q = 0`` by the methods of `lyap`.
 
     Raises
     ------
@@ -120,5 +175,4 @@ def dlyap(A: TensorLike, Q: TensorLike) -> PairedTensor:
     >>> mlti.dlyap(0.5, 3).unfold()
     array([[4.]])
     """
-    A = as_square(A, "A")
-    return _dense(A, as_square(Q, "Q", A.row_shape), discrete=True)
+    return _lyapunov(A, Q, UNIT_DISC, method)

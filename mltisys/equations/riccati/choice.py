@@ -10,6 +10,7 @@ from mltisys.equations.riccati.low_rank import low_rank_riccati
 from mltisys.equations.riccati.modal import modal_riccati
 from mltisys.equations.riccati.newton import INNER_SOLVERS, newton
 from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
+from mltisys.equations.riccati.projection import projected_riccati
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
 from mltisys.kernels.blas import is_regular
 from mltisys.projection.routes import by_size
@@ -19,15 +20,20 @@ from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.hermitian import as_hermitian, read_triple
 
-Method: TypeAlias = Literal["auto", "schur", "doubling", "newton", "lowrank", "modal"]
+Method: TypeAlias = Literal["auto", "schur", "doubling", "newton", "lowrank", "projection", "modal"]
+DiscreteMethod: TypeAlias = Literal["auto", "schur", "doubling", "projection"]
 Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
 
 
 def _automatic(problem: Problem, tol: float | None, maxiter: int | None) -> Solution:
-    """Small or dense: doubling. Large: a closed form, else low rank, else dense if it fits."""
+    """Small or dense: doubling. Large: a closed form, low rank, projection, or dense if it fits."""
     return by_size(
         problem.A,
-        lambda: modal_riccati(problem) or low_rank_riccati(problem, False, tol, maxiter),
+        lambda: (
+            modal_riccati(problem)
+            or low_rank_riccati(problem, False, tol, maxiter)
+            or projected_riccati(problem, tol, maxiter)
+        ),
         lambda: solve_dense(problem, "auto", maxiter, tol),
     )
 
@@ -42,7 +48,7 @@ def solve_riccati(
 ) -> Solution:
     """Check the options and run the method that they name."""
     continuous_only = () if problem.region.discrete else ("newton", "lowrank", "modal")
-    as_choice(method, "method", ("auto", "schur", "doubling", *continuous_only))
+    as_choice(method, "method", ("auto", "schur", "doubling", "projection", *continuous_only))
     tol = None if tol is None else as_positive(tol, "tol")
     maxiter = None if maxiter is None else as_count(maxiter, "maxiter", 1)
     if method == "newton":
@@ -55,13 +61,14 @@ def solve_riccati(
         return _automatic(problem, tol, maxiter)
     if method in ("schur", "doubling") or not problem.A._size[0]:
         return solve_dense(problem, method, maxiter, tol)
-    found = (
-        modal_riccati(problem)
-        if method == "modal"
-        else low_rank_riccati(problem, True, tol, maxiter)
-    )
-    if found is None:
-        raise ValueError(f"method={method!r} does not apply to these coefficients. {LARGE_SCALE}")
+    structured = {
+        "modal": lambda: modal_riccati(problem),
+        "lowrank": lambda: low_rank_riccati(problem, True, tol, maxiter),
+        "projection": lambda: projected_riccati(problem, tol, maxiter),
+    }
+    if (found := structured[method]()) is None:
+        needs = "It needs semidefinite weights." if method == "lowrank" else LARGE_SCALE
+        raise ValueError(f"method={method!r} does not apply to these coefficients. {needs}")
     return found
 
 
@@ -94,11 +101,12 @@ def arte(
     A : PairedTensor
     G, K : PairedTensor or scalar
         Hermitian, of any sign.
-    method : {"auto", "schur", "doubling", "newton", "lowrank", "modal"}
+    method : {"auto", "schur", "doubling", "newton", "lowrank", "projection", "modal"}
         ``"doubling"`` and ``"schur"`` are dense and are refined to the last digits; doubling falls
         back on Schur. ``"newton"`` is the paper's iteration. ``"lowrank"`` needs semidefinite G
-        and K of low rank, and ``"modal"`` scalar G and K and normal factors in A. ``"auto"``
-        takes one of these two above 1,000 states if it can, and doubling otherwise.
+        and K of low rank, ``"projection"`` only such a G, and ``"modal"`` scalar G and K and normal
+        factors in A. ``"auto"`` takes one of these three above 1,000 states if it can, and
+        doubling otherwise.
     inner : {"direct", "bicg", "vec-bicg"}, optional
         How Newton's method solves its Lyapunov equations; directly by default.
     initial : PairedTensor or scalar, optional
@@ -106,9 +114,9 @@ def arte(
     tol : float, optional
         For Newton's method, a bound on the Frobenius norm of the residual; by default it runs to
         the rounding level. For the others, a bound on the relative residual; the low-rank
-        default is 1e-10.
+        default is 1e-10, and that of the projection 1e-9.
     maxiter : int, optional
-        The most steps that Newton's, the doubling or the low-rank method may take.
+        The most steps that an iterative method may take.
 
     Returns
     -------
@@ -184,14 +192,14 @@ def dare(
     R: TensorLike = 1,
     S: TensorLike | None = None,
     *,
-    method: Literal["auto", "schur", "doubling"] = "auto",
+    method: DiscreteMethod = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
 ) -> RiccatiResult:
     """Solve ``A^H X A - X - (A^H X B + S) (R + B^H X B)^-1 (B^H X A + S^H) + Q = 0``.
 
     The arguments and the result are those of `care`. `A` and `R` may be singular. The methods
-    are dense.
+    are the dense ones and ``"projection"``.
 
     Examples
     --------

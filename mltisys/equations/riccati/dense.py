@@ -63,8 +63,13 @@ def as_solution(problem: Problem, matrices: DenseProblem, found: Refined, method
     return Solution(X, gain, found.poles, found.residual, found.history, method)
 
 
-def solve_dense(problem: Problem, method: str, maxiter: int | None, tol: float | None) -> Solution:
-    """Solve by doubling or ordered Schur, whichever first gives an accurate solution."""
+def solve_dense(
+    problem: Problem, method: str, maxiter: int | None, tol: float | None, diagnose: bool = True
+) -> Solution:
+    """Solve by doubling or ordered Schur, whichever first gives an accurate solution.
+
+    Without `diagnose`, the caller has ruled out hidden modes.
+    """
     plain = problem.unfolded()
     if not plain.A.size:
         empty = Refined(plain.A, np.zeros(0, complex), 0.0, (), 0.0, 1.0)
@@ -79,7 +84,7 @@ def solve_dense(problem: Problem, method: str, maxiter: int | None, tol: float |
         )
         raise
     if best is None:
-        if (fault := structural_fault(plain)) is not None:
+        if diagnose and (fault := structural_fault(plain)) is not None:
             raise fault
         # Balancing suits nearly every equation; the exceptions are worth three more tries.
         balanced = matrices
@@ -89,7 +94,7 @@ def solve_dense(problem: Problem, method: str, maxiter: int | None, tol: float |
         else:
             raise explain(balanced)
     found, name = best
-    if _is_suspect(matrices, found) and (fault := structural_fault(plain)) is not None:
+    if diagnose and _is_suspect(matrices, found) and (fault := structural_fault(plain)) is not None:
         raise fault
     solution = as_solution(problem, matrices, found, name)
     # Rounding an accurate but huge X can leave a large residual; that alone is no failure.

@@ -58,7 +58,9 @@ def marginal(modes: list[HiddenMode], region: Region) -> list[HiddenMode]:
 
 def _significant_rows(weight: Array) -> Array:
     peaks = np.abs(weight).max(axis=1, initial=0)
-    return weight[peaks > 8 * EPS * peaks.max(initial=0)]
+    # Rounding does not leave a row with its diagonal entry alone: that is a weight in other units.
+    alone = (np.count_nonzero(weight, axis=1) == 1) & (np.diagonal(weight) != 0)
+    return weight[alone | (peaks > 8 * EPS * peaks.max(initial=0))]
 
 
 def structural_fault(problem: DenseProblem) -> NoSolutionError | None:

@@ -19,9 +19,8 @@ from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
 
 LARGE_SCALE = (
-    "At this size the equation must be continuous, and either have few inputs and a positive "
-    f"semidefinite Q of low rank (at most {MAX_RANK}, such as C.H @ C), or have scalar B, Q and R "
-    "and an A that is a Kronecker sum or of rank one, with normal factors."
+    f"At this size there must be at most {MAX_RANK} inputs (outputs, for an estimator), or else "
+    "scalar B, Q and R in continuous time, with a Kronecker sum or rank-one A of normal factors."
 )
 
 

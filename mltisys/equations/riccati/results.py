@@ -11,7 +11,7 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.projection.poles import poles_of
-from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import PairedTensor
 
 
@@ -25,6 +25,7 @@ class Solution:
     residual: float
     history: tuple[float, ...]
     method: str
+    region: Region = LEFT_HALF_PLANE
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,11 +40,11 @@ class Report:
     @cached_property
     def _poles(self) -> Array:
         loop = self._solution.loop
-        return poles_of(loop, LEFT_HALF_PLANE) if isinstance(loop, PairedTensor) else loop
+        return poles_of(loop, self._solution.region) if isinstance(loop, PairedTensor) else loop
 
     @property
     def poles(self) -> Array:
-        """The closed-loop poles, computed on first use; after ``"lowrank"``, the rightmost few."""
+        """The closed-loop poles, computed on first use; of a large plant, the least stable few."""
         return self._poles + 0j
 
     @property

@@ -1,0 +1,102 @@
+"""The solution of a large Lyapunov equation of any rank, as an operator that is never formed.
+
+``X V`` follows from a tall Sylvester equation if the dynamics map V into itself, as they nearly do
+the rational Krylov space of the operand.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mltisys._checks import Array, read_only
+from mltisys.equations.linear.bartels_stewart import solve_lyapunov
+from mltisys.equations.linear.tall import tall_sylvester
+from mltisys.kernels.blas import adj
+from mltisys.kernels.columns import beside, rough_basis, times
+from mltisys.projection.rational import Space
+from mltisys.projection.routes import by_size, has_dense_fallback
+from mltisys.projection.scaling import scaled_for
+from mltisys.spectra.regions import Region
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.dense import dense
+
+_TOLERANCE, _BATCH = 1e-9, 8
+
+
+def times_basis(space: Space, adjoint: PairedTensor, H: Array, weighted: Array) -> Array:
+    """``X V`` for ``A^H X + X L + W = 0``, or ``A^H X L - X + W = 0``, if ``L V = V H``.
+
+    `adjoint` is ``A^H`` and `weighted` is ``W V``. X integrates the state against the modes of
+    ``A^H``, so the space must be right at their mirror images too: it is told of those that show
+    in the answer.
+    """
+    region = space.system.region
+    Y = tall_sylvester(adjoint, H, weighted, region.discrete)
+    Y *= -1
+    if not space.knows_poles and Y.any():
+        basis = rough_basis(Y)
+        values = np.linalg.eigvals(adj(basis) @ adjoint._apply(basis)).conj()
+        space.poles = np.concatenate([space.poles, values])
+    return Y
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LyapunovSolution(PairedTensor):
+    """The X with ``A^H X + X A + Q = 0``, or ``A^H X A - X + Q = 0``, for a stable A."""
+
+    _dynamics: PairedTensor
+    _weight: PairedTensor
+    _discrete: bool
+    _hermitian: bool
+
+    @property
+    def _form(self) -> str:
+        return "solved on demand"
+
+    @property
+    def _is_complex(self) -> bool:
+        return self._dynamics._is_complex or self._weight._is_complex
+
+    def _projected(self, columns: Array) -> Array:
+        system = scaled_for(self._dynamics, dense(columns), Region(self._discrete))
+        space, Y = Space(system, columns := system.inward(columns)), None
+        while True:
+            size = len(space.A)
+            space.converge(_TOLERANCE)
+            if Y is not None and len(space.A) == size:
+                return system.inward(times(Y, space.restricted(columns)))
+            Y = times_basis(space, system.H.A, space.A, system.inward_weight(self._weight, space.V))
+
+    def _apply(self, columns: Array) -> Array:
+        if "_matrix" in vars(self) or (columns.shape[1] > 10 * _BATCH and has_dense_fallback(self)):
+            return self._matrix @ columns
+        parts = np.array_split(columns, max(1, -(-columns.shape[1] // _BATCH)), axis=1)
+        result = by_size(
+            self._dynamics,
+            lambda: beside(*(self._projected(p) if p.any() else p for p in parts)),
+            lambda: self._matrix @ columns,
+        )
+        return result.astype(np.result_type(result, self.dtype), copy=False)
+
+    @cached_property
+    def _matrix(self) -> Array:
+        A, Q = self._dynamics._unfolded(), self._weight._unfolded()
+        return read_only(solve_lyapunov(adj(A), Q, self._discrete, True))
+
+    def _expand(self) -> Array:
+        return self._matrix
+
+    def _adjoint(self) -> PairedTensor:
+        if self._hermitian and self.row_shape is self.col_shape:
+            return self
+        return replace(
+            self, row_shape=self.col_shape, col_shape=self.row_shape, _weight=self._weight.H
+        )
+
+    def _conjugate(self) -> PairedTensor:
+        return replace(self, _dynamics=self._dynamics.conj(), _weight=self._weight.conj())
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        hermitian = self._hermitian and not factor.imag
+        return replace(self, _weight=self._weight._scaled(factor), _hermitian=hermitian)

@@ -12,7 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from mltisys._checks import Array, as_array, as_scalar, as_shape
+from mltisys.equations.linear.on_demand import LyapunovSolution
 from mltisys.interop.files import FileProblem
+from mltisys.projection.exponential import Exponential
 from mltisys.systems.modes import Modes, declared_modes
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.block_diagonal import BlockDiagonal
@@ -23,6 +25,7 @@ from mltisys.tensors.forms.kron import Kron
 from mltisys.tensors.forms.kron_sum import KronSum
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.modal import Modal
+from mltisys.tensors.forms.moebius import Moebius
 from mltisys.tensors.forms.product import Product
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum
@@ -40,6 +43,9 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "product": (Product, ("left", "right")),
     "kron": (Kron, ("outer", "inner")),
     "block_diagonal": (BlockDiagonal, ("blocks",)),
+    "moebius": (Moebius, ("base", "coefficients")),
+    "exponential": (Exponential, ("exponent", "order", "factor")),
+    "lyapunov": (LyapunovSolution, ("dynamics", "weight", "discrete", "hermitian")),
 }
 
 Store = Callable[[str, Array], dict[str, Any]]
@@ -91,6 +97,12 @@ def _implied_sizes(form: str, parts: list[Any]) -> list[tuple[int, ...]]:
             sizes = [_total([factor.shape for factor in first], math.prod)]
             sizes += [parts[1].shape * 2] if form == "modal" else []
             return sizes * all(factor.shape == (len(factor),) * 2 for factor in first)
+        case "moebius":
+            return [first._size, first._size[::-1]] * (len(parts[1]) == 4 and parts[1][2] != 0)
+        case "exponential":
+            return [first._size, first._size[::-1]] * (parts[1] in (0, 1, 2))
+        case "lyapunov":
+            return [first._size, first._size[::-1], parts[1]._size]
         case "sum":
             return [part._size for part in first]
         case "product":

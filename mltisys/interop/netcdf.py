@@ -17,7 +17,8 @@ from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
 
-FORMAT_VERSION = 1
+#: Version 2 only adds storage forms, so version 1 needs no migration.
+FORMAT_VERSION = 2
 
 
 class _Writer:
@@ -170,9 +171,9 @@ def load(path: PathLike) -> Any:
         if text(file.attrs.get("format")) != "mltisys":
             raise FileProblem("it was not written by mlti.save; load_mat reads MATLAB files")
         version = np.asarray(file.attrs["format_version"]).item()
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise FileProblem(
-                f"it has format version {version}, and this mltisys reads {FORMAT_VERSION}; "
+                f"it has format version {version}, and this mltisys reads up to {FORMAT_VERSION}; "
                 "a file from a newer release needs an upgrade of mltisys"
             )
         manifest, fetch = (

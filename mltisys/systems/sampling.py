@@ -4,19 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from mltisys._checks import Array, as_choice, as_positive
+from mltisys._checks import Array, as_choice, as_positive, as_scalar
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.columns import fro
 from mltisys.kernels.exponential import matrix_exponential
-from mltisys.kernels.lu import lu_solver
+from mltisys.linalg import norm
+from mltisys.projection.exponential import Exponential
+from mltisys.projection.routes import by_size, for_repeated_use, is_large
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, derived
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.moebius import moebius
+from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.forms.sum import add
+
+Sampling: TypeAlias = Literal[
+    "zoh", "foh", "impulse", "tustin", "bilinear", "euler", "forward_diff", "backward_diff", "gbt"
+]
+#: The weight that each rule of integration gives to the end of a step.
+_WEIGHTS = {"euler": 0.0, "forward_diff": 0.0, "tustin": 0.5, "bilinear": 0.5, "backward_diff": 1.0}
 
 
 def hold_matrices(
@@ -44,35 +56,80 @@ def hold_matrices(
     return np.ascontiguousarray(top[:, :n]), responses
 
 
-def _tustin(A: Array, B: Array, C: Array, D: Array, rate: float) -> tuple[Array, ...]:
-    """Substitute ``s = rate (z - 1) / (z + 1)``."""
-    identity = np.eye(len(A))
+def _integrals(
+    sys: MLTISystem, period: float, terms: int
+) -> tuple[PairedTensor, list[PairedTensor]]:
+    """`hold_matrices` as tensors, for up to two terms."""
+
+    def structured() -> tuple[PairedTensor, list[PairedTensor]]:
+        exponent, shape = sys.A * period, sys.A.row_shape
+        held = (Exponential(shape, shape, exponent, k + 1.0, period) for k in range(terms))
+        transition = exponent._expm() or Exponential(shape, shape, exponent)
+        return transition, [multiply(integral, sys.B) for integral in held]
+
+    def unfolded() -> tuple[PairedTensor, list[PairedTensor]]:
+        A, B = sys.A._unfolded("sampling"), sys.B._unfolded("sampling")
+        transition, responses = hold_matrices(A, B, period, terms)
+        return dense(transition), [dense(response) for response in responses]
+
+    return by_size(sys.A, structured, unfolded)
+
+
+def _by_hold(sys: MLTISystem, period: float, method: str) -> dict[str, PairedTensor]:
+    A, held = _integrals(sys, period, ("impulse", "zoh", "foh").index(method))
+    if method == "impulse":
+        if norm(sys.D):
+            raise ValueError('method="impulse" needs a system without feedthrough, but D is not 0')
+        return {"A": A, "B": multiply(A, sys.B * period), "D": multiply(sys.C, sys.B * period)}
+    if method == "zoh":
+        return {"A": A, "B": held[0]}
+    constant, ramp = held
+    B = add(add(constant, -ramp), multiply(A, ramp))
+    return {"A": A, "B": B, "D": add(sys.D, multiply(sys.C, ramp))}
+
+
+def _by_substitution(sys: MLTISystem, step: float, alpha: float) -> dict[str, PairedTensor]:
+    """Substitute ``s = (z - 1) / (step (alpha z + 1 - alpha))``."""
+    A = for_repeated_use(sys.A, sys.A)
+    transition = moebius(A, (1 - alpha) * step, 1.0, -alpha * step, 1.0)
+    if not alpha:
+        return {"A": transition, "B": sys.B * step}
+    resolvent = moebius(A, 0.0, 1.0, -alpha * step, 1.0)
     try:
-        resolvent = -lu_solver(A, rate)(identity)
+        if not is_large(A):
+            resolvent = dense(resolvent._unfolded())
+            transition = multiply(resolvent, moebius(A, (1 - alpha) * step, 1.0, 0.0, 1.0))
+        B, C = multiply(resolvent, sys.B * step), multiply(sys.C, resolvent)
     except NoSolutionError:
-        message = f"Tustin's method sends the pole at {rate:.6g} to infinity; change Ts"
+        rate, name = 1 / (alpha * step), "Tustin's" if alpha == 0.5 else "this"
+        message = f"{name} method sends the pole at {rate:.6g} to infinity; change Ts"
         raise NoSolutionError(message, rate) from None
-    through = resolvent @ B
-    return resolvent @ (rate * identity + A), 2 * through, rate * C @ resolvent, D + C @ through
+    return {"A": transition, "B": B, "C": C, "D": add(sys.D, multiply(sys.C, B) * alpha)}
 
 
 def c2d(
     sys: SystemLike,
     Ts: float,
-    method: Literal["zoh", "foh", "tustin", "bilinear"] = "zoh",
+    method: Sampling = "zoh",
+    alpha: float | None = None,
     *,
     prewarp_frequency: float | None = None,
 ) -> MLTISystem:
-    """Sample a continuous system. The result is dense and keeps the labels.
+    """Sample a continuous system. The result keeps the labels.
+
+    A large A is not expanded: a Kronecker sum becomes a tensor of rank one, and any other form an
+    exponential or a bilinear transform that is applied through shifted solves.
 
     Parameters
     ----------
     sys : MLTISystem
     Ts : float
         The sampling period.
-    method : {"zoh", "foh", "tustin"}
-        Hold the input constant or linear between samples, or use the bilinear transform, which
-        may also be called ``"bilinear"``.
+    method : {"zoh", "foh", "impulse", "tustin", "euler", "backward_diff", "gbt"}
+        Hold the input constant or linear between samples, keep the impulse response, or integrate
+        by a rule. ``"bilinear"`` is ``"tustin"``, and ``"forward_diff"`` is ``"euler"``.
+    alpha : float, optional
+        For ``"gbt"``: the weight of the end of a step, from 0 (Euler) over 0.5 (Tustin) to 1.
     prewarp_frequency : float, optional
         For ``"tustin"``: the frequency, in rad per unit time, at which the responses agree.
 
@@ -82,29 +139,29 @@ def c2d(
     array([[0.5]])
     """
     sys, period = require_system(sys), as_positive(Ts, "Ts")
-    as_choice(method, "method", ("zoh", "foh", "tustin", "bilinear"))
+    as_choice(method, "method", get_args(Sampling))
     if sys.dt:
         raise ValueError(f"sys must be continuous to be sampled, but has dt={sys.dt}")
-    rate = 2 / period
+    if (alpha is None) == (method == "gbt"):
+        raise ValueError(f'alpha belongs to method="gbt", which needs it; got method={method!r}')
+    weight = _WEIGHTS.get(method) if alpha is None else as_scalar(alpha, "alpha")
+    if alpha is not None and not (isinstance(weight, float) and 0 <= weight <= 1):
+        raise ValueError(f"alpha must lie between 0 and 1, got {alpha!r}")
+    step = period
     if prewarp_frequency is not None:
         frequency = as_positive(prewarp_frequency, "prewarp_frequency")
-        if method in ("zoh", "foh"):
+        if weight != 0.5:
             raise ValueError(f'prewarp_frequency belongs to method="tustin", got {method!r}')
         if frequency * period >= np.pi:
             raise ValueError(f"prewarp_frequency must be below pi / Ts = {np.pi / period:.6g}")
-        rate = frequency / math.tan(frequency * period / 2)
-    remedy = "Reduce the system with balred first."
-    A, B = sys.A._unfolded("sampling", remedy), sys.B._unfolded("sampling", remedy)
+        step = 2 * math.tan(frequency * period / 2) / frequency
     with np.errstate(over="ignore", invalid="ignore"):
-        if method == "zoh":
-            transition, (constant,) = hold_matrices(A, B, period, 1)
-            changes = {"A": transition, "B": constant}
-        elif method == "foh":
-            transition, (constant, ramp) = hold_matrices(A, B, period, 2)
-            D = sys.D._unfolded() + sys.C._apply(ramp)
-            changes = {"A": transition, "B": constant - ramp + transition @ ramp, "D": D}
-        else:
-            changes = dict(zip("ABCD", _tustin(A, B, sys.C._unfolded(), sys.D._unfolded(), rate)))
-    if not all(np.isfinite(matrix).all() for matrix in changes.values()):
+        changes = (
+            _by_hold(sys, period, method) if weight is None else _by_substitution(sys, step, weight)
+        )
+        finite = all(
+            np.isfinite(t._apply(np.ones((t._size[1], 1)))).all() for t in changes.values()
+        )
+    if not finite:
         raise OverflowError(f"the sampled system overflows float64; Ts={period} is too long")
-    return derived(sys, period, **{name: dense(matrix) for name, matrix in changes.items()})
+    return derived(sys, period, **changes)

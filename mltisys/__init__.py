@@ -5,9 +5,10 @@ The public interface is what this module and `mltisys.linalg` list in ``__all__`
 
 from mltisys import linalg
 from mltisys._options import options
+from mltisys.analysis.balanced import hsvd
 from mltisys.analysis.bounded_real import BoundedRealVerdict, bounded_real
 from mltisys.analysis.frequency import FrequencyResponse, dcgain, frequency_response
-from mltisys.analysis.gramians import gram, hsvd
+from mltisys.analysis.gramians import gram
 from mltisys.analysis.norms import hinfnorm, linfnorm, norm
 from mltisys.analysis.small_gain import SmallGainVerdict, small_gain
 from mltisys.analysis.structural import (

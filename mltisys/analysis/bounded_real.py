@@ -2,24 +2,36 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from mltisys._checks import as_positive
-from mltisys.analysis.peak import TOLERANCE, level_problem, peak_gain, require_dense
+from mltisys._checks import EPS, as_positive
+from mltisys.analysis.large_peak import bounded_peak, compact, is_reducible, require_reach
+from mltisys.analysis.peak import level_problem
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.verdict import Verdict
-from mltisys.equations.riccati.choice import care, dare
+from mltisys.equations.riccati.choice import DiscreteMethod, care, dare
 from mltisys.errors import NoSolutionError, warn
+from mltisys.kernels.blas import adj
 from mltisys.kernels.lu import lu_solver
 from mltisys.linalg import hamiltonian
+from mltisys.projection.rational import reach_of
+from mltisys.projection.routes import by_size, is_large
+from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
-from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import LowRank, zeros
+from mltisys.tensors.forms.moebius import moebius
+from mltisys.tensors.forms.product import Product, applied, multiply
+from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.forms.sum import Sum, add
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +46,8 @@ class BoundedRealVerdict(Verdict):
         bilinear transform ``z = (1 + s) / (1 - s)``, which has the same norm.
     certificate : PairedTensor or None
         If the bound holds, the stabilizing, positive semidefinite E that solves
-        ``care(A, B, C^H C, -R, C^H D)``, or `dare` with the same arguments.
+        ``care(A, B, C^H C, -R, C^H D)``, or `dare` with the same arguments. That of a large
+        system is factored, or with many outputs is solved for on demand.
     frequency : float or None
         If the system is stable and the bound fails, the frequency of the largest gain.
     norm : float
@@ -71,11 +84,68 @@ def _hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
     return hamiltonian(F, -G, -Q)
 
 
-def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
+def _large_hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
+    """The same for few inputs or few outputs, unexpanded: A is all that is not of low rank."""
     A, B, C, D = sys.A, sys.B / gamma, sys.C, sys.D / gamma
-    R = D.H @ D - eye(sys.input_shape)
     try:
-        return (dare if sys.dt else care)(A, B, C.H @ C, R, C.H @ D, method="doubling").X
+        if sys.dt:
+            inverse = moebius(A, 0.0, 1.0, 1.0, 1.0)
+            A, D = moebius(A, 1.0, -1.0, 1.0, 1.0), add(D, -multiply(multiply(C, inverse), B))
+            B, C = math.sqrt(2) * multiply(inverse, B), math.sqrt(2) * multiply(C, inverse)
+    except NoSolutionError:
+        return None
+    # With D = U s Vh, R^-1 is I + V w Vh, and I + D R^-1 D^H is I + U w U^H.
+    U, s, Vh = np.linalg.svd(D._unfolded(), full_matrices=False)
+    if np.any(np.abs(1 - s**2) <= 4 * EPS):
+        return None
+    shape, n = sys.state_shape, sys.nstates
+    U, s, Vh = U[:, s > 0], s[s > 0], Vh[s > 0]
+    BV, CU, weights = B._apply(adj(Vh)), C.H._apply(U), np.diag(s / (1 - s**2))
+    F = add(A, LowRank(shape, shape, BV, weights, CU))
+    G = add(multiply(B, B.H), LowRank(shape, shape, BV, s * weights, BV))
+    Q = add(multiply(C.H, C), LowRank(shape, shape, CU, s * weights, CU))
+    # Along mode 0 each fibre of the state is followed by that of the costate.
+    places = np.arange(2 * n).reshape(-1, 2, shape[0])
+    both, identity = (2 * shape[0], *shape[1:]), sparse.eye_array(2 * n, format="csr")
+    first, second = (Sparse(shape, both, identity[places[:, k].ravel()]) for k in (0, 1))
+    blocks = (first, F, first), (first, G, second), (second, -Q, first), (second, -F.H, second)
+    terms = (Product(both, both, i.H, Product(shape, both, M, j)) for i, M, j in blocks)
+    return Sum(both, both, tuple(terms))
+
+
+def _riccati(
+    A: PairedTensor, B: PairedTensor, C: PairedTensor, D: PairedTensor, dt: float
+) -> PairedTensor:
+    R = D.H @ D - eye(D.col_shape)
+    method: DiscreteMethod = "auto" if is_large(A) else "doubling"
+    return (dare if dt else care)(A, B, C.H @ C, R, C.H @ D, method=method).X
+
+
+def _factored_certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
+    """The solution lies within what few outputs see, where the equation is small."""
+    if sys.noutputs > MAX_RANK:
+        return None
+    dual = scaled_for(sys.A.H, sys.C.H, sys._region)
+    seen, driven = dual.ports(sys.C.H, sys.B.H / gamma)
+    space = reach_of(dual, seen._unfolded(), 1e-10)[0]
+    B, C, D = compact(
+        adj(applied(driven, space.V)),
+        adj(space.restricted(seen._unfolded())),
+        sys.D._unfolded() / gamma,
+    )
+    shape, V = sys.A.row_shape, dual.outward(space.V)
+    if not V.size:
+        return zeros(shape, shape)
+    small = _riccati(dense(adj(space.A)), dense(B), dense(C), dense(D), sys.dt)
+    return LowRank(shape, shape, V, small._unfolded(), V)
+
+
+def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
+    def whole() -> PairedTensor:
+        return _riccati(sys.A, sys.B / gamma, sys.C, sys.D / gamma, sys.dt)
+
+    try:
+        return by_size(sys.A, lambda: _factored_certificate(sys, gamma), whole)
     except NoSolutionError:
         warn("gamma is too close to the norm for float64 to give a certificate")
         return None
@@ -98,17 +168,23 @@ def bounded_real(sys: SystemLike, gamma: float) -> BoundedRealVerdict:
     array([[1.]])
     """
     sys, gamma = require_system(sys), as_positive(gamma, "gamma")
-    require_dense(sys)
-    M, stable = _hamiltonian(sys, gamma), is_stable(sys)
+    require_reach(sys)
+    M = (_large_hamiltonian if is_reducible(sys) else _hamiltonian)(sys, gamma)
+    stable = is_stable(sys)
     if not stable:
         reason = f"not bounded real, because {stable}"
         return BoundedRealVerdict(False, reason, stable.eigenvalues, stable.witness, M)
-    peak, frequency = peak_gain(sys)
-    if peak * (1 + TOLERANCE) >= gamma:
+    peak, frequency = found = bounded_peak(sys)
+    if peak + found.error >= gamma:
         reason = (
             f"not bounded real: the gain {peak:.6g} at frequency {frequency:.6g} is not below "
             f"gamma = {gamma:.6g}"
         )
+        if peak < gamma * (1 - 1e-13):
+            reason = (
+                f"not shown to be bounded real, as it is too close to call: the H-infinity norm "
+                f"{peak:.12g} may be higher by {found.error:.1e}, and gamma is {gamma:.12g}"
+            )
         return BoundedRealVerdict(False, reason, hamiltonian=M, frequency=frequency, norm=peak)
     reason = f"bounded real: the H-infinity norm {peak:.6g} is below gamma = {gamma:.6g}"
     E = _certificate(sys, gamma)

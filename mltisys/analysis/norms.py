@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import math
-from typing import Literal, NamedTuple
+from typing import Literal
 
-from mltisys._checks import as_choice
+from mltisys._checks import EPS, as_choice
 from mltisys.analysis.gramians import gramian_factor
-from mltisys.analysis.peak import peak_gain, require_dense
+from mltisys.analysis.large_peak import Peak, bounded_peak, require_reach
 from mltisys.analysis.transfer import Transfer, continuous_poles
 from mltisys.equations.linear.modal import modal_lyapunov
 from mltisys.kernels.columns import fro
 from mltisys.linalg import eigvals
 from mltisys.linalg import norm as tensor_norm
-from mltisys.projection.poles import unstable_poles
-from mltisys.spectra.stability import DOUBT, on_boundary
+from mltisys.projection.poles import stability, unstable_poles
+from mltisys.projection.routes import is_large
+from mltisys.spectra.stability import DOUBT
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.forms.product import applied
 
 
-class Peak(NamedTuple):
-    """The largest gain, and a frequency at which it occurs."""
-
-    peak: float
-    frequency: float
-
-
 def hinfnorm(sys: SystemLike) -> Peak:
-    """Compute the H-infinity norm and the frequency of its peak, to 1e-10 relative.
+    """Compute the H-infinity norm and the frequency of its peak.
+
+    The result unpacks as the two numbers below. Its attribute `error` bounds how much higher the
+    norm can be: 1e-10 of it for a small system, and typically 1e-9 for a large one, which needs
+    few inputs or few outputs.
 
     Returns
     -------
@@ -44,12 +42,14 @@ def hinfnorm(sys: SystemLike) -> Peak:
     Peak(peak=3.0, frequency=0.0)
     """
     sys = require_system(sys)
-    require_dense(sys)
-    transfer = Transfer(sys)
-    plainly_stable = (sys._region.excess(transfer.poles) < -DOUBT * fro(transfer.T)).all()
+    transfer, plainly_stable = None, False
+    require_reach(sys)
+    if not is_large(sys.A):
+        transfer = Transfer(sys)
+        plainly_stable = bool((sys._region.excess(transfer.poles) < -DOUBT * fro(transfer.T)).all())
     if not plainly_stable and unstable_poles(sys.A, sys._region).size:
         return Peak(math.inf, math.nan)
-    return Peak(*peak_gain(sys, transfer))
+    return bounded_peak(sys, transfer)
 
 
 def linfnorm(sys: SystemLike) -> Peak:
@@ -63,10 +63,11 @@ def linfnorm(sys: SystemLike) -> Peak:
     Peak(peak=1.0, frequency=0.0)
     """
     sys = require_system(sys)
-    require_dense(sys)
-    if (marginal := on_boundary(sys.A._unfolded(), sys._region)).size:
+    require_reach(sys)
+    values, region = unstable_poles(sys.A, sys._region), sys._region
+    if (marginal := values[region.excess(values) <= 2 * EPS * region.discrete]).size:
         return Peak(math.inf, float(continuous_poles(marginal, sys.dt).imag.max()))
-    return Peak(*peak_gain(sys))
+    return bounded_peak(sys)
 
 
 def _h2_norm(sys: MLTISystem) -> float:
@@ -75,9 +76,10 @@ def _h2_norm(sys: MLTISystem) -> float:
         return math.inf
     A, B, C = (sys.A.H, sys.C.H, sys.B.H) if sys.noutputs < sys.ninputs else (sys.A, sys.B, sys.C)
     b, c = B._scalar(), C._scalar()
-    if b and c and not sys.dt and (gramian := modal_lyapunov(A, B @ B.H)) is not None:
-        return abs(c) * math.sqrt(eigvals(gramian).sum().real)
-    return math.hypot(fro(applied(C, gramian_factor(A, B, C, sys._region))), direct)
+    if b and c and (gramian := modal_lyapunov(A, B @ B.H, sys._region)) is not None:
+        return math.hypot(abs(c) * math.sqrt(eigvals(gramian).sum().real), direct)
+    factor = gramian_factor(A, B, C, sys._region, lambda: stability(sys.A, sys._region)[1])
+    return math.hypot(fro(applied(C, factor.Z)), direct)
 
 
 def norm(sys: SystemLike, p: Literal[2, "inf"] | float = 2) -> float:

@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
+from mltisys.analysis.gramians import FEW_PORTS
 from mltisys.analysis.transfer import Transfer, boundary_points, continuous_poles, frequency_grid
 from mltisys.equations.riccati.problem import DenseProblem
 from mltisys.equations.riccati.schur import hamiltonian_matrix, pencil_eigenvalues
@@ -28,7 +29,7 @@ _MAX_ROUNDS = 50
 
 def require_dense(sys: MLTISystem) -> None:
     """Refuse a system whose Hamiltonian is above the size limit."""
-    remedy = "Reduce the system with balred first; the error is below twice the dropped hsvd."
+    remedy = FEW_PORTS
     for size in (2 * sys.nstates + sys.ninputs, sys.noutputs):
         require_fit((size, 2 * sys.nstates + sys.ninputs), sys.dtype, "the Hamiltonian", remedy)
 

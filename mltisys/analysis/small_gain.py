@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.analysis.large_peak import Peak, bounded_peak, require_reach
 from mltisys.analysis.norms import hinfnorm
-from mltisys.analysis.peak import peak_gain, require_dense
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.transfer import boundary_points
 from mltisys.analysis.verdict import Verdict
@@ -62,13 +62,18 @@ def _all_pass(values: Array, omega: float) -> MLTISystem:
 
 def _real_rank_one(column: Array, row: Array, omega: float) -> MLTISystem:
     """A real, stable system of constant norm that equals ``outer(column, row)`` at `omega`."""
+    # The real and imaginary parts of a vector span a plane, however many channels there are.
+    into, out = (np.linalg.qr(np.stack([v.real, v.imag], axis=1))[0] for v in (row, column))
+    row, column = into.T @ row, out.T @ column
     # A common phase is free; use it to keep every entry as far from the real axis as can be.
     column, row = (np.where(part == 0, 1e-300, part) for part in (column, row))
     angles = np.sort(np.concatenate([np.angle(column), -np.angle(row)]) % np.pi)
     gaps = np.diff(angles, append=angles[0] + np.pi)
     turn = np.exp(-1j * (angles + gaps / 2)[np.argmax(gaps)])
     spread = np.ones((len(column), len(row)))
-    return series(_all_pass(row / turn, omega), spread, _all_pass(column * turn, omega))
+    return series(
+        into.T, _all_pass(row / turn, omega), spread, _all_pass(column * turn, omega), out
+    )
 
 
 def _finite_frequency(sys: MLTISystem, peak: float) -> float:
@@ -123,12 +128,15 @@ def small_gain(sys: SystemLike, delta: SystemOrGain | None = None) -> SmallGainV
     (True, 4.0)
     """
     sys = require_system(sys)
-    require_dense(sys)
-    size = 1.0 if delta is None else hinfnorm(check_loop(sys, delta, ("sys", "delta"))[1]).peak
+    require_reach(sys)
+    other = (
+        Peak(1.0, 0.0) if delta is None else hinfnorm(check_loop(sys, delta, ("sys", "delta"))[1])
+    )
     if not (stable := is_stable(sys)):
         zero, reason = _around(sys, [], [], [], 0), f"small gain fails, because sys is {stable}"
         return SmallGainVerdict(False, reason, stable.eigenvalues, stable.witness, 0.0, zero, zero)
-    peak, omega = peak_gain(sys)
+    peak, omega = found = bounded_peak(sys)
+    size = other.peak
     # A norm that equals 1 within rounding must not pass for one below it.
     holds, fragile = peak * size < 1 - 1e-13, peak >= 1 - 1e-13
     which = "every" if holds else "some"
@@ -139,6 +147,12 @@ def small_gain(sys: SystemLike, delta: SystemOrGain | None = None) -> SmallGainV
         f"small gain {'holds' if holds else 'fails'} for {subject}: the H-infinity norm of the "
         f"system is {peak:.6g}"
     )
+    if holds and (highest := (peak + found.error) * (size + other.error)) >= 1:
+        holds = False
+        reason = (
+            f"small gain is too close to call: the product of the norms lies between "
+            f"{peak * size:.12g} and {highest:.12g}"
+        )
     worst, margin = (_worst_case(sys, peak, omega), 1 / peak) if peak else (None, math.inf)
     return SmallGainVerdict(
         holds, reason, margin=margin, worst_case=worst, destabilizer=worst if fragile else None

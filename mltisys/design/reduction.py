@@ -1,22 +1,30 @@
-"""Balanced truncation."""
+"""Balanced truncation and residualization."""
 
 from __future__ import annotations
+
+from typing import Literal, TypeAlias, overload
 
 import numpy as np
 from scipy.linalg import block_diag, schur
 
-from mltisys._checks import EPS, Array, as_count, as_positive
-from mltisys.analysis.gramians import balancing
-from mltisys.errors import warn
+from mltisys._checks import EPS, Array, as_choice, as_count, as_positive
+from mltisys.analysis.balanced import Balancing, balancing
+from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.balancing import components
 from mltisys.kernels.blas import adj
+from mltisys.kernels.columns import beside, times
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.product import applied
+from mltisys.tensors.forms.sum import add
+
+Reduction: TypeAlias = Literal["truncate", "matchdc"]
 
 
 def _snapped(A: Array, region: Region, level: float) -> tuple[Array, Array]:
@@ -31,11 +39,61 @@ def _snapped(A: Array, region: Region, level: float) -> tuple[Array, Array]:
     return T, U
 
 
-def balred(sys: SystemLike, order: int | None = None, *, tol: float | None = None) -> MLTISystem:
+def _residualized(
+    split: Balancing, right: Array, left: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """A, B, C, the change of D and the lift, with the dropped states at their steady values.
+
+    That is the truncation of the inverse of A, which makes the static gain exact.
+    """
+    (A, B, C), rest = split.stable, float(split.system.region.discrete)
+    solve, solve_left = (tensor._shifted_solver(rest) for tensor in (A, A.H))
+    inverse, through = solve(right), adj(applied(B.H, solve_left(left)))
+    try:
+        rates = np.linalg.inv(adj(left) @ inverse)
+    except np.linalg.LinAlgError:
+        raise NoSolutionError(
+            "no system of this order matches the static gain; choose another"
+        ) from None
+    lift = times(inverse, rates)
+    seen = applied(C, lift)
+    if B._size[1] <= C._size[0]:
+        static = applied(C, solve(B._unfolded()))
+    else:
+        static = adj(applied(B.H, solve_left(adj(C._unfolded()))))
+    return rates + rest * np.eye(len(rates)), rates @ through, seen, seen @ through - static, lift
+
+
+@overload
+def balred(
+    sys: SystemLike,
+    order: int | None = ...,
+    method: Reduction = ...,
+    *,
+    tol: float | None = ...,
+    maps: Literal[False] = ...,
+) -> MLTISystem: ...
+@overload
+def balred(
+    sys: SystemLike,
+    order: int | None = ...,
+    method: Reduction = ...,
+    *,
+    tol: float | None = ...,
+    maps: Literal[True],
+) -> tuple[MLTISystem, PairedTensor, PairedTensor]: ...
+def balred(
+    sys: SystemLike,
+    order: int | None = None,
+    method: Reduction = "truncate",
+    *,
+    tol: float | None = None,
+    maps: bool = False,
+) -> MLTISystem | tuple[MLTISystem, PairedTensor, PairedTensor]:
     """Reduce a system by balanced truncation (the square-root method).
 
     Modes that are not stable are kept as they are. The peak gain of the error is at most twice
-    the sum of the dropped Hankel singular values. Large continuous systems use low-rank Gramians.
+    the sum of the dropped Hankel singular values. A large system needs few inputs or few outputs.
 
     Parameters
     ----------
@@ -43,14 +101,21 @@ def balred(sys: SystemLike, order: int | None = None, *, tol: float | None = Non
     order : int, optional
         The number of states, those that are not stable included. If fewer already describe the
         system to rounding, it warns and returns that many.
+    method : {"truncate", "matchdc"}
+        Whether the dropped states are set to zero, which keeps D, or to their steady values, which
+        keeps the static gain.
     tol : float, optional
         Instead of `order`: keep as few states as hold the error bound within this fraction of the
         largest finite Hankel singular value. With neither, it is 1e-10.
+    maps : bool
+        Whether to return `lift` and `restrict` too.
 
     Returns
     -------
-    MLTISystem
+    reduced : MLTISystem
         With a flat state, and the inputs, outputs and name of `sys`.
+    lift, restrict : PairedTensor
+        ``restrict @ X`` is the reduced state for X, and ``lift`` takes it back.
 
     Examples
     --------
@@ -66,11 +131,14 @@ def balred(sys: SystemLike, order: int | None = None, *, tol: float | None = Non
     if order is not None and as_count(order, "order") > sys.nstates:
         raise ValueError(f"order must be at most the system's {sys.nstates} states, got {order}")
     tolerance = 1e-10 if tol is None else as_positive(tol, "tol")
-    (Au, Bu, Cu), (A, B, C), values, (Lc, V), (Lo, U) = balancing(sys)
+    as_choice(method, "method", ("truncate", "matchdc"))
+    as_choice(maps, "maps", (True, False))
+    split = balancing(sys)
+    (Au, Bu, Cu), values = split.unstable, split.values
     largest = values.max(initial=0)
     usable = int(np.count_nonzero(values > 50 * EPS * largest))
     if order is None:
-        bounds = 2 * np.cumsum(values[::-1])[::-1]
+        bounds = split.bounds() - split.missed
         kept = min(usable, int(np.count_nonzero(bounds > tolerance * largest)))
     elif order < len(Au):
         raise ValueError(
@@ -80,22 +148,34 @@ def balred(sys: SystemLike, order: int | None = None, *, tol: float | None = Non
         warn(
             f"{kept + len(Au)} states describe the system to rounding; order={order} was asked for"
         )
-    weights = 1 / np.sqrt(values[:kept])
-    right, left = Lc @ (V[:, :kept] * weights), Lo @ (U[:, :kept] * weights)
-    reduced = adj(left) @ A._apply(right)
-    if not_stable(reduced, sys._region).size:
+    (right, left), D = split.bases(kept), sys.D
+    if method == "matchdc" and min(*D._size, sys.nstates - len(Au)):
+        A, B, C, direct, right = _residualized(split, right, left)
+        D = add(D, dense(direct, D.row_shape, D.col_shape))
+    else:
+        A, B, C = split.projected(right, left)
+    if not_stable(A, sys._region).size:
         warn(
             "truncation has made a stable mode unstable: the cut falls between Hankel singular "
             "values that are equal or at the noise level. Choose another order"
         )
-    Au, turn = _snapped(Au, sys._region, 100 * EPS * A._magnitude)
+    Au, turn = _snapped(Au, sys._region, 100 * EPS * split.stable[0]._magnitude)
     data = Realization(
-        dense(block_diag(Au, reduced)),
-        dense(np.vstack([adj(turn) @ Bu, adj(B.H._apply(left))])),
-        dense(np.hstack([Cu @ turn, C._apply(right)])),
-        sys.D,
+        dense(block_diag(Au, A)),
+        dense(np.vstack([adj(turn) @ Bu, B])),
+        dense(np.hstack([Cu @ turn, C])),
+        D,
         Modes.default("state", (len(Au) + kept,)),
         sys._data.inputs,
         sys._data.outputs,
     )
-    return assembled(data, sys.dt, sys.name, None)
+    reduced = assembled(data, sys.dt, sys.name, None)
+    if not maps:
+        return reduced
+    (V, W), shapes = split.modes, (sys.A.row_shape, reduced.state_shape)
+    left = left - times(W, adj(V) @ left)
+    lift, rows = (
+        split.system.outward(beside(V @ turn, right)),
+        split.system.inward(beside(W @ turn, left)),
+    )
+    return reduced, dense(lift, *shapes), dense(rows, *shapes).H

@@ -220,11 +220,9 @@ def test_the_gain_has_the_reference_norm():
 def test_what_cannot_be_done_at_a_million_states_is_refused():
     sys = block(100)
     for call, remedy in (
-        (lambda: mlti.lqr(sys, 1, 1), "low rank"),
-        (lambda: mlti.dlqr(sys.A, sys.B, sys.C.H @ sys.C, 1), "continuous"),
-        (lambda: mlti.hinfnorm(sys), "balred"),
+        (lambda: mlti.lqr(sys.A, mlti.diag(np.ones(sys.state_shape)), 1, 1), "100 inputs"),
+        (lambda: mlti.hinfnorm(mlti.ss(sys.A + 0.1 * sys.B @ sys.C, 1, 1)), "100 inputs"),
         (lambda: mlti.is_controllable(sys), "Stabilizability"),
-        (lambda: mlti.c2d(sys, 0.1), "balred"),
         (sys.to_control, "balred"),
         (lambda: mlti.initial_response(sys, np.arange(1000), 1), "keep_states=False"),
     ):

@@ -173,3 +173,13 @@ def test_default_grids_follow_the_poles_and_not_the_units():
     sys = loop(1e6, 1e3)
     assert mlti.step_response(sys, keep_states=False).outputs[-1] == pytest.approx(1, abs=0.01)
     assert 1e6 < mlti.frequency_response(sys).omega[-1] < 1e8
+
+
+def test_a_part_without_weight_gets_none_from_rounding():
+    w, unit = 1e4, 1e8
+    tiny = mlti.ss(actuator(w).A, unit * actuator(w).B, actuator(w).C / unit)
+    gains = [
+        mlti.lqr(sys, sys.C.H @ sys.C, 1e-6).K.unfold()[:, 2:]
+        for sys in (mlti.series(tiny, plate()), mlti.series(actuator(w), plate()))
+    ]
+    assert_close(*gains, 1e-8)

@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import groupby
 
-from tests.invariance.grid import Case, cases, disagreements, sample
+from tests.invariance.grid import TOLERANCE, Case, cases, disagreements, sample
 
 
 class _Timeout(BaseException):
@@ -20,13 +20,13 @@ def _expire(*_):
     raise _Timeout
 
 
-def _outcome(case, timeout):
+def _outcome(case, timeout, tolerance):
     """The case, what is wrong with it if anything, and its processor time."""
     start = time.process_time()
     signal.signal(signal.SIGPROF, _expire)
     signal.setitimer(signal.ITIMER_PROF, timeout)
     try:
-        fault = ", ".join(disagreements(case))
+        fault = ", ".join(disagreements(case, tolerance))
     except _Timeout:
         fault = f"not done after {timeout:g} s"
     except Exception as error:
@@ -36,8 +36,8 @@ def _outcome(case, timeout):
     return case, fault, time.process_time() - start
 
 
-def _outcomes(group, timeout):
-    return [_outcome(case, timeout) for case in group]
+def _outcomes(group, timeout, tolerance):
+    return [_outcome(case, timeout, tolerance) for case in group]
 
 
 def main():
@@ -46,6 +46,7 @@ def main():
         parser.add_argument(f"--{field}", default="", metavar="REGEX", help=f"filter by {field}")
     parser.add_argument("--full", action="store_true", help="all changes, not one in rotation")
     parser.add_argument("--sample", type=int, metavar="N", help="run a seeded sample of N cases")
+    parser.add_argument("--tolerance", type=float, default=TOLERANCE)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--timeout", type=float, default=10, help="processor seconds per case")
@@ -62,7 +63,9 @@ def main():
     failures = seconds = 0
     with ProcessPoolExecutor(args.jobs) as pool:
         spread = pool.map if args.jobs > 1 else map
-        for group in spread(partial(_outcomes, timeout=args.timeout), groups):
+        for group in spread(
+            partial(_outcomes, timeout=args.timeout, tolerance=args.tolerance), groups
+        ):
             for case, fault, spent in group:
                 failures, seconds = failures + bool(fault), seconds + spent
                 if fault or args.verbose:

@@ -10,6 +10,7 @@ from unittest import mock
 import numpy as np
 
 import mltisys as mlti
+from tests.invariance import plants
 from tests.invariance.calls import CALLS
 from tests.invariance.changes import CHANGES, Changed
 from tests.invariance.plants import PLANTS
@@ -80,7 +81,9 @@ def on_side(side):
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("error", mlti.MLTIWarning)
         warnings.filterwarnings("error", category=RuntimeWarning, module="mltisys")
-        if side == "large":
+        if side == "large" and plants.FINE:
+            stack.enter_context(mlti.options(max_bytes=8e6))
+        elif side == "large":
             stack.enter_context(mock.patch("mltisys._options.DENSE_STATES", 10))
             stack.enter_context(mock.patch("mltisys.projection.routes.fits", lambda *args: False))
         yield
@@ -107,8 +110,8 @@ def distance(got, expected):
     return error / max(np.abs(expected[finite]).max(initial=0), 1e-50)
 
 
-def disagreements(case):
+def disagreements(case, tolerance=TOLERANCE):
     """What differs from the reference by more than the tolerance, in words."""
     expected = reference(case.plant, case.call)
     errors = {name: distance(value, expected[name]) for name, value in results(case).items()}
-    return [f"{name} off by {e:.1e}" for name, e in errors.items() if not e <= TOLERANCE]
+    return [f"{name} off by {e:.1e}" for name, e in errors.items() if not e <= tolerance]

@@ -1,6 +1,7 @@
 """The catalogue: fields, alone or connected to an actuator, a sensor or a PI controller."""
 
 import math
+import os
 from dataclasses import dataclass, replace
 from functools import cache, partial, reduce
 
@@ -8,10 +9,13 @@ import numpy as np
 from scipy import linalg
 
 import mltisys as mlti
-from tests.models import line, spot
+from tests import models
+from tests.models import spot
 
 #: The sampling period. The slowest poles of all fields are of order 1.
 PERIOD = 0.02
+#: With this variable set the fields have just over 1,000 states, so they are large as they stand.
+FINE = bool(os.environ.get("MLTISYS_FINE"))
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,17 @@ def times(terms, number):
     return tuple(map(one, terms))
 
 
+def line(m, velocity=0.0):
+    return models.line(m * (3 if FINE else 1), velocity)
+
+
 def _kron_sum(X, Y):
     return (X, np.eye(len(Y))), (np.eye(len(X)), Y)
 
 
 def _stretched(m, ratio):
     """Finite volumes on cells whose widths grow geometrically by `ratio` in all."""
+    m *= 3 if FINE else 1
     widths = np.geomspace(1, ratio, m)
     widths /= widths.sum()
     gaps = np.convolve(widths, [0.5, 0.5])
@@ -69,10 +78,14 @@ def _stretched(m, ratio):
     return -0.05 * (jumps.T / gaps) @ jumps / widths[:, None]
 
 
+def _plus(matrix, number):
+    return matrix + number * np.eye(len(matrix))
+
+
 def _membrane():
     X, Y, stiffness = line(9), line(7), np.array([[0, 0], [4, 0.15]])
-    motion = np.array([[0, 1], [0, -0.8]])
-    return (np.eye(9), np.eye(7), motion), (X, np.eye(7), stiffness), (np.eye(9), Y, stiffness)
+    motion, I, J = np.array([[0, 1], [0, -0.8]]), np.eye(len(X)), np.eye(len(Y))
+    return (I, J, motion), (X, J, stiffness), (I, Y, stiffness)
 
 
 FIELDS = {
@@ -80,9 +93,9 @@ FIELDS = {
     "downstream": lambda: _kron_sum(line(13, 0.5), line(9, 0.2)),
     "upstream": lambda: _kron_sum(line(13, 0.5).T, line(9, 0.2).T),
     "membrane": _membrane,
-    "stretched": lambda: _kron_sum(_stretched(12, 100), _stretched(9, 10)),
-    "unstable": lambda: _kron_sum(line(13) + 1.4 * np.eye(13), line(9)),
-    "complex": lambda: _kron_sum((1 + 0.4j) * line(12, 0.1), line(9) + 0.3j * np.eye(9)),
+    "stretched": lambda: _kron_sum(_stretched(13 if FINE else 12, 100), _stretched(9, 10)),
+    "unstable": lambda: _kron_sum(_plus(line(13), 1.4), line(9)),
+    "complex": lambda: _kron_sum((1 + 0.4j) * line(13 if FINE else 12, 0.1), _plus(line(9), 0.3j)),
 }
 
 
@@ -113,7 +126,7 @@ def _sampled(part, kind):
     if part.name != "field":
         sys = mlti.c2d(mlti.ss(part.matrix, part.B, part.C), PERIOD)
         return replace(part, terms=((sys.A.unfold(),),), B=sys.B.unfold())
-    if kind in ("diffusive", "membrane"):
+    if kind == "membrane" or (kind == "diffusive" and not FINE):
         # Euler's I + h A, with the identity in the first term, which acts on one mode only.
         first, *others = times(part.terms, PERIOD)
         first = tuple(F if np.array_equal(F, np.eye(len(F))) else F + np.eye(len(F)) for F in first)
@@ -142,4 +155,6 @@ PLANTS = {
     for kind in FIELDS
     for setting in ("bare", "actuator", "sensor", "loop")
     for clock, dt in (("continuous", 0), ("sampled", PERIOD))
+    # On the fine grid Euler's method is unstable.
+    if not (FINE and dt and kind == "membrane")
 }

@@ -38,7 +38,7 @@ class Radi:
     _rows: Array = field(init=False)
     #: The trace of X in each group of states.
     _traces: Array = field(init=False)
-    _steps: int = 0
+    _resonances: int = 0
 
     def __post_init__(self) -> None:
         dtype = np.result_type(self.adjoint.dtype, self.B, self.F)
@@ -98,8 +98,8 @@ class Radi:
     def _shift(self) -> complex:
         """The eigenvalue of the projected residual Hamiltonian that most needs removing."""
         p, slow = self.F.shape[1], self.system.rates.slow
-        # A slow iteration has many resonances to tell apart, which takes a wider view.
-        width = max(p, 2) if self._steps < 30 else max(3 * p, 24)
+        # Many resonances take a wider view to tell apart.
+        width = max(p, 2) if self._resonances < 8 else max(3 * p, 24)
         recent = self._rows[-width:].T if len(self._rows) else self.F[:, :0]
         columns, whole = beside(recent, self.F), self.system.partition[0]
         if 0 < len(whole) <= 8:
@@ -136,7 +136,8 @@ class Radi:
     def step(self) -> None:
         """Take one step, or two with a conjugate pair of shifts."""
         shift = self._shift()
-        self.slowest, self._steps = min(self.slowest, -shift.real), self._steps + 1
+        self.slowest = min(self.slowest, -shift.real)
+        self._resonances += abs(shift.imag) > -shift.real
         try:
             V = self._solve(shift)
         except np.linalg.LinAlgError:

@@ -62,6 +62,7 @@ def _integrals(
     """`hold_matrices` as tensors, for up to two terms."""
 
     def structured() -> tuple[PairedTensor, list[PairedTensor]]:
+        require_fit(sys.state_shape, sys.dtype, "a state of sys")
         exponent, shape = sys.A * period, sys.A.row_shape
         held = (Exponential(shape, shape, exponent, k + 1.0, period) for k in range(terms))
         transition = exponent._expm() or Exponential(shape, shape, exponent)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from tests.benchmarks import accuracy, dense, structured
+from tests.benchmarks import accuracy, any_weight, dense, structured
 
 SUITES = {
     "accuracy": accuracy.riccati,
@@ -19,6 +19,8 @@ SUITES = {
     "lqr": structured.regulator,
     "simulation": structured.simulation,
     "million": structured.million,
+    "weights": any_weight.million,
+    "identity": any_weight.against_dense,
 }
 
 

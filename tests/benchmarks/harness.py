@@ -21,6 +21,11 @@ def timed(function, budget=3.0):
     return min(times), result
 
 
+def once(function):
+    """The time of a single run, and its result."""
+    return timed(function, 1e-9)
+
+
 def _measured(function, arguments):
     result = function(*arguments)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -47,6 +52,11 @@ def versus(ours, theirs, target=None):
     notes = [f"target {target}"] * bool(target) + ["**a loss**"] * (ratio < 1)
     notes += ["**missed**"] * bool(target and ratio < target)
     return f"{seconds(theirs)}, {ratio:.3g}x" + (f" ({', '.join(notes)})" if notes else "")
+
+
+def multiple(ours, base, most):
+    """A time as a multiple of another, which should be at most `most`."""
+    return f"{seconds(ours)}, {ours / base:.2g}x (at most {most}{', **missed**' * (ours > most * base)})"
 
 
 def table(title, header, rows):

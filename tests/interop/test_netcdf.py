@@ -90,7 +90,7 @@ def test_plain_xarray_reads_the_file(rng, tmp_path):
     sys = system(rng, states={"x": [0.5, 1, 2], "y": ["a", "b"]})
     mlti.save(sys, tmp_path / "a.nc")
     with xr.open_dataset(tmp_path / "a.nc") as data:
-        assert data.attrs["format_version"] == 1
+        assert data.attrs["format_version"] == 2
         assert (list(data.x), list(data.y)) == ([0.5, 1, 2], ["a", "b"])
         assert_close(data.A, sys.A, 0)
 
@@ -145,8 +145,8 @@ def test_bad_files_get_a_clear_error(rng, tmp_path):
         manifest["B"]["row_shape"] = [5]
         file.attrs["manifest"] = json.dumps(manifest)
 
-    with pytest.raises(ValueError, match="version 2.*newer"):
-        mlti.load(edited(lambda file: file.attrs.modify("format_version", 2)))
+    with pytest.raises(ValueError, match="version 3.*newer"):
+        mlti.load(edited(lambda file: file.attrs.modify("format_version", 3)))
     with pytest.raises(ValueError, match="do not fit"):
         mlti.load(edited(resize))
     with pytest.raises(mlti.TooLargeError, match="'A'"):

@@ -31,7 +31,8 @@ class options:
         takes a structured method if there is one, and otherwise raises `TooLargeError`.
     progress : bool or "auto", optional
         Whether work that lasts over two seconds shows a progress bar. The initial ``"auto"``
-        shows bars in terminals and notebooks only.
+        shows bars in terminals and notebooks only. Unless it is False, dense work of more than
+        about ten seconds is also announced by a line on standard error.
 
     Attributes
     ----------

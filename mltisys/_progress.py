@@ -1,11 +1,26 @@
-"""Progress bars that stay out of short work and out of logs."""
+"""Progress bars that stay out of short work and out of logs, and notice of long dense work."""
 
 import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any, Self
+
+import numpy as np
 
 from mltisys._options import settings
 
 _DELAY = 2.0
+_TICK = 0.5
+#: Work that is expected to take more seconds than this is announced.
+_LONG = 10.0
+#: Fewer operations than this are quick on any machine, whose speed is then not measured.
+_FEW_FLOPS = 1e10
+
+_announced = ContextVar("announced", default=False)
 
 
 class _NoBar:
@@ -26,10 +41,75 @@ def _is_watched() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
+def _shows_bars() -> bool:
+    return _is_watched() if settings.progress == "auto" else settings.progress
+
+
 def progress(description: str, total: int | None = None) -> Any:
     """Return a context manager with ``update()``; its bar appears once the work proves long."""
-    if not (_is_watched() if settings.progress == "auto" else settings.progress):
+    if not _shows_bars():
         return _NoBar()
     from tqdm import tqdm
 
     return tqdm(desc=description, total=total, delay=_DELAY, leave=False)
+
+
+@cache
+def _speed() -> float:
+    """The floating-point operations per second of a matrix product."""
+    matrix, best = np.ones((400, 400)), np.inf
+    for _ in range(4):
+        start = time.perf_counter()
+        matrix @ matrix
+        best = min(best, time.perf_counter() - start)
+    return 2 * len(matrix) ** 3 / best
+
+
+def _rough(seconds: float) -> str:
+    for unit, length in (("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{max(10, round(seconds, -1)):.0f} seconds"
+
+
+@contextmanager
+def _clock(description: str, seconds: float) -> Iterator[None]:
+    """A bar of the time spent, which a thread moves because LAPACK reports no progress.
+
+    It pauses in those SciPy calls that hold the interpreter lock, such as the Schur form.
+    """
+    from tqdm import tqdm
+
+    layout = "{desc}: |{bar}| {elapsed} of roughly " + _rough(seconds)
+    done, start = threading.Event(), time.monotonic()
+    with tqdm(desc=description, total=1, leave=False, bar_format=layout) as bar:
+
+        def tick() -> None:
+            while not done.wait(_TICK):
+                bar.n = min((time.monotonic() - start) / seconds, 0.95)
+                bar.refresh()
+
+        (thread := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            thread.join()
+
+
+@contextmanager
+def announced(what: str, flops: float, advice: str) -> Iterator[None]:
+    """Say at once that the block will take long, if so, unless one around it has said that."""
+    quiet = flops < _FEW_FLOPS or not settings.progress or sys.stderr is None or _announced.get()
+    if quiet or (seconds := flops / _speed()) < _LONG:
+        yield
+        return
+    # Not a warning, which a program may have turned into an error.
+    line = f"mltisys: {what} will take roughly {_rough(seconds)}. {advice}"
+    print(line, file=sys.stderr, flush=True)
+    token = _announced.set(True)
+    try:
+        with _clock(what, seconds) if _shows_bars() else _NoBar():
+            yield
+    finally:
+        _announced.reset(token)

@@ -16,7 +16,7 @@ from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro, times, triangle
 from mltisys.projection.poles import unstable_subspace
 from mltisys.projection.rational import reach_of
-from mltisys.projection.routes import by_size
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Scaled, scaled_for
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
@@ -56,9 +56,10 @@ def _unstable_bases(system: Scaled) -> tuple[Array, Array, float]:
 
     def unfolded() -> tuple[Array, Array, float]:
         matrix, scale = balance(A._unfolded("separating the unstable modes"), region.discrete)
-        if not (count := not_stable(matrix, region).size):
-            return matrix[:, :0], matrix[:, :0], 0.0
-        right, left = (_least_stable(m, region, count) for m in (matrix, adj(matrix)))
+        with dense_work("separating the unstable modes", A, 60):
+            if not (count := not_stable(matrix, region).size):
+                return matrix[:, :0], matrix[:, :0], 0.0
+            right, left = (_least_stable(m, region, count) for m in (matrix, adj(matrix)))
         return right * scale[:, None], left / scale[:, None], 0.0
 
     V, W, margin = by_size(A, structured, unfolded)
@@ -131,8 +132,9 @@ def _factors(
 
     def unfolded() -> tuple[Array, Array, float]:
         a, b, c = (tensor._unfolded("the dense Gramian", FEW_PORTS) for tensor in (A, B, C))
-        Lc = dense_gramian_factor(a, b, region.discrete)
-        return Lc, dense_gramian_factor(adj(a), adj(c), region.discrete), 0.0
+        with dense_work("the dense Gramians", A, 120, data=B):
+            Lc = dense_gramian_factor(a, b, region.discrete)
+            return Lc, dense_gramian_factor(adj(a), adj(c), region.discrete), 0.0
 
     return by_size(A, structured, unfolded)
 

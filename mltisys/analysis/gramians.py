@@ -11,7 +11,7 @@ from mltisys.equations.linear.choice import dlyap, lyap
 from mltisys.equations.linear.hammarling import dense_gramian_factor
 from mltisys.errors import NoSolutionError, listing
 from mltisys.projection.poles import unstable_poles
-from mltisys.projection.routes import by_size
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.spectra.regions import Region
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import SystemLike
@@ -56,6 +56,7 @@ def gramian_factor(
 
     def unfolded() -> Factor:
         a, b = (tensor._unfolded("the dense Gramian", FEW_PORTS) for tensor in (A, B))
-        return Factor(dense_gramian_factor(a, b, region.discrete), b[:, :0])
+        with dense_work("the dense Gramian", A, 60, data=B):
+            return Factor(dense_gramian_factor(a, b, region.discrete), b[:, :0])
 
     return by_size(A, low_rank, unfolded)

@@ -17,7 +17,7 @@ from mltisys.analysis.transfer import Transfer, boundary_points
 from mltisys.errors import warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
-from mltisys.projection.routes import by_size, has_dense_fallback, is_large
+from mltisys.projection.routes import by_size, dense_work, has_dense_fallback, is_large
 from mltisys.spectra.stability import not_stable
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK
@@ -93,7 +93,8 @@ def bounded_peak(sys: MLTISystem, transfer: Transfer | None = None) -> Peak:
 
     def unfolded() -> Peak:
         require_dense(sys)
-        peak, omega = peak_gain(sys, transfer)
+        with dense_work("the dense search for the peak gain", sys.A, 100, data=sys.B):
+            peak, omega = peak_gain(sys, transfer)
         return Peak(peak, omega, TOLERANCE * peak)
 
     if not (sys.ninputs and sys.noutputs):

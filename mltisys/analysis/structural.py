@@ -182,7 +182,8 @@ def poles(sys: SystemLike, count: int | None = None) -> Array:
 
 def _krylov_tensor(A: PairedTensor, B: PairedTensor) -> PairedTensor:
     n, m = B._size
-    require_fit((n, n, m), np.result_type(A.dtype, B.dtype), "the Kalman tensor")
+    remedy = "is_stabilizable, is_detectable and gram work at this size."
+    require_fit((n, n, m), np.result_type(A.dtype, B.dtype), "the Kalman tensor", remedy)
     blocks = [B._unfolded()]
     with np.errstate(over="ignore", invalid="ignore"):
         while len(blocks) < n:

@@ -14,7 +14,7 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import Elimination, random_phases
 from mltisys.kernels.staircase import deflated
 from mltisys.kernels.triangular import SchurForm
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import dense_work, is_large
 from mltisys.projection.scaling import evened
 from mltisys.spectra.hidden_modes import state_scaling
 from mltisys.spectra.stability import multiplicity, rounding_level
@@ -22,6 +22,7 @@ from mltisys.systems.system import MLTISystem
 
 #: A value whose likely relative error is above this is computed again.
 _ACCURACY = 1e-10
+_AT_A_POLE = "Shifted solves fell short, as at a pole; other frequencies may be faster."
 
 
 def boundary_points(omega: Array, dt: float | bool) -> Array:
@@ -92,7 +93,8 @@ class Transfer:
 
     def __init__(self, sys: MLTISystem) -> None:
         require_fit(sys.A._size, complex, "the Schur form")
-        form = SchurForm(sys.A._unfolded(), triangular=True, discrete=bool(sys.dt))
+        with dense_work("the Schur form", sys.A, 35, _AT_A_POLE if is_large(sys.A) else ""):
+            form = SchurForm(sys.A._unfolded(), triangular=True, discrete=bool(sys.dt))
         self.poles, self.D = form.eigenvalues, sys.D._unfolded()
         B, C = sys.B._unfolded() / form.scale[:, None], sys.C._unfolded() * form.scale
         self.balanced = form.balanced, B, C

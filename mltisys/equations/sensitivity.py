@@ -18,6 +18,7 @@ from mltisys.kernels.blas import adj, mm
 from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm
 from mltisys.linalg import norm
+from mltisys.projection.routes import REDUCE_FIRST, dense_work
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_square
@@ -143,10 +144,16 @@ def arte_condition(
     """
     as_choice(real, "real", (None, True, False))
     A, G, K = read_triple(A, G, K)
-    shape, n = A.row_shape, A._size[0]
+    n = A._size[0]
     problem = Problem(A, G, K, LEFT_HALF_PLANE)
-    require_fit((12, n, n), problem.dtype, "the condition estimate")
+    require_fit((12, n, n), problem.dtype, "the condition estimate", REDUCE_FIRST)
     real = problem.dtype.kind == "f" if real is None else bool(real)
+    with dense_work("arte_condition", A, 10_000, f"It perturbs every entry. {REDUCE_FIRST}", G):
+        return _condition(problem, real)
+
+
+def _condition(problem: Problem, real: bool) -> ARTECondition:
+    shape = problem.A.row_shape
     matrices, E = problem.unfolded(), solve_dense(problem, "auto", None, None).X.unfold()
     if not E.any():
         raise ValueError("the solution E is zero, so its relative condition is undefined")

@@ -27,6 +27,7 @@ from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.modal import Modal
 from mltisys.tensors.forms.moebius import Moebius
 from mltisys.tensors.forms.product import Product
+from mltisys.tensors.forms.realified import Realified
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum
 
@@ -44,6 +45,7 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "kron": (Kron, ("outer", "inner")),
     "block_diagonal": (BlockDiagonal, ("blocks",)),
     "moebius": (Moebius, ("base", "coefficients")),
+    "realified": (Realified, ("base",)),
     "exponential": (Exponential, ("exponent", "order", "factor")),
     "lyapunov": (LyapunovSolution, ("dynamics", "weight", "discrete", "hermitian")),
 }
@@ -103,6 +105,8 @@ def _implied_sizes(form: str, parts: list[Any]) -> list[tuple[int, ...]]:
             return [first._size, first._size[::-1]] * (parts[1] in (0, 1, 2))
         case "lyapunov":
             return [first._size, first._size[::-1], parts[1]._size]
+        case "realified":
+            return [tuple(2 * side for side in first._size)]
         case "sum":
             return [part._size for part in first]
         case "product":

@@ -78,7 +78,8 @@ def block(rows: Sequence[Sequence[Any]], mode: int = 0) -> PairedTensor:
     }
     size = (math.prod(row_shape), math.prod(col_shape))
     dtype = np.result_type(*(tensor.dtype for tensor in blocks.values()))
-    require_fit(size, dtype, "the block tensor")
+    remedy = "Apply the blocks one by one; append and the Riccati solvers keep structure."
+    require_fit(size, dtype, "the block tensor", remedy)
     matrix = np.empty(size, dtype)
     for (i, j), tensor in blocks.items():
         matrix[np.ix_(down[i], across[j])] = tensor._unfolded()
@@ -118,7 +119,7 @@ def unblock(
         part = (*shape[:mode], shape[mode] // count, *shape[mode + 1 :])
         sides.append((part, _positions([part] * count, mode, "")[1]))
     (rows, down), (cols, across) = sides
-    matrix = tensor._unfolded()
+    matrix = tensor._unfolded("splitting into blocks", "Apply the whole tensor with @ instead.")
     return [[dense(matrix[np.ix_(i, j)], rows, cols) for j in across] for i in down]
 
 

@@ -14,6 +14,7 @@ from mltisys._checks import Array, Shape, as_count, as_positive, as_scalar
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.schur import is_hermitian_matrix, triangular_schur
+from mltisys.projection.routes import dense_work
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_square, as_state
 from mltisys.tensors.base import PairedTensor
@@ -25,6 +26,7 @@ from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.product_operands import Operands, join_outer, operands
 from mltisys.tensors.solvers import inverse_iteration, on_vectors, solver_near
 
+_WHOLE = "It takes the unfolding, unless A is a Kronecker product or (but for svd) sum."
 _REMEDY = "Kronecker sums, Kronecker products and rank-one tensors of any size would work."
 
 
@@ -52,7 +54,9 @@ def eigvals(A: TensorLike) -> Array:
     if (values := tensor._eigvals()) is not None:
         return values
     matrix = tensor._unfolded("computing all eigenvalues", _REMEDY)
-    return np.linalg.eigvalsh(matrix) if is_hermitian_matrix(matrix) else np.linalg.eigvals(matrix)
+    hermitian = is_hermitian_matrix(matrix)
+    with dense_work("eigvals", tensor, 2 if hermitian else 30, _WHOLE):
+        return np.linalg.eigvalsh(matrix) if hermitian else np.linalg.eigvals(matrix)
 
 
 def eig(A: TensorLike) -> tuple[Array, PairedTensor]:
@@ -83,7 +87,9 @@ def eig(A: TensorLike) -> tuple[Array, PairedTensor]:
         columns = [(values, part.row_shape) for values, part in zip(spectra, product.parts)]
         return _joined_columns(product, columns), product.join(bases)
     matrix = tensor._unfolded("computing all eigentensors", _REMEDY)
-    values, vectors = (np.linalg.eigh if is_hermitian_matrix(matrix) else np.linalg.eig)(matrix)
+    hermitian = is_hermitian_matrix(matrix)
+    with dense_work("eig", tensor, 5 if hermitian else 30, _WHOLE):
+        values, vectors = (np.linalg.eigh if hermitian else np.linalg.eig)(matrix)
     return values, dense(vectors, shape, shape)
 
 
@@ -112,7 +118,9 @@ def schur(A: TensorLike) -> tuple[PairedTensor, PairedTensor]:
     if (product := operands(tensor, square=True)) is not None:
         triangles, bases = zip(*map(schur, product.parts))
         return product.join(triangles), product.join(bases)
-    T, basis = triangular_schur(tensor._unfolded("the Schur decomposition", _REMEDY))
+    matrix = tensor._unfolded("the Schur decomposition", _REMEDY)
+    with dense_work("schur", tensor, 30, _WHOLE):
+        T, basis = triangular_schur(matrix)
     return dense(T, shape, shape), dense(basis, shape, shape)
 
 
@@ -138,8 +146,10 @@ def svd(A: TensorLike) -> tuple[PairedTensor, Array, PairedTensor]:
     tensor = read_tensor(A, "A")
     rows, cols = tensor.row_shape, tensor.col_shape
     if (product := operands(tensor)) is None:
-        require_fit((max(tensor._size),) * 2, tensor.dtype, "the SVD")
-        U, values, Vh = np.linalg.svd(tensor._unfolded())
+        remedy = "Kronecker products and rank-one tensors of any size would work."
+        require_fit((max(tensor._size),) * 2, tensor.dtype, "the SVD", remedy)
+        with dense_work("svd", tensor, 12, _WHOLE):
+            U, values, Vh = np.linalg.svd(tensor._unfolded())
         return dense(U, rows, rows), values, dense(Vh, cols, cols)
     lefts, spectra, rights = zip(*map(svd, product.parts))
     by_row, by_col = [], []

@@ -11,7 +11,7 @@ from mltisys._checks import EPS, Array, as_array
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.exponential import matrix_exponential
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import dense_work, is_large
 from mltisys.projection.scaling import evened
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.aliases import TensorLike
@@ -21,6 +21,8 @@ from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.labels import is_labelled, is_operator, like
 from mltisys.tensors.product_operands import operands
+
+_UNEXPANDED = "That of a Kronecker sum takes no room, and c2d keeps any other unexpanded."
 
 
 def _check_condition(reciprocal: float) -> None:
@@ -70,8 +72,10 @@ def solve(A: TensorLike, B: TensorLike) -> Any:
         array = as_array(B, "B")
         if array.ndim % 2 or is_labelled(B) or fits_shape(array.shape, shape):
             return like(_solve_columns(tensor, as_state(B, "B", shape)[:, None]), shape, B)
-    target = as_operator(B, "B", rows=shape)
-    return dense(_solve_columns(tensor, target._unfolded("the solution")), shape, target.col_shape)
+    target, remedy = as_operator(B, "B", rows=shape), "Solve for a few states at a time."
+    return dense(
+        _solve_columns(tensor, target._unfolded("the solution", remedy)), shape, target.col_shape
+    )
 
 
 def inv(A: TensorLike) -> PairedTensor:
@@ -91,7 +95,8 @@ def inv(A: TensorLike) -> PairedTensor:
         return product.join([inv(part) for part in product.parts])
     matrix = tensor._unfolded("the inverse", "mlti.linalg.solve applies it without forming it.")
     shape = tensor.row_shape
-    return dense(_solve_columns(dense(matrix), np.eye(len(matrix))), shape, shape)
+    with dense_work("inv", tensor, 100, "It forms every entry; linalg.solve does not."):
+        return dense(_solve_columns(dense(matrix), np.eye(len(matrix))), shape, shape)
 
 
 def _log_det(A: PairedTensor) -> tuple[Any, float]:
@@ -101,7 +106,8 @@ def _log_det(A: PairedTensor) -> tuple[Any, float]:
         pieces = [(*_log_det(part), n // part._size[0]) for part in product.parts]
         return np.prod([s**k for s, _, k in pieces]), sum(k * size for _, size, k in pieces)
     if (values := A._eigvals()) is None:
-        return tuple(np.linalg.slogdet(A._unfolded("the determinant")))
+        remedy = "Kronecker sums, Kronecker products and rank-one tensors would work."
+        return tuple(np.linalg.slogdet(A._unfolded("the determinant", remedy)))
     if not values.all():
         return 0.0, -np.inf
     phase = np.prod(values / np.abs(values))
@@ -137,8 +143,9 @@ def expm(A: TensorLike) -> PairedTensor:
     with np.errstate(over="ignore", invalid="ignore"):
         result = tensor._expm()
         if result is None:
-            matrix = tensor._unfolded("the exponential", "That of a Kronecker sum takes no room.")
-            result = dense(matrix_exponential(matrix), tensor.row_shape, tensor.row_shape)
+            matrix = tensor._unfolded("the exponential", _UNEXPANDED)
+            with dense_work("expm", tensor, 15, f"It forms every entry. {_UNEXPANDED}"):
+                result = dense(matrix_exponential(matrix), tensor.row_shape, tensor.row_shape)
         finite = np.isfinite(result._apply(np.ones((tensor._size[0], 1)))).all()
     if not finite:
         raise OverflowError("the exponential of A overflows float64; use a smaller multiple of A")

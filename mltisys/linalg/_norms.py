@@ -29,7 +29,8 @@ def _compressed(factors: Factors) -> Array:
 
 def _singular_values(A: PairedTensor, what: str) -> Array:
     factors = A._low_rank()
-    matrix = A._unfolded(what) if factors is None else _compressed(factors)
+    remedy = "A tensor stored by thin factors would work."
+    matrix = A._unfolded(what, remedy) if factors is None else _compressed(factors)
     return np.linalg.svd(matrix, compute_uv=False)
 
 

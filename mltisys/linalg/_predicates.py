@@ -58,7 +58,8 @@ def _lowest(A: Any, tol: float | None) -> tuple[float, float]:
     elif (known := tensor._eigvals()) is not None:
         values = known.real
     else:
-        values = np.linalg.eigvalsh(tensor._unfolded("the test for definiteness"))
+        remedy = "For a Hermitian A, is_stable(-A) needs the lowest modes only."
+        values = np.linalg.eigvalsh(tensor._unfolded("the test for definiteness", remedy))
     return values.min(initial=np.inf), level * np.abs(values).max(initial=0)
 
 

@@ -43,7 +43,8 @@ def inner(X: TensorLike, Y: TensorLike) -> Any:
     if (mine := left._terms()) and (theirs := right._terms()):
         mine, theirs = aligned(mine, theirs)
         return np.sum([math.prod(map(np.vdot, s, t)) for s in mine for t in theirs]).item()
-    return np.vdot(left._unfolded(), right._unfolded()).item()
+    what = "the inner product", "That of two states, as in inner(X, A @ X), would work."
+    return np.vdot(left._unfolded(*what), right._unfolded(*what)).item()
 
 
 def mode_product(X: FieldLike, matrix: ArrayLike, mode: int) -> Array:

@@ -3,7 +3,7 @@
 from mltisys._options import require_fit
 from mltisys.kernels.columns import fro
 from mltisys.projection.poles import unstable_subspace
-from mltisys.projection.routes import by_size
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region
@@ -19,10 +19,12 @@ def hidden_modes(A: PairedTensor, C: PairedTensor, region: Region | None) -> lis
 
     def unfolded() -> list[HiddenMode]:
         remedy = "Stabilizability and detectability need the unstable modes only, and would work."
+        advice = "" if region else "is_stabilizable and is_detectable need the unstable ones only."
         require_fit(A._size, complex, "testing every mode", "" if region else remedy)
-        if region is not None and not not_stable(A._unfolded(), region).size:
-            return []
-        return unobserved_modes(A._unfolded(), C._unfolded(), region)
+        with dense_work("testing every mode", A, 60, advice):
+            if region is not None and not not_stable(A._unfolded(), region).size:
+                return []
+            return unobserved_modes(A._unfolded(), C._unfolded(), region)
 
     if region is None:
         return unfolded()

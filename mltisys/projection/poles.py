@@ -7,7 +7,7 @@ from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError, TooLargeError, warn
 from mltisys.kernels.balancing import symmetrizing_exponents
 from mltisys.projection.mode_search import Search
-from mltisys.projection.routes import by_size, has_dense_fallback, is_large
+from mltisys.projection.routes import by_size, dense_work, has_dense_fallback, is_large
 from mltisys.projection.scaling import Scaled, scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region, worst_first
 from mltisys.spectra.stability import eigenvalues, not_stable
@@ -77,12 +77,17 @@ def _leading(values: Array, region: Region, count: int) -> Array:
 def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array:
     """Eigenvalues as complex numbers: the `count` least stable, or all that come cheaply."""
     wanted = count or LEADING_POLES
+    few = 4 * wanted + 20 < A._size[0]
 
     def unfolded() -> Array:
-        return eigenvalues(A._unfolded("computing all poles"))
+        matrix = A._unfolded("computing all poles", "poles(count) finds the few least stable.")
+        many = is_large(A) and not few
+        advice = "So many take the unfolding; a smaller count does not." if many else ""
+        with dense_work("computing all poles", A, 30, advice):
+            return eigenvalues(matrix)
 
     if (values := A._eigvals()) is None:
-        if is_large(A) and 4 * wanted + 20 < A._size[0]:
+        if is_large(A) and few:
             return by_size(
                 A,
                 lambda: leading_eigenvalues(A, region, wanted),
@@ -145,8 +150,10 @@ def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
 
 def unstable_poles(A: PairedTensor, region: Region) -> Array:
     """The eigenvalues that are outside the region or on its boundary, the least stable first."""
-    return by_size(
-        A,
-        lambda: stability(A, region)[0],
-        lambda: not_stable(A._unfolded("the stability test"), region),
-    )
+
+    def unfolded() -> Array:
+        matrix = A._unfolded("the stability test")
+        with dense_work("the stability test", A, 30):
+            return not_stable(matrix, region)
+
+    return by_size(A, lambda: stability(A, region)[0], unfolded)

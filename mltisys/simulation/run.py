@@ -11,7 +11,7 @@ from mltisys._checks import Array, as_choice, as_positive
 from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.kernels.columns import unit_rows
-from mltisys.projection.routes import for_repeated_use, is_large
+from mltisys.projection.routes import dense_work, for_repeated_use, is_large
 from mltisys.simulation.exact import dense_steps, free_steps
 from mltisys.simulation.integrate import METHODS, Law, integrate, still_real
 from mltisys.simulation.projected import Accuracy, krylov_steps
@@ -203,7 +203,11 @@ def run(
     initial = initial.astype(dtype, copy=False)
     recorder.add(0, slice(None), initial)
     total = (len(signal.times) - 1) * len(initial)
-    with progress("simulation", total) as bar, np.errstate(over="ignore", invalid="ignore"):
+    exact = not (sys.dt or is_large(sys.A)) and how.method == "auto" and law is None
+    # Each length of step takes an exponential of its own.
+    lengths = len(np.unique(np.diff(signal.times).astype(np.float32))) if exact else 0
+    notice = dense_work("dense time stepping", sys.A, 15 * lengths)
+    with notice, progress("simulation", total) as bar, np.errstate(over="ignore", invalid="ignore"):
         for count in _run_traces(sys, initial, signal, law, how, recorder):
             bar.update(count)
     if not (is_zero(sys.D) or isinstance(feedback, PairedTensor)):

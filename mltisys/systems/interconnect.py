@@ -220,7 +220,7 @@ def _algebraic_loop(gain: PairedTensor) -> PairedTensor:
         return unit
     multiple = gain._scalar()
     matrix = (
-        gain._unfolded("the feedthrough of the loop")
+        gain._unfolded("the feedthrough of the loop", "A scalar or zero D would work.")
         if multiple is None
         else np.array([[multiple]])
     )

@@ -15,7 +15,7 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.linalg import norm
 from mltisys.projection.exponential import Exponential
-from mltisys.projection.routes import by_size, for_repeated_use, is_large
+from mltisys.projection.routes import by_size, dense_work, for_repeated_use, is_large
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.base import PairedTensor
@@ -70,7 +70,8 @@ def _integrals(
 
     def unfolded() -> tuple[PairedTensor, list[PairedTensor]]:
         A, B = sys.A._unfolded("sampling"), sys.B._unfolded("sampling")
-        transition, responses = hold_matrices(A, B, period, terms)
+        with dense_work("sampling", sys.A, 15, data=sys.B):
+            transition, responses = hold_matrices(A, B, period, terms)
         return dense(transition), [dense(response) for response in responses]
 
     return by_size(sys.A, structured, unfolded)

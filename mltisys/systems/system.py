@@ -19,6 +19,7 @@ from mltisys.systems.realization import Realization, read_realization, read_time
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.realified import realified
 
 Labels: TypeAlias = Mapping[str, Any] | Sequence[str] | Sequence[int] | str | int | None
 
@@ -222,26 +223,27 @@ class MLTISystem:
     def to_xarray(self) -> xr.Dataset:
         """Return A, B, C and D as dense labelled arrays; column modes end in ``_in``."""
         A, B, C, D, x, u, y = self._data
+        remedy = "mlti.save stores a system with its structure."
         sides = {"A": (A, x, x), "B": (B, x, u), "C": (C, y, x), "D": (D, y, u)}
         arrays = {
-            name: labelled(tensor.unfold(), [rows, cols.as_columns()], name)
+            name: labelled(
+                tensor._unfolded("to_xarray", remedy).copy(), [rows, cols.as_columns()], name
+            )
             for name, (tensor, rows, cols) in sides.items()
         }
         return dataset(arrays, {"dt": self.dt, **({"name": self.name} if self.name else {})})
 
     def to_real(self) -> MLTISystem:
-        """Return the real system of twice the size; a new last mode holds the two parts."""
+        """Return the real system of twice the size; a new last mode holds the two parts.
+
+        Large structured or sparse tensors are not unfolded.
+        """
         A, B, C, D, x, u, y = self._data
         taken, label = {*x.names, *u.names, *y.names}, "part"
         while label in taken:
             label += "_"
-        matrices = []
-        for tensor in (A, B, C, D):
-            require_fit((4, *tensor._size), float, "the real system")
-            matrix = tensor._unfolded()
-            matrices.append(np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]))
         states, inputs, outputs = ({**m.labels(), label: ["real", "imag"]} for m in (x, u, y))
-        a, b, c, d = matrices
+        a, b, c, d = (t.unfold() if t._is_dense else t for t in map(realified, (A, B, C, D)))
         return MLTISystem(
             a, b, c, d, self.dt, states=states, inputs=inputs, outputs=outputs, name=self.name
         )

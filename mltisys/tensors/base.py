@@ -109,7 +109,7 @@ class PairedTensor:
 
     def unfold(self) -> Array:
         """The dense matrix of the map, with the first mode running fastest."""
-        matrix = self._unfolded()
+        matrix = self._unfolded(remedy="Apply the tensor with @, which needs no unfolding.")
         return matrix if matrix.flags.writeable else matrix.copy()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:

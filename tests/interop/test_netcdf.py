@@ -108,6 +108,15 @@ def test_a_file_of_version_1_still_opens():
     assert_close(sys.A, np.diag(np.repeat([9 + 1j, 0.5], [6, 1])))
 
 
+def test_a_file_of_version_2_still_opens():
+    """A, B and C are functions of -I; the file must never be written again."""
+    sys = mlti.load(FIXTURE.with_name("version_2.nc"))
+    assert_close(sys.A, 3 * (1 - np.exp(-1)) * np.eye(2))
+    assert_close(sys.B, (3 - 1) / (5 - 1) * np.eye(2))
+    assert_close(sys.C, 6 / 2 * np.eye(2))
+    assert_close(sys.D, np.array([[1, -2], [2, 1]]))
+
+
 @pytest.mark.parametrize(
     ("save", "target"), [(mlti.save, "json.dumps"), (mlti.save_mat, "os.fsync")]
 )

@@ -104,6 +104,13 @@ def frequency_response(c):
     return {f"value at {omega}": values[..., k] for k, omega in enumerate(OMEGA)}
 
 
+@call(large=BOTH)
+def to_real(c):
+    s, real = (0.2 + 1.5j) * c.rate, c.sys.to_real()
+    value = real(np.exp(s * real.dt) if real.dt else s).unfold()[:, : c.sys.ninputs]
+    return {"value": c.transfer(value[: c.sys.noutputs] + 1j * value[c.sys.noutputs :])}
+
+
 @call(large=BOTH, stable=True)
 def gram_c(c):
     W = mlti.gram(c.sys, "o").T if c.dual else mlti.gram(c.sys, "c")

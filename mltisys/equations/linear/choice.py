@@ -16,7 +16,7 @@ from mltisys.errors import TooLargeError, listing
 from mltisys.kernels.blas import adj
 from mltisys.linalg import is_hermitian
 from mltisys.projection.poles import stability
-from mltisys.projection.routes import by_size, is_large
+from mltisys.projection.routes import by_size, dense_work, is_large
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC, Region
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
@@ -27,13 +27,21 @@ from mltisys.tensors.hermitian import square_root
 
 LyapunovMethod: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modal"]
 
-_REMEDY = "At this size A must be stable, or have normal factors with a scalar Q."
+_BOTH_DENSE = "A and B are unfolded; a structured or sparse one with a small one is faster."
+_REMEDY = 'At this size use method="auto", with a stable A or normal factors and a scalar Q.'
 
 
 def _sylvester(A: PairedTensor, B: PairedTensor, K: PairedTensor) -> Array:
     what = "the Sylvester equation", "It would work if only one of A and B were large."
     if is_large(B) and A._size < B._size:
         return adj(_sylvester(B.H, A.H, K.H))
+
+    def unfolded() -> Array:
+        a, b, k = (tensor._unfolded(*what) for tensor in (A, B, K))
+        larger = A if len(a) >= len(b) else B
+        with dense_work(what[0], larger, 70, _BOTH_DENSE, K):
+            return solve_sylvester(a, b, k)
+
     return by_size(
         A,
         lambda: (
@@ -41,7 +49,7 @@ def _sylvester(A: PairedTensor, B: PairedTensor, K: PairedTensor) -> Array:
             if is_large(B) and B._size[0] > MAX_RANK
             else checked_sylvester(A, B._unfolded(*what), K._unfolded(*what))
         ),
-        lambda: solve_sylvester(*(tensor._unfolded(*what) for tensor in (A, B, K))),
+        unfolded,
     )
 
 
@@ -77,7 +85,9 @@ def sylvester(A: TensorLike, B: TensorLike, K: TensorLike) -> PairedTensor:
 
 def _dense(A: PairedTensor, Q: PairedTensor, discrete: bool, shortcut: bool = True) -> PairedTensor:
     what = "the dense Lyapunov solver"
-    X = solve_lyapunov(A._unfolded(what, _REMEDY), Q._unfolded(what, _REMEDY), discrete, shortcut)
+    a, q = A._unfolded(what, _REMEDY), Q._unfolded(what, _REMEDY)
+    with dense_work(what, A, 40, data=Q):
+        X = solve_lyapunov(a, q, discrete, shortcut)
     return dense(X, Q.row_shape, Q.row_shape)
 
 

@@ -15,7 +15,7 @@ from mltisys.equations.linear.tall import tall_sylvester
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, rough_basis, times
 from mltisys.projection.rational import Space
-from mltisys.projection.routes import by_size, has_dense_fallback
+from mltisys.projection.routes import by_size, dense_work, has_dense_fallback
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
@@ -82,7 +82,9 @@ class LyapunovSolution(PairedTensor):
     @cached_property
     def _matrix(self) -> Array:
         A, Q = self._dynamics._unfolded(), self._weight._unfolded()
-        return read_only(solve_lyapunov(adj(A), Q, self._discrete, True))
+        advice = "It takes a dense solve; applying it to a few states with @ is usually faster."
+        with dense_work("forming the whole solution", self, 40, advice):
+            return read_only(solve_lyapunov(adj(A), Q, self._discrete, True))
 
     def _expand(self) -> Array:
         return self._matrix

@@ -13,7 +13,7 @@ from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
 from mltisys.equations.riccati.projection import projected_riccati
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
 from mltisys.kernels.blas import is_regular
-from mltisys.projection.routes import by_size
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
@@ -54,7 +54,10 @@ def solve_riccati(
     if method == "newton":
         inner = as_choice("direct" if inner is None else inner, "inner", INNER_SOLVERS)
         start = None if initial is None else as_hermitian(initial, "initial", problem.A.row_shape)
-        return newton(problem, str(inner), start, tol, maxiter or 100)
+        problem.require_dense()
+        advice = 'Each of its steps is a dense solve; method="auto" is faster.'
+        with dense_work("Newton's method", problem.A, 400, advice, problem.actuator):
+            return newton(problem, str(inner), start, tol, maxiter or 100)
     if inner is not None or initial is not None:
         raise ValueError(f'inner and initial belong to method="newton", got method={method!r}')
     if method == "auto":

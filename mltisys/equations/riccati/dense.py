@@ -15,6 +15,7 @@ from mltisys.equations.riccati.results import Solution
 from mltisys.equations.riccati.schur import ordered_qz, ordered_schur
 from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.columns import fro
+from mltisys.projection.routes import dense_work
 from mltisys.tensors.forms.dense import dense
 
 
@@ -74,6 +75,19 @@ def solve_dense(
     if not plain.A.size:
         empty = Refined(plain.A, np.zeros(0, complex), 0.0, (), 0.0, 1.0)
         return as_solution(problem, plain, empty, "schur")
+    cost = 300 if method == "schur" else 100
+    with dense_work("the dense Riccati solver", problem.A, cost, data=problem.actuator):
+        return _solved(problem, plain, method, maxiter, tol, diagnose)
+
+
+def _solved(
+    problem: Problem,
+    plain: DenseProblem,
+    method: str,
+    maxiter: int | None,
+    tol: float | None,
+    diagnose: bool,
+) -> Solution:
     with np.errstate(all="ignore"):
         matrices = plain.balanced()
     try:

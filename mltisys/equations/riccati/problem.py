@@ -44,10 +44,15 @@ class Problem:
     def has_cross_term(self) -> bool:
         return self.S is not None and not is_zero(self.S)
 
+    def require_dense(self) -> None:
+        """Refuse an equation whose Hamiltonian is above the size limit."""
+        remedy = f'{LARGE_SCALE} Then method="auto" works.'
+        require_fit((2 * self.A._size[0],) * 2, self.dtype, "the dense Riccati solver", remedy)
+
     def unfolded(self) -> DenseProblem:
         """The same equation in matrices, if its Hamiltonian is within the size limit."""
+        self.require_dense()
         n, dtype = self.A._size[0], self.dtype
-        require_fit((2 * n, 2 * n), dtype, "the dense Riccati solver", LARGE_SCALE)
 
         def matrix(tensor: PairedTensor) -> Array:
             return np.asfortranarray(tensor._unfolded(), dtype=dtype)

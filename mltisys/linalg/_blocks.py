@@ -119,7 +119,8 @@ def unblock(
         part = (*shape[:mode], shape[mode] // count, *shape[mode + 1 :])
         sides.append((part, _positions([part] * count, mode, "")[1]))
     (rows, down), (cols, across) = sides
-    matrix = tensor._unfolded("splitting into blocks", "Apply the whole tensor with @ instead.")
+    remedy = "Apply the whole tensor with @; at this size arte needs no Hamiltonian."
+    matrix = tensor._unfolded("splitting into blocks", remedy)
     return [[dense(matrix[np.ix_(i, j)], rows, cols) for j in across] for i in down]
 
 

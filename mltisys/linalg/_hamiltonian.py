@@ -52,10 +52,7 @@ def hamiltonian(A: TensorLike, G: TensorLike, K: TensorLike, mode: int = 0) -> P
 def _in_matrix_order(tensor: PairedTensor, mode: int) -> tuple[Array, Shape]:
     """The 2 x 2 block matrix of the blocks' unfoldings, and the shape of a block."""
     blocks = unblock(tensor, mode)
-    what = "the Hamiltonian algebra", "arte solves the Riccati equation without it."
-    return np.block([[part._unfolded(*what) for part in row] for row in blocks]), blocks[0][
-        0
-    ].row_shape
+    return np.block([[part._unfolded() for part in row] for row in blocks]), blocks[0][0].row_shape
 
 
 def _times_form(matrix: Array) -> Array:

@@ -53,6 +53,8 @@ from mltisys.simulation.responses import (
     step_response,
 )
 from mltisys.simulation.result import TimeResponse
+from mltisys.systems.compression import compress
+from mltisys.systems.grids import laplacian
 from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
 from mltisys.systems.operands import from_control
 from mltisys.systems.sampling import c2d
@@ -97,6 +99,7 @@ __all__ = [
     "bounded_real",
     "c2d",
     "care",
+    "compress",
     "cp",
     "ctrb",
     "dare",
@@ -124,6 +127,7 @@ __all__ = [
     "is_stabilizable",
     "is_stable",
     "kron_sum",
+    "laplacian",
     "linalg",
     "linfnorm",
     "load",

@@ -55,6 +55,8 @@ CALLS = {
     **dict.fromkeys([mlti.plot_responses, mlti.animate], (RUN,)),
     mlti.fold: (A, (2,), (1, 2)),
     mlti.cp: ([[A, I]],),
+    mlti.compress: (np.kron(A, A), 1e-12),
+    mlti.laplacian: (T, V),
     mlti.ss: (A, B, C, ONE, 1),
     la.block: ([[A, I]], 0),
     la.mode_block: ([A, I], (2,)),

@@ -89,7 +89,10 @@ def _require_room_for_fill(matrix: Any) -> None:
         first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[filled])
         width = int(np.maximum(position[filled] - first, 0).mean()) if filled.size else 0
         # On grids the factors have some 60 times the entries of the mean envelope squared.
-        remedy = "On a 3-D grid, use kron_sum, plus diag for coefficients that vary."
+        remedy = (
+            "On a 3-D grid, use kron_sum, plus diag for coefficients that vary; mlti.compress "
+            "finds that form in a flat matrix."
+        )
         require_fit((60 * width, width), matrix.dtype, "sparse LU, by estimate,", remedy)
 
 

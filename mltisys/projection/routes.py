@@ -14,7 +14,10 @@ from mltisys.tensors.forms.dense import dense
 T = TypeVar("T")
 
 REDUCE_FIRST = "Reduce the plant with balred first."
-_STRUCTURE = "Build it with kron_sum, outer or a sparse matrix if it has such structure."
+_STRUCTURE = (
+    "Build it with kron_sum, outer or a sparse matrix if it has such structure, which "
+    "mlti.compress can also find."
+)
 
 #: Why `by_size` has turned from a structured method to the dense one that is running.
 _fallback = ContextVar("fallback", default="")

@@ -20,7 +20,8 @@ from mltisys.tensors.forms.low_rank import is_zero
 
 LARGE_SCALE = (
     f"At this size there must be at most {MAX_RANK} inputs (outputs, for an estimator), or else "
-    "scalar B, Q and R in continuous time, with a Kronecker sum or rank-one A of normal factors."
+    "scalar B, Q and R in continuous time, with a Kronecker sum or rank-one A of normal factors. "
+    "If A is a dense or sparse matrix from a grid, mlti.compress may find its structure."
 )
 
 

@@ -4,6 +4,7 @@ theme:
   font: false
 nav:
   - Tutorial: index.md
+  - Building a model: models.md
   - Layout and labels: layout.md
   - Methods and scale: methods.md
   - From python-control: python-control.md

@@ -11,18 +11,12 @@ import mltisys as mlti
 x, y = np.linspace(0, 0.9, 14)[1:-1], np.linspace(0, 1.3, 18)[1:-1]
 
 
-def diffusion(grid):
-    """Heat conduction along one axis, with cold ends."""
-    n, h = len(grid), grid[1] - grid[0]
-    return 0.05 * (np.eye(n, k=-1) - 2 * np.eye(n) + np.eye(n, k=1)) / h**2
-
-
 def spot(x0, y0, width=0.12):
     return np.exp(-((x[:, None] - x0) ** 2 + (y - y0) ** 2) / width**2)
 
 
-# One small matrix per axis, and a reaction that releases heat faster than the edges lose it.
-A = mlti.kron_sum(diffusion(x), diffusion(y)) + 1.4 * mlti.eye((12, 16))
+# Conduction with cold edges, and a reaction that releases heat faster than the edges lose it.
+A = mlti.laplacian(x, y, coefficient=0.05) + 1.4 * mlti.eye((12, 16))
 heaters = [10 * spot(0.3, 0.35), 10 * spot(0.6, 0.95)]
 probes = [p / p.sum() for p in (spot(0.55, 0.3), spot(0.45, 0.65), spot(0.3, 1.0))]
 plant = mlti.ss(

@@ -69,6 +69,7 @@ from mltisys.tensors.constructors import (
     paired,
 )
 from mltisys.tensors.fields import diag, from_columns, from_rows
+from mltisys.tensors.separable import SeparableField, separable
 
 __version__ = "0.1.0"
 
@@ -86,6 +87,7 @@ __all__ = [
     "NoSolutionError",
     "PairedTensor",
     "RiccatiResult",
+    "SeparableField",
     "ShapeError",
     "SmallGainVerdict",
     "TimeResponse",
@@ -152,6 +154,7 @@ __all__ = [
     "poles",
     "save",
     "save_mat",
+    "separable",
     "series",
     "simulate",
     "small_gain",

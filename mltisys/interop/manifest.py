@@ -17,12 +17,13 @@ from mltisys.interop.files import FileProblem
 from mltisys.projection.exponential import Exponential
 from mltisys.systems.modes import Modes, declared_modes
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.factored import Factored
 from mltisys.tensors.forms.block_diagonal import BlockDiagonal
 from mltisys.tensors.forms.cpd import CPD
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.kron import Kron
-from mltisys.tensors.forms.kron_sum import KronSum
+from mltisys.tensors.forms.kron_sum import KronSum, LongKronSum
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.modal import Modal
 from mltisys.tensors.forms.moebius import Moebius
@@ -30,6 +31,7 @@ from mltisys.tensors.forms.product import Product
 from mltisys.tensors.forms.realified import Realified
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum
+from mltisys.tensors.forms.tucker import Tucker
 
 #: Each form's class, and the stored names of its fields after the two shapes.
 _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -44,6 +46,8 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "product": (Product, ("left", "right")),
     "kron": (Kron, ("outer", "inner")),
     "block_diagonal": (BlockDiagonal, ("blocks",)),
+    "tucker": (Tucker, ("row_bases", "left", "core", "col_bases", "right")),
+    "long_kron_sum": (LongKronSum, ("factors",)),
     "moebius": (Moebius, ("base", "coefficients")),
     "realified": (Realified, ("base",)),
     "exponential": (Exponential, ("exponent", "order", "factor")),
@@ -99,6 +103,16 @@ def _implied_sizes(form: str, parts: list[Any]) -> list[tuple[int, ...]]:
             sizes = [_total([factor.shape for factor in first], math.prod)]
             sizes += [parts[1].shape * 2] if form == "modal" else []
             return sizes * all(factor.shape == (len(factor),) * 2 for factor in first)
+        case "tucker":
+            left, right = Factored(*parts[:2]), Factored(*parts[3:])
+            fit = (
+                left.core.shape[1:] + right.core.shape[1:] == parts[2].shape and parts[2].ndim == 2
+            )
+            fit &= all(math.prod(s.ranks) == len(s.core) for s in (left, right) if s.bases)
+            return [(left.length, right.length)] * fit
+        case "long_kron_sum":
+            fit = all(type(f) is Sparse and f._size[0] == f._size[1] for f in first)
+            return [_total([factor._size for factor in first], math.prod)] * fit
         case "moebius":
             return [first._size, first._size[::-1]] * (len(parts[1]) == 4 and parts[1][2] != 0)
         case "exponential":

@@ -51,3 +51,24 @@ def small_exponential(matrix: Array) -> Array:
     )
     odd = X @ odd
     return np.linalg.matrix_power(np.linalg.solve(even - odd, even + odd), 2**squarings)
+
+
+def flow(matrix: Array, start: Array, times: Array) -> Array:
+    """``exp(matrix t) start`` as one row per time, from one sequence of squarings for them all."""
+    size = np.abs(matrix).sum(axis=0).max(initial=0) * times.max()
+    if not np.isfinite(size):
+        return np.full((len(times), len(start)), np.nan)
+    levels = int(np.clip(np.frexp(4 * size)[1], 0, 62))
+    unit = np.ldexp(times.max(), -levels)
+    counts, rests = np.divmod(times, unit)
+    # What is left of each time is short enough for a Taylor series.
+    states = term = np.tile(start, (len(times), 1))
+    for order in range(1, 14):
+        term = term @ matrix.T * (rests[:, None] / order)
+        states = states + term
+    power, counts = small_exponential(matrix * unit).T, counts.astype(np.int64)
+    while counts.any():
+        odd = counts % 2 == 1
+        states[odd] = states[odd] @ power
+        power, counts = power @ power, counts // 2
+    return states

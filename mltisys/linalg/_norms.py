@@ -15,7 +15,9 @@ from mltisys.kernels.columns import fro, triangle
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.forms.tucker import in_bases
 from mltisys.tensors.product_operands import operands
+from mltisys.tensors.separable import SeparableField
 from mltisys.tensors.solvers import on_vectors
 
 
@@ -114,7 +116,9 @@ def norm(A: TensorLike, ord: Literal["fro", 2] = "fro") -> float:
     as_choice(ord, "ord", ("fro", 2))
     if ord == "fro" and isinstance(A, np.ndarray | list | tuple):
         return fro(as_array(A, "A"))
-    tensor = read_tensor(A, "A")
+    if ord == "fro" and isinstance(A, SeparableField):
+        return fro(A._columns.core)
+    tensor = in_bases(read_tensor(A, "A"))
     if not min(tensor._size):
         return 0.0
     if (multiple := tensor._scalar()) is not None:
@@ -139,7 +143,7 @@ def rank(A: TensorLike, *, tol: float | None = None) -> int:
     >>> mlti.linalg.rank(mlti.outer(np.ones((4, 4)), np.eye(3)))
     3
     """
-    tensor = read_tensor(A, "A")
+    tensor = in_bases(read_tensor(A, "A"))
     if (multiple := tensor._scalar()) is not None:
         return tensor._size[0] if multiple else 0
     if tol is None and (product := operands(tensor)) is not None:

@@ -23,6 +23,7 @@ from mltisys.tensors.forms.kron import kron_shape
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.labels import is_labelled, shape_of
 from mltisys.tensors.product_operands import join_kron
+from mltisys.tensors.separable import SeparableField, fitted
 from mltisys.tensors.shapes import interleave, pad, unfold_paired
 
 
@@ -34,6 +35,8 @@ def inner(X: TensorLike, Y: TensorLike) -> Any:
     >>> mlti.linalg.inner(1j * np.ones((2, 3)), np.ones((2, 3)))
     -6j
     """
+    if isinstance(X, SeparableField) and isinstance(Y, SeparableField):
+        return X._columns.gram(fitted(Y, "Y", X.shape)).item()
     if not (isinstance(X, PairedTensor) or isinstance(Y, PairedTensor)):
         first = as_array(X, "X")
         shape = shape_of(X, X.dims) if is_labelled(X) else first.shape

@@ -16,5 +16,6 @@ class SparseLike(Protocol):
 #: An operator: a tensor, a paired array, a dense or sparse unfolding, a `DataArray` with column
 #: dimensions, or a scalar that stands for that multiple of the identity.
 TensorLike: TypeAlias = PairedTensor | SparseLike | ArrayLike
-#: A state or a signal: an array of its shape, its flat unfolding or a `DataArray`.
+#: A state or a signal: an array of its shape, its flat unfolding, a `DataArray` or a
+#: separable field.
 FieldLike: TypeAlias = ArrayLike

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
 from mltisys._options import is_small, require_fit
 from mltisys.kernels.lu import Solver, lu_solver, sparse_solver
 from mltisys.kernels.units import Units
+from mltisys.tensors.factored import Factored, orthonormal, summed
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
 from mltisys.tensors.solvers import Border, krylov_solver
 
@@ -27,6 +28,17 @@ Factors: TypeAlias = tuple[Array, Array, Array]
 
 #: Continuous dynamics, and the function that maps their poles to those of a sampled system.
 Generator: TypeAlias = tuple["PairedTensor", Callable[[Array], Array]]
+
+
+class Axes(NamedTuple):
+    """A tensor that acts along each axis by one dense or sparse factor."""
+
+    factors: tuple[Any, ...]
+    #: Whether the factors make a Kronecker sum, rather than a product.
+    additive: bool
+    #: The function of the Kronecker sum that the tensor is, if it is a sampled one.
+    sampling: Callable[[PairedTensor], PairedTensor] | None = None
+
 
 #: The largest rank that counts as low when it has to be discovered rather than being stored.
 MAX_RANK = 100
@@ -258,6 +270,30 @@ class PairedTensor:
 
     def _expm(self) -> PairedTensor | None:
         return self._mapped(np.exp)
+
+    def _axes(self) -> Axes | None:
+        """The factors of a square tensor that acts on each axis apart."""
+        structure = self._factorwise()
+        return None if structure is None else Axes(structure.factors, structure.additive)
+
+    def _sides(self) -> tuple[Factored, Array, Factored] | None:
+        """The stored low-rank factors, if they are in Tucker format."""
+        return None
+
+    def _on_factored(self, columns: Factored) -> Factored | None:
+        """The unfolding times `columns`, without expanding them."""
+        axes = self._axes()
+        if (
+            axes is None
+            or axes.sampling
+            or [f.shape[0] for f in axes.factors] != list(map(len, columns.bases))
+        ):
+            return None
+        bases, images = columns.bases, [f @ basis for f, basis in zip(axes.factors, columns.bases)]
+        if not axes.additive:
+            return orthonormal(images, columns.core)
+        terms = ([*bases[:k], image, *bases[k + 1 :]] for k, image in enumerate(images))
+        return summed([orthonormal(term, columns.core) for term in terms])
 
     def _generator(self) -> Generator | None:
         """The continuous dynamics that these sample, which have the same stable modes."""

@@ -18,7 +18,7 @@ from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.cpd import CPD, kron_sum_part
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.identity import Identity
-from mltisys.tensors.forms.kron_sum import KronSum
+from mltisys.tensors.forms.kron_sum import KronSum, long_kron_sum
 from mltisys.tensors.forms.sparse import Sparse, sparse_unfolding
 from mltisys.tensors.labels import (
     NamedShape,
@@ -256,9 +256,7 @@ def kron_sum(*factors: TensorLike) -> PairedTensor:
             raise ShapeError(f"factor {mode} of kron_sum must be square, got shape {matrix.shape}")
     shape = tuple(matrix.shape[0] for matrix in matrices)
     if any(map(sparse.issparse, matrices)):
-        units = [sparse.eye_array(size) for size in shape]
-        terms = [[*units[:n], matrix, *units[n + 1 :]] for n, matrix in enumerate(matrices)]
-        return Sparse(shape, shape, sparse_unfolding(terms))
+        return long_kron_sum(matrices)
     return _with_labels_of(factors, KronSum(shape, shape, matrices))
 
 

@@ -14,14 +14,17 @@ from scipy import sparse
 from mltisys._checks import as_array
 from mltisys.errors import ShapeError
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.factored import gathered
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.forms.tucker import from_factored
 from mltisys.tensors.labels import (
     NamedShape,
     aligned,
     is_labelled,
     shape_of,
 )
+from mltisys.tensors.separable import SeparableField, fitted
 
 
 def diag(field: ArrayLike) -> PairedTensor:
@@ -52,6 +55,7 @@ def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
     fields : sequence of array_like
         Arrays of one shape, or one array whose first axis runs over the fields. `DataArray`
         fields are matched to the first, whose dimensions must be in the order of the state's modes.
+        If all are `separable`, the operator stays factored.
 
     Examples
     --------
@@ -61,12 +65,18 @@ def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
            [ 1., 11.,  1.]])
     """
     named = None
+    if isinstance(fields, SeparableField):
+        raise TypeError("fields must be a sequence of fields; write one as [field]")
     if isinstance(fields, xr.DataArray):
         stack, named = as_array(fields, "fields"), shape_of(fields, fields.dims[1:])
     elif isinstance(fields, np.ndarray):
         stack = as_array(fields, "fields")
     elif isinstance(fields, Iterable):
         listed: list[Any] = list(fields)
+        if listed and all(isinstance(field, SeparableField) for field in listed):
+            shape = listed[0].shape
+            blocks = [fitted(field, f"fields[{k}]", shape) for k, field in enumerate(listed)]
+            return from_factored(gathered(blocks), shape)
         named = next((shape_of(field, field.dims) for field in listed if is_labelled(field)), None)
         stack = as_array([_like(listed[0], named, *item) for item in enumerate(listed)], "fields")
     else:

@@ -9,7 +9,9 @@ from mltisys._options import require_fit
 from mltisys.kernels.columns import fro, times
 from mltisys.tensors.arguments import as_square, with_labels
 from mltisys.tensors.base import Factors, PairedTensor
+from mltisys.tensors.factored import gathered
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import LowRank
 
 #: Relative asymmetry up to this level is taken for rounding noise.
 SYMMETRY_TOLERANCE = 1e-10
@@ -41,16 +43,32 @@ def hermitian_eigh(factors: Factors) -> tuple[Array, Array]:
     return values, basis @ vectors
 
 
+def own_factors(tensor: PairedTensor) -> Factors:
+    """The factors of a square tensor of low rank; of a Tucker tensor, in common bases."""
+    if (sides := tensor._sides()) is None:
+        return tensor._low_rank() or (tensor._unfolded(), unit := np.eye(tensor._size[0]), unit)
+    left, right = np.hsplit(gathered([sides[0], sides[2]]).core, [len(sides[1])])
+    return left, sides[1], right
+
+
+def is_hermitian_weight(tensor: PairedTensor) -> bool:
+    """As `is_self_adjoint`, but from the structure where that settles it."""
+    if (multiple := tensor._scalar()) is not None:
+        return multiple.imag == 0
+    if tensor._sides() is not None:
+        factors = own_factors(tensor)
+        return is_self_adjoint(LowRank(factors[0].shape[:1], factors[0].shape[:1], *factors))
+    if len(parts := tensor._summands()) > 1 and all(map(is_hermitian_weight, parts)):
+        return True
+    if (thin := tensor._low_rank()) and np.array_equal(thin[0], thin[2]):
+        return is_self_adjoint(dense(thin[1])) or is_self_adjoint(tensor)
+    return is_self_adjoint(tensor)
+
+
 def as_hermitian(value: Any, name: str, shape: Shape | None = None) -> PairedTensor:
     """Read a square operator that must be Hermitian but for rounding noise."""
     tensor = as_square(value, name, shape)
-    if (multiple := tensor._scalar()) is not None:
-        hermitian = multiple.imag == 0
-    elif (factors := tensor._low_rank()) and np.array_equal(factors[0], factors[2]):
-        hermitian = is_self_adjoint(dense(factors[1])) or is_self_adjoint(tensor)
-    else:
-        hermitian = is_self_adjoint(tensor)
-    if not hermitian:
+    if not is_hermitian_weight(tensor):
         raise ValueError(
             f"{name} must be Hermitian (symmetric if real), but differs from {name}.H by more than "
             f"rounding; if its Hermitian part is meant, pass ({name} + {name}.H) / 2"
@@ -94,6 +112,11 @@ def square_root(weight: PairedTensor, expand: bool) -> Array | None:
         own, other = left / sizes, right / sizes
         values, vectors = hermitian_eigh((own, np.eye(own.shape[1]), other))
         level = max(np.abs(values).max(initial=0), fro(own) * fro(other) / max(own.shape[1], 1))
-        if (root := _root(values, vectors, level)) is not None:
+        if (root := _root(values, vectors, level)) is None:
+            continue
+        # Rows that are nothing but rounding noise differ between the factors, and mislead.
+        probes = np.cos(np.arange(2 * len(own)) ** 2.0).reshape(-1, 2)
+        error = own @ (other.conj().T @ probes) - root @ (root.conj().T @ probes)
+        if np.isscalar(sizes) or fro(error) <= 1e-10 * level:
             return root * (sizes * (rows > 1e-140)[:, None])
     return None

@@ -14,7 +14,9 @@ from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.product import Product, applied, multiply
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.forms.tucker import from_factored
 from mltisys.tensors.labels import is_labelled, is_operator, like, named, require_same_labels
+from mltisys.tensors.separable import SeparableField, fitted
 
 
 def _is_data(value: Any) -> bool:
@@ -60,6 +62,14 @@ def matmul(tensor: PairedTensor, other: Any) -> Any:
     """``tensor @ other``: an array for a state, a tensor for an operator."""
     if not (_is_data(other) or is_scalar(other)):
         return NotImplemented
+    if isinstance(other, SeparableField):
+        columns = fitted(other, "the right operand of @", tensor.col_shape)
+        image = multiply(tensor, from_factored(columns, tensor.col_shape))
+        if (sides := image._sides()) and tuple(map(len, sides[0].bases)) == tensor.row_shape:
+            return SeparableField(
+                tensor.row_shape, sides[0].times(sides[1] @ sides[2].core.conj().T)
+            )
+        return image.unfold().reshape(tensor.row_shape, order="F")
     operand = _operand(tensor, other, "right")
     if isinstance(operand, PairedTensor):
         return _product(tensor, operand)
@@ -70,6 +80,8 @@ def rmatmul(tensor: PairedTensor, other: Any) -> Any:
     """``other @ tensor``: a state is contracted with the rows, without conjugation."""
     if not (_is_data(other) or is_scalar(other)):
         return NotImplemented
+    if isinstance(other, SeparableField):
+        return matmul(tensor.T, other)
     operand = _operand(tensor, other, "left")
     if isinstance(operand, PairedTensor):
         return _product(operand, tensor)

@@ -134,7 +134,7 @@ def _flattened(blocks: Sequence[PairedTensor]) -> PairedTensor:
         thin = [part for part in parts if len(parts) > 1 and part._low_rank() is not None]
         base = reduce(add, (part for part in parts if part not in thin))
         bases += base._blocks if isinstance(base, BlockDiagonal) else [base]
-        couplings.append((thin[0] if thin else zeros(block.row_shape, block.col_shape))._low_rank())
+        couplings.append(reduce(add, [zeros(block.row_shape, block.col_shape), *thin])._factored())
     require_fit(
         (max(rows, cols), sum(len(f[1]) for f in couplings if f)), float, "the joint system"
     )

@@ -11,6 +11,7 @@ from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.kernels.lu import Solver, singular
 from mltisys.tensors.base import PairedTensor, Terms
+from mltisys.tensors.factored import Factored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,6 +64,9 @@ class Identity(PairedTensor):
 
     def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor:
         return replace(self, _multiple=function(np.array(self._multiple)).item())
+
+    def _on_factored(self, columns: Factored) -> Factored:
+        return Factored(columns.bases, self._multiple * columns.core)
 
     def _rescale(self, scale: Array) -> PairedTensor:
         return self

@@ -1,21 +1,24 @@
 """Tensors stored as a Kronecker sum: one matrix per mode, each acting on its mode alone."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import expm
 
 from mltisys._checks import Array
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
-from mltisys.tensors.base import PairedTensor, Terms
+from mltisys.tensors.base import Axes, PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.cpd import CPD, aligned, regular_solver, spans_modes
-from mltisys.tensors.forms.sparse import banded
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.sparse import Sparse, banded, sparse_unfolding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -109,3 +112,79 @@ class KronSum(PairedTensor):
 
     def _preconditioner(self, shift: complex) -> Solver:
         return regular_solver(self._direct, shift, self._magnitude)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LongKronSum(PairedTensor):
+    """A Kronecker sum of sparse `_factors`, some of which are too long for a Schur form."""
+
+    _factors: tuple[PairedTensor, ...]
+
+    @property
+    def _form(self) -> str:
+        return "Kronecker sum of sparse factors"
+
+    @property
+    def _is_complex(self) -> bool:
+        return any(factor._is_complex for factor in self._factors)
+
+    def _axes(self) -> Axes:
+        return Axes(tuple(factor._sparse() for factor in self._factors), True)
+
+    @cached_property
+    def _flat(self) -> Sparse:
+        factors = self._axes().factors
+        units = [sparse.eye_array(factor.shape[0]) for factor in factors]
+        terms = [[*units[:n], factor, *units[n + 1 :]] for n, factor in enumerate(factors)]
+        return Sparse(self.row_shape, self.col_shape, sparse_unfolding(terms))
+
+    def _apply(self, columns: Array) -> Array:
+        return self._flat._apply(columns)
+
+    def _adjoint(self) -> PairedTensor:
+        return LongKronSum(self.col_shape, self.row_shape, tuple(f.H for f in self._factors))
+
+    def _conjugate(self) -> PairedTensor:
+        return replace(self, _factors=tuple(factor.conj() for factor in self._factors))
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        return replace(self, _factors=tuple(f._scaled(factor) for f in self._factors))
+
+    def _expand(self) -> Array:
+        return self._flat._expand()
+
+    def _banded(self) -> tuple[Any, int] | None:
+        return self._flat._banded()
+
+    def _plus(self, other: PairedTensor) -> PairedTensor | None:
+        first, *rest = self._factors
+        if (multiple := other._scalar()) is not None:
+            shift = Identity(first.row_shape, first.col_shape, multiple)
+            return replace(self, _factors=(first._plus(shift) or first, *rest))
+        axes, own = other._axes(), self._axes().factors
+        if (
+            axes
+            and axes.additive
+            and not axes.sampling
+            and [f.shape for f in axes.factors] == [f.shape for f in own]
+        ):
+            return long_kron_sum(
+                [f + sparse.csr_array(g) for f, g in zip(own, axes.factors)]
+            )._reshaped(self.row_shape, self.col_shape)
+        return None if other._sides() or other._sparse() is None else self._flat._plus(other)
+
+    def _units(self) -> Units:
+        return self._flat._units()
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        return self._flat._rescale(scale)
+
+    def _shifted_solver(self, shift: complex) -> Solver:
+        return self._flat._shifted_solver(shift)
+
+
+def long_kron_sum(matrices: Sequence[Any]) -> LongKronSum:
+    """The Kronecker sum of square matrices, dense or sparse, which are all kept sparse."""
+    shape = tuple(matrix.shape[0] for matrix in matrices)
+    factors = tuple(Sparse((m,), (m,), sparse.csr_array(M)) for m, M in zip(shape, matrices))
+    return LongKronSum(shape, shape, factors)

@@ -55,7 +55,7 @@ class LowRank(PairedTensor):
     _factored = _low_rank
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        factors = other._low_rank()
+        factors = None if other._sides() else other._low_rank()
         if factors is None:
             return None
         left, core, right = factors
@@ -78,9 +78,14 @@ def zeros(row_shape: Shape, col_shape: Shape) -> LowRank:
     return LowRank(row_shape, col_shape, left, np.zeros((0, 0)), right)
 
 
+def is_low_rank(tensor: PairedTensor) -> bool:
+    """Whether `tensor` is stored as thin factors, which this does not expand."""
+    return tensor._sides() is not None or tensor._low_rank() is not None
+
+
 def is_zero(tensor: PairedTensor) -> bool:
     """Whether `tensor` is stored as zero; a dense tensor of zeros is not."""
-    factors = tensor._low_rank()
+    factors = None if tensor._sides() else tensor._low_rank()
     return tensor._scalar() == 0 or (factors is not None and not factors[1].size)
 
 

@@ -10,7 +10,7 @@ from mltisys._checks import Array
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.lu import Solver, singular
 from mltisys.kernels.units import Units
-from mltisys.tensors.base import Generator, PairedTensor
+from mltisys.tensors.base import Axes, Generator, PairedTensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.sum import add
 
@@ -84,6 +84,12 @@ class Moebius(PairedTensor):
         a, b, c, d = self._coefficients
         is_tustin = a == -c and b == d and not (a / b).imag and (a / b).real > 0
         return (self._base, self._function) if is_tustin else None
+
+    def _axes(self) -> Axes | None:
+        axes = self._base._axes()
+        if axes is None or axes.sampling or not axes.additive:
+            return None
+        return axes._replace(sampling=lambda A: moebius(A, *self._coefficients))
 
     def _units(self) -> Units:
         return self._base._units()

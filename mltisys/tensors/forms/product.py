@@ -15,6 +15,7 @@ from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.kron import Kron
 from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
 from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.forms.tucker import tucker_product
 from mltisys.tensors.shapes import same_shape
 
 #: Beyond this many terms, applying two CPDs in turn is far cheaper than applying their product.
@@ -93,6 +94,10 @@ def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
         if scalar is not None:
             unit = scalar == 1 and not isinstance(scalar, complex)
             return (other if unit else other._scaled(scalar))._reshaped(*shapes)
+    if (factored := tucker_product(a, b)) is not None:
+        return factored
+    if a._sides() and (factored := tucker_product(b.H, a.H)) is not None:
+        return factored.H
     if (structured := _factor_by_factor(a, b)) is not None:
         return structured
     (rows, inner), cols = a._size, b._size[1]

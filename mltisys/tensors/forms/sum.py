@@ -7,14 +7,15 @@ from mltisys._checks import Array
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor
-from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
+from mltisys.tensors.factored import Factored, summed
+from mltisys.tensors.forms.low_rank import LowRank, is_low_rank, is_zero, zeros
 from mltisys.tensors.labels import named
 from mltisys.tensors.solvers import woodbury_solver
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sum(PairedTensor):
-    """The sum of two or more `_parts`, of which at most one is of low rank."""
+    """The sum of two or more `_parts`, of which those of low rank are merged where they can be."""
 
     _parts: tuple[PairedTensor, ...]
 
@@ -72,8 +73,14 @@ class Sum(PairedTensor):
                 return None if values is None else values + multiple
         return None
 
+    def _on_factored(self, columns: Factored) -> Factored | None:
+        images = [
+            image for part in self._parts if (image := part._on_factored(columns)) is not None
+        ]
+        return summed(images) if len(images) == len(self._parts) else None
+
     def _units(self) -> Units:
-        parts = [p for p in self._parts if p._low_rank() is None and p._scalar() is None]
+        parts = [p for p in self._parts if not is_low_rank(p) and p._scalar() is None]
         # A sparse part takes any scaling, so the one with factors decides.
         return min(parts, key=lambda p: p._sparse() is not None)._units() if parts else Units()
 

@@ -1,6 +1,7 @@
 """Process-wide settings, and the size limit that guards every large allocation."""
 
 import math
+from contextvars import ContextVar
 from numbers import Real
 from typing import Literal, Self
 
@@ -106,6 +107,10 @@ def require_fit(shape: tuple[int, ...], dtype: DTypeLike, what: str, remedy: str
     )
 
 
+#: Set while a problem that is the reduction of a larger one is solved. It is never unfolded.
+reducing: ContextVar[bool] = ContextVar("reducing", default=False)
+
+
 def is_small(n: int) -> bool:
     """Whether dense methods are preferred for `n` states, whatever structure there is."""
-    return n <= DENSE_STATES and fits((2 * n, 2 * n))
+    return n <= (min(DENSE_STATES, 50) if reducing.get() else DENSE_STATES) and fits((2 * n, 2 * n))

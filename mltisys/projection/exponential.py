@@ -20,7 +20,7 @@ from mltisys.kernels.units import Units, group_norms, similar
 from mltisys.projection.krylov import Krylov
 from mltisys.projection.scaling import scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE
-from mltisys.tensors.base import Generator, PairedTensor
+from mltisys.tensors.base import Axes, Generator, PairedTensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.solvers import solver_near
@@ -158,6 +158,16 @@ class Exponential(PairedTensor):
             self._exponent.row_shape, self._exponent.col_shape, math.log(self._factor.real)
         )
         return add(self._exponent, shift), np.exp
+
+    def _axes(self) -> Axes | None:
+        def sampling(A: PairedTensor) -> PairedTensor:
+            whole = None if self._order else A._expm()
+            return (whole or Exponential(A.row_shape, A.col_shape, A, self._order)) * self._factor
+
+        axes = self._exponent._axes()
+        if axes is None or axes.sampling or not axes.additive:
+            return None
+        return axes._replace(sampling=sampling)
 
     def _units(self) -> Units:
         return self._exponent._units()

@@ -1,77 +1,32 @@
-"""Poles and unstable modes, from the unfolding, the factors or a search."""
+"""The choice of route for poles and for the stability test."""
 
 import numpy as np
 
-from mltisys._checks import EPS, Array
-from mltisys._options import require_fit
-from mltisys.errors import ConvergenceError, TooLargeError, warn
-from mltisys.kernels.balancing import symmetrizing_exponents
-from mltisys.projection.mode_search import Search
-from mltisys.projection.routes import by_size, dense_work, has_dense_fallback, is_large
-from mltisys.projection.scaling import Scaled, scaled
-from mltisys.spectra.regions import LEFT_HALF_PLANE, Region, worst_first
+from mltisys._checks import Array
+from mltisys._options import fits
+from mltisys.projection.least_stable import (
+    for_eigenvalues,
+    leading_eigenvalues,
+    least_stable,
+    margin_of,
+    unstable_subspace,
+)
+from mltisys.projection.modewise.modes import leading_by_axes, stability_by_axes
+from mltisys.projection.modewise.reduction import plant_of
+from mltisys.projection.routes import by_size, dense_work, is_large
+from mltisys.projection.scaling import Rates, evened
+from mltisys.spectra.regions import Region, worst_first
 from mltisys.spectra.stability import eigenvalues, not_stable
 from mltisys.spectra.subspaces import (
-    Subspace,
     beyond_rounding,
     snapped_spectra,
-    subspace_of,
-    too_many,
-    unstable_basis,
 )
-from mltisys.tensors.base import MAX_RANK, PairedTensor
-from mltisys.tensors.forms.identity import Identity
-from mltisys.tensors.hermitian import is_self_adjoint
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.separable import SeparableField
+from mltisys.tensors.solvers import inverse_iteration
 
 #: How many poles a large system reports when they do not all come from its factors.
 LEADING_POLES = 6
-
-
-def _for_eigenvalues(A: PairedTensor, region: Region) -> Scaled:
-    """`A` scaled, and made symmetric if a scaling can: convection blurs eigenvalues otherwise."""
-    if A._band is not None and not is_self_adjoint(A):
-        exponents = symmetrizing_exponents(A._band[0])
-        if exponents is not None and np.ptp(exponents) < 900:
-            return Scaled(
-                A._similar(np.exp2(exponents - exponents.max() / 2 - exponents.min() / 2)), region
-            )
-    return scaled(A, region)
-
-
-def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
-    """The `count` least stable eigenvalues, or a few more where that would split a tie."""
-    if region.discrete and (source := A._generator()) is not None and source[1] is np.exp:
-        return np.exp(leading_eigenvalues(source[0], LEFT_HALF_PLANE, count))
-    system = _for_eigenvalues(A, region)
-    search, offset = Search(system), 0.3 * system.rates.slow
-    search.collect(region.discrete + offset, count + 2)
-    if region.discrete:
-        found = np.linalg.eigvals(subspace_of(system.A, search.basis).small)
-        search.collect(-1 - offset, count + 2, 0.8 * np.abs(found).min(initial=1) - 1)
-    if not (basis := search.basis).shape[1]:
-        raise ConvergenceError("the Arnoldi iteration found no pole of this large system")
-    values = worst_first(np.linalg.eigvals(subspace_of(system.A, basis).small), region)
-    # Arnoldi finds the poles near one point, and may skip repeated ones: search beyond a cut.
-    levels = region.excess(values)
-    last = levels[min(count, len(levels)) - 1]
-    below = levels[levels < last - 1e-6 * max(abs(last), abs(levels[-1]))]
-    cut = float((last + below[0]) / 2 if below.size else last - 1e-3 * abs(last))
-    shape = A.row_shape
-    moved = system.A / (1 + cut) if region.discrete else system.A - Identity(shape, shape, cut)
-    try:
-        basis = Search(system.with_dynamics(moved), basis).run()
-    except (ConvergenceError, TooLargeError):
-        if has_dense_fallback(A):
-            raise
-        warn("these poles are the ones nearest to zero frequency; others may be less stable")
-    return _leading(np.linalg.eigvals(subspace_of(system.A, basis).small), region, count)
-
-
-def _leading(values: Array, region: Region, count: int) -> Array:
-    values = worst_first(values.astype(complex), region)
-    levels = region.excess(values)
-    edge = levels[min(count, len(levels)) - 1]
-    return values[levels >= edge - 1e-8 * abs(edge)]
 
 
 def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array:
@@ -86,65 +41,48 @@ def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array
         with dense_work("computing all poles", A, 30, advice):
             return eigenvalues(matrix)
 
+    # All poles of a Kronecker sum are cheap as long as there is room for them.
+    listed = A._factorwise() is not None and fits((A._size[0], 2), complex)
+    if few and not listed and (values := leading_by_axes(A, region, wanted)) is not None:
+        return values
     if (values := A._eigvals()) is None:
         if is_large(A) and few:
             return by_size(
                 A,
                 lambda: leading_eigenvalues(A, region, wanted),
-                lambda: _leading(unfolded(), region, wanted),
+                lambda: least_stable(unfolded(), region, wanted),
             )
         values = unfolded()
     values = values.astype(complex)
     return values if count is None else worst_first(values, region)[:count]
 
 
-def _margin(values: Array, region: Region) -> float:
-    """The distance from the boundary of the least damped of those `values` that are stable."""
-    levels = -region.excess(values)
-    return float(levels[levels > 20 * EPS * np.abs(values).max(initial=0)].min(initial=np.inf))
-
-
-def unstable_subspace(system: Scaled) -> Subspace:
-    """An invariant subspace that holds every mode that is not stable, and few others."""
-    A, region, n = system.A, system.region, system.A._size[0]
-    require_fit((n, 4), A.dtype, "the search for unstable modes")
-    if (values := A._eigvals()) is not None:
-        margin = _margin(values, region)
-        if (structure := A._factorwise()) is not None:
-            return subspace_of(A, unstable_basis(A, structure, region))._replace(margin=margin)
-        if region.excess(values).max() < -1e-7 * np.abs(values).max():
-            return subspace_of(A, np.zeros((n, 0)))._replace(margin=margin)
-        if (count := len(beyond_rounding(values, region))) > MAX_RANK:
-            raise too_many(str(count))
-    if region.discrete and (source := A._generator()) is not None:
-        continuous = Scaled(source[0], LEFT_HALF_PLANE, system.scale, system.groups)
-        found = unstable_subspace(continuous)
-        edges = source[1](-np.array([found.margin, continuous.rates.fast]).clip(-1e300))
-        return subspace_of(A, found.basis)._replace(margin=float(1 - np.abs(edges).max()))
-    found = subspace_of(A, (search := Search(system)).run())
-    margin = _margin(np.linalg.eigvals(found.small), region)
-    return found._replace(margin=min(margin, 1 / (search.duration or 1e-300)))
-
-
 def stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
     """A large tensor's poles that are not stable, and the others' distance from the boundary."""
     if region not in A._known:
-        A._known[region] = _stability(A, region)
-    values, margin = A._known[region]
+        A._known[region] = stability_by_axes(A, region) or (*_stability(A, region), None)
+    values, margin, _ = A._known[region]
     return values.copy(), margin
+
+
+def worst_mode(A: PairedTensor, region: Region, value: complex) -> Array | SeparableField:
+    """An eigenvector for `value`, the first of the `unstable_poles`."""
+    if (field := A._known.get(region, [None])[-1]) is not None:
+        return field
+    return inverse_iteration(A, value, np.random.default_rng(0).standard_normal((A._size[0], 1)))
 
 
 def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
     if (structure := A._factorwise()) is not None:
         values = structure.combine(snapped_spectra(structure, region)[0])
-        return beyond_rounding(values, region), _margin(values, region)
+        return beyond_rounding(values, region), margin_of(values, region)
     if (known := A._eigvals()) is not None:
         # A barely stable eigenvalue may be a defective one that rounding has scattered.
         found = beyond_rounding(known, region)
         near = region.excess(known) >= -1e-7 * np.abs(known).max()
         if found.size or not near.any() or A._mapped(np.abs) is not None:
-            return found, _margin(known, region)
-    _, small, error, margin = unstable_subspace(_for_eigenvalues(A, region))
+            return found, margin_of(known, region)
+    _, small, error, margin = unstable_subspace(for_eigenvalues(A, region))
     return not_stable(small, region, error), margin
 
 
@@ -157,3 +95,11 @@ def unstable_poles(A: PairedTensor, region: Region) -> Array:
             return not_stable(matrix, region)
 
     return by_size(A, lambda: stability(A, region)[0], unfolded)
+
+
+def time_scales_of(A: PairedTensor, region: Region) -> Rates:
+    """Roughly the slowest and the fastest rate of a large tensor, at any size."""
+    if (plant := plant_of(A, region)) is None:
+        return evened(A, region).rates
+    fast = 2.0 if region.discrete else sum(axis.extent for axis in plant.axes)
+    return Rates(min(axis.gap for axis in plant.axes), fast)

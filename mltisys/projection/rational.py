@@ -50,14 +50,21 @@ def extremes(values: Array, region: Region, count: int = 40) -> Array:
 class Space:
     """An orthonormal basis V for the reach of `B` in a stable `system`, with ``A = V^H A V``.
 
-    It starts with the columns `known`, and respects the system's `partition`.
+    It starts with the columns `known`, and respects the system's `partition`. The columns of B
+    count alike. If `weighted`, they count by their lengths, and the residual by its share in the
+    error of the Gramian's factor, in which a rough residual and a fast motion count little.
     """
 
     def __init__(
-        self, system: Scaled, B: Array, known: Array | None = None, spectrum: Array | None = None
+        self,
+        system: Scaled,
+        B: Array,
+        known: Array | None = None,
+        spectrum: Array | None = None,
+        weighted: bool = False,
     ) -> None:
         self.system, n, lengths = system, len(B), np.linalg.norm(B, axis=0)
-        self.ports = B[:, lengths > 0] / lengths[lengths > 0]
+        self.ports = B[:, lengths > 0] / (1 if weighted else lengths[lengths > 0])
         known = B[:, :0] if known is None else known
         dtype = np.result_type(system.A.dtype, B, known)
         whole, self.masks = system.partition
@@ -71,6 +78,7 @@ class Space:
         self.sketch = sparse.csc_array(
             (random.choice([-1.0, 1.0], n), np.arange(n) % buckets, np.arange(n + 1)), (buckets, n)
         )
+        self._smooth = system.A._shifted_solver(0.0) if weighted else None
         self.A, self.sketches = np.zeros((0, 0), dtype), np.zeros((2, buckets, 0), dtype)
         self.history: list[float] = []
         spectrum = system.A._eigvals() if spectrum is None else spectrum
@@ -103,7 +111,8 @@ class Space:
             self.images[old:k] = images.T
             below = (self.images[:old] @ fresh.conj()).T
             self.A = np.hstack([np.vstack([self.A, below]), self.restricted(images)])
-            sketches = [[self.sketch @ column for column in part.T] for part in (fresh, images)]
+            parts = (fresh, images) if self._smooth is None else (self._smooth(fresh), fresh)
+            sketches = [[self.sketch @ column for column in part.T] for part in parts]
             self.sketches = np.concatenate([self.sketches, np.swapaxes(sketches, 1, 2)], axis=2)
         return k - old
 
@@ -131,6 +140,16 @@ class Space:
             grid = np.concatenate([[0], grid, [np.pi] * discrete])
             # Just off the boundary, where a projection may have an integrator for a while.
             rates = 1j * np.concatenate([poles.imag, grid, [] if real else -grid]) + 1e-9 * slow
+        elif self._smooth is not None:
+            # Motions in time need the boundary, though real shifts serve to get there.
+            rates = np.concatenate(
+                [
+                    rates[np.abs(rates.imag) > 2 * rates.real],
+                    1j * grid,
+                    [] if real else -1j * grid,
+                    [0],
+                ]
+            )
         else:
             rates = np.concatenate([rates + 1e-8 * slow, grid])
         return np.unique(np.exp(rates) if discrete else rates)
@@ -144,13 +163,18 @@ class Space:
     def worst(self, H: Array, on_boundary: bool) -> tuple[float, complex, Array]:
         """The largest relative residual, where it is, and the coordinates that cause it."""
         points, states = self.responses(H, on_boundary)
+        if self._smooth is not None:
+            slow = self.system.rates.slow
+            states = states * np.sqrt(slow * (slow + np.abs(points)))[:, None, None]
         residuals = (self.sketches[1] - self.sketches[0] @ self.A) @ states
-        noise = 1e-14 * np.linalg.norm(np.abs(self.sketches[1]) @ np.abs(states), axis=(1, 2))
+        terms = np.abs(self.sketches[1]) + 0.03 * np.abs(self.sketches[0]) @ np.abs(self.A)
+        noise = 1e-14 * np.linalg.norm(terms @ np.abs(states), axis=(1, 2))
         sizes = np.linalg.norm(residuals, axis=(1, 2))
         best = int(np.argmax(np.where(sizes > noise, sizes, 0)))
         _, values, turn = np.linalg.svd(residuals[best], full_matrices=False)
         coordinates = states[best] @ turn[values >= 0.05 * values[0]].conj().T
         point = complex(points[best])
+        point = point if point.real or self._smooth is None else complex(abs(point))
         if not point.imag and np.isrealobj(H) and np.isrealobj(self.basis.rows):
             coordinates = real_span(coordinates, coordinates.shape[1])
         return float(sizes[best] * (sizes[best] > noise[best])), point, coordinates
@@ -171,7 +195,7 @@ class Space:
                         dynamics() if dynamics else self.A, on_boundary
                     )
                     self.history.append(size)
-                    if size <= tol:
+                    if size <= tol or self._is_at_floor(self.history[first:], tol):
                         return size
                     self._require_hope(self.history[first:], tol, maxiter)
                     residual = times(self.images[: len(self.A)].T, coordinates)
@@ -185,6 +209,11 @@ class Space:
                     ) from error
                 bar.update()
         return 0.0
+
+    @staticmethod
+    def _is_at_floor(history: list[float], tol: float) -> bool:
+        """Whether rounding has stopped all progress close to the goal."""
+        return len(history) > 6 and 100 * max(tol, 1e-11) > history[-1] > 0.5 * min(history[:-6])
 
     def _require_hope(self, history: list[float], tol: float, maxiter: int | None) -> None:
         """Give up once the space is full, or at this pace would be long before it is done."""

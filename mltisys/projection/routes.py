@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from mltisys._options import fits
+from mltisys._options import DENSE_STATES, fits, reducing
 from mltisys._progress import announced
 from mltisys.errors import ConvergenceError, TooLargeError
 from mltisys.tensors.base import MAX_RANK, PairedTensor
@@ -35,7 +35,8 @@ def for_repeated_use(tensor: PairedTensor, A: PairedTensor) -> PairedTensor:
 
 def has_dense_fallback(A: PairedTensor) -> bool:
     """Whether the size limit leaves room for the dense methods on the square tensor `A`."""
-    return fits((2 * A._size[0],) * 2, A.dtype)
+    n = A._size[0]
+    return fits((2 * n, 2 * n), A.dtype) and not (reducing.get() and n > DENSE_STATES)
 
 
 def by_size(A: PairedTensor, structured: Callable[[], T | None], unfolded: Callable[[], T]) -> T:

@@ -48,7 +48,8 @@ def _growth(action: Solver, n: int, steps: int) -> float:
 def rates_of(A: PairedTensor, region: Region) -> Rates:
     """The time scales of `A`."""
     n, rest = A._size[0], float(region.discrete)
-    if (values := A._eigvals()) is not None:
+    structure = A._factorwise()
+    if (values := A._eigvals() if structure is None else structure.eigenvalues()) is not None:
         sizes = np.abs(values - rest)
         fast = sizes.max(initial=0) or A._magnitude or 1.0
         return Rates(float(sizes[sizes > 1e-13 * fast].min(initial=fast)), float(fast))

@@ -5,7 +5,7 @@ cluster. Each cluster's invariant subspace is split by a staircase of orthogonal
 with tolerances estimated from how far rounding errors move that subspace.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -27,7 +27,8 @@ class HiddenMode(NamedTuple):
 
     value: complex
     uncertainty: float
-    vector: Array
+    #: An array, or on a very large grid a factored field.
+    vector: Any
 
 
 def state_scaling(A: Array, C: Array) -> Array:

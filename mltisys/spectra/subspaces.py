@@ -98,14 +98,19 @@ def unstable_basis(A: PairedTensor, structure: Factorwise, region: Region) -> Ar
     return basis if A._is_complex or np.isrealobj(basis) else real_span(basis, len(chosen))
 
 
-def unobserved_in(subspace: Subspace, C: PairedTensor, region: Region) -> list[HiddenMode]:
-    """The modes in `subspace` that are not stable and that `C` does not see."""
+def unobserved_in(
+    subspace: Subspace, C: PairedTensor, region: Region, lengths: Array | None = None
+) -> list[HiddenMode]:
+    """The modes in `subspace` that are not stable and that `C` does not see.
+
+    If `C` is the projection of few longer rows, these are their `lengths`.
+    """
     basis, small, error, _ = subspace
     if not small.size:
         return []
     seen = applied(C, basis)
     if C._size[0] <= MAX_RANK:
-        lengths = np.linalg.norm(C._unfolded(), axis=1)
+        lengths = np.linalg.norm(C._unfolded(), axis=1) if lengths is None else lengths
         seen = seen[lengths > 0] / lengths[lengths > 0, None]
     else:
         probes = np.random.default_rng(0).standard_normal((len(basis), 4))

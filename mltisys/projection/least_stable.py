@@ -1,0 +1,104 @@
+"""The least stable modes of a large tensor, from its factors or by a search."""
+
+import numpy as np
+
+from mltisys._checks import EPS, Array
+from mltisys._options import require_fit
+from mltisys.errors import ConvergenceError, TooLargeError, warn
+from mltisys.kernels.balancing import symmetrizing_exponents
+from mltisys.projection.mode_search import Search
+from mltisys.projection.routes import has_dense_fallback
+from mltisys.projection.scaling import Scaled, scaled
+from mltisys.spectra.regions import LEFT_HALF_PLANE, Region, worst_first
+from mltisys.spectra.stability import DOUBT
+from mltisys.spectra.subspaces import (
+    Subspace,
+    beyond_rounding,
+    subspace_of,
+    too_many,
+    unstable_basis,
+)
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.hermitian import is_self_adjoint
+
+
+def for_eigenvalues(A: PairedTensor, region: Region) -> Scaled:
+    """`A` scaled, and made symmetric if a scaling can: convection blurs eigenvalues otherwise."""
+    if A._band is not None and not is_self_adjoint(A):
+        exponents = symmetrizing_exponents(A._band[0])
+        if exponents is not None and np.ptp(exponents) < 900:
+            return Scaled(
+                A._similar(np.exp2(exponents - exponents.max() / 2 - exponents.min() / 2)), region
+            )
+    return scaled(A, region)
+
+
+def leading_eigenvalues(A: PairedTensor, region: Region, count: int) -> Array:
+    """The `count` least stable eigenvalues, or a few more where that would split a tie."""
+    if region.discrete and (source := A._generator()) is not None and source[1] is np.exp:
+        return np.exp(leading_eigenvalues(source[0], LEFT_HALF_PLANE, count))
+    system = for_eigenvalues(A, region)
+    search, offset = Search(system), 0.3 * system.rates.slow
+    search.collect(region.discrete + offset, count + 2)
+    if region.discrete:
+        found = np.linalg.eigvals(subspace_of(system.A, search.basis).small)
+        search.collect(-1 - offset, count + 2, 0.8 * np.abs(found).min(initial=1) - 1)
+    if not (basis := search.basis).shape[1]:
+        raise ConvergenceError("the Arnoldi iteration found no pole of this large system")
+    values = worst_first(np.linalg.eigvals(subspace_of(system.A, basis).small), region)
+    # Arnoldi finds the poles near one point, and may skip repeated ones: search beyond a cut.
+    levels = region.excess(values)
+    last = levels[min(count, len(levels)) - 1]
+    below = levels[levels < last - 1e-6 * max(abs(last), abs(levels[-1]))]
+    cut = float((last + below[0]) / 2 if below.size else last - 1e-3 * abs(last))
+    shape = A.row_shape
+    moved = system.A / (1 + cut) if region.discrete else system.A - Identity(shape, shape, cut)
+    try:
+        basis = Search(system.with_dynamics(moved), basis).run()
+    except (ConvergenceError, TooLargeError):
+        if has_dense_fallback(A):
+            raise
+        warn("these poles are the ones nearest to zero frequency; others may be less stable")
+    return least_stable(np.linalg.eigvals(subspace_of(system.A, basis).small), region, count)
+
+
+def least_stable(values: Array, region: Region, count: int) -> Array:
+    """The first `count` of `values` from the least stable, and any that tie with the last."""
+    values = worst_first(values.astype(complex), region)
+    levels = region.excess(values)
+    edge = levels[min(count, len(levels)) - 1]
+    return values[levels >= edge - 1e-8 * abs(edge)]
+
+
+def margin_of(values: Array, region: Region) -> float:
+    """The distance from the boundary of the least damped of those `values` that are stable."""
+    levels = -region.excess(values)
+    return float(levels[levels > 20 * EPS * np.abs(values).max(initial=0)].min(initial=np.inf))
+
+
+def unstable_subspace(system: Scaled) -> Subspace:
+    """An invariant subspace that holds every mode that is not stable, and few others."""
+    A, region, n = system.A, system.region, system.A._size[0]
+    require_fit((n, 4), A.dtype, "the search for unstable modes")
+    if (structure := A._factorwise()) is not None:
+        # Schur forms that are plainly stable spare the more accurate eigenvalues.
+        rough = structure.eigenvalues()
+        if (margin := -float(region.excess(rough).max())) > DOUBT * np.abs(rough).max():
+            return Subspace(np.zeros((n, 0)), np.zeros((0, 0)), 0.0, margin)
+    if (values := A._eigvals()) is not None:
+        margin = margin_of(values, region)
+        if structure is not None:
+            return subspace_of(A, unstable_basis(A, structure, region))._replace(margin=margin)
+        if region.excess(values).max() < -1e-7 * np.abs(values).max():
+            return subspace_of(A, np.zeros((n, 0)))._replace(margin=margin)
+        if (count := len(beyond_rounding(values, region))) > MAX_RANK:
+            raise too_many(str(count))
+    if region.discrete and (source := A._generator()) is not None:
+        continuous = Scaled(source[0], LEFT_HALF_PLANE, system.scale, system.groups)
+        found = unstable_subspace(continuous)
+        edges = source[1](-np.array([found.margin, continuous.rates.fast]).clip(-1e300))
+        return subspace_of(A, found.basis)._replace(margin=float(1 - np.abs(edges).max()))
+    found = subspace_of(A, (search := Search(system)).run())
+    margin = margin_of(np.linalg.eigvals(found.small), region)
+    return found._replace(margin=min(margin, 1 / (search.duration or 1e-300)))

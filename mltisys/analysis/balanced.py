@@ -14,13 +14,14 @@ from mltisys.equations.linear.hammarling import dense_gramian_factor
 from mltisys.kernels.balancing import balance
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro, times, triangle
-from mltisys.projection.poles import unstable_subspace
+from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.rational import reach_of
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Scaled, scaled_for
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
 from mltisys.spectra.subspaces import Subspace
+from mltisys.systems.by_axes import through_axes
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.base import MAX_RANK, PairedTensor
@@ -171,6 +172,8 @@ def hsvd(sys: SystemLike) -> Array:
     array([inf,  1.])
     """
     sys = require_system(sys)
+    if (found := through_axes(sys, lambda small, *_: hsvd(small))) is not None:
+        return found
     split = balancing(sys)
     values = np.concatenate([np.full(len(split.unstable[0]), np.inf), split.values])
     return (

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mltisys._checks import EPS, as_positive
+from mltisys._options import fits
 from mltisys.analysis.large_peak import bounded_peak, compact, is_reducible, require_reach
 from mltisys.analysis.peak import level_problem
 from mltisys.analysis.structural import is_stable
@@ -18,10 +19,12 @@ from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.lu import lu_solver
 from mltisys.linalg import hamiltonian
+from mltisys.projection.modewise.reduction import Reduction
 from mltisys.projection.rational import reach_of
 from mltisys.projection.routes import by_size, is_large
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.systems.by_axes import through_axes
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.base import MAX_RANK, PairedTensor
@@ -42,7 +45,8 @@ class BoundedRealVerdict(Verdict):
     ----------
     hamiltonian : PairedTensor or None
         ``[[F, B R^-1 B^H], [-C^H (I + D R^-1 D^H) C, -F^H]]`` with ``F = A + B R^-1 D^H C``, in
-        blocks along mode 0; None if R is singular. For a discrete system it is that of the
+        blocks along mode 0; None if R is singular, or if no state would fit in
+        memory. For a discrete system it is that of the
         bilinear transform ``z = (1 + s) / (1 - s)``, which has the same norm.
     certificate : PairedTensor or None
         If the bound holds, the stabilizing, positive semidefinite E that solves
@@ -87,6 +91,8 @@ def _hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
 def _large_hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
     """The same for few inputs or few outputs, unexpanded: A is all that is not of low rank."""
     A, B, C, D = sys.A, sys.B / gamma, sys.C, sys.D / gamma
+    if not fits((sys.nstates, 16)):
+        return None
     try:
         if sys.dt:
             inverse = moebius(A, 0.0, 1.0, 1.0, 1.0)
@@ -144,8 +150,14 @@ def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
     def whole() -> PairedTensor:
         return _riccati(sys.A, sys.B / gamma, sys.C, sys.D / gamma, sys.dt)
 
+    def lifted(small: MLTISystem, bases: Reduction, _: float) -> PairedTensor | None:
+        E = _factored_certificate(small, gamma)
+        return E and bases.lifted_square(E, sys.A.row_shape)
+
     try:
-        return by_size(sys.A, lambda: _factored_certificate(sys, gamma), whole)
+        return by_size(
+            sys.A, lambda: through_axes(sys, lifted) or _factored_certificate(sys, gamma), whole
+        )
     except NoSolutionError:
         warn("gamma is too close to the norm for float64 to give a certificate")
         return None

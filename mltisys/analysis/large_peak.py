@@ -17,8 +17,10 @@ from mltisys.analysis.transfer import Transfer, boundary_points
 from mltisys.errors import warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
+from mltisys.projection.modewise.reduction import Reduction
 from mltisys.projection.routes import by_size, dense_work, has_dense_fallback, is_large
 from mltisys.spectra.stability import not_stable
+from mltisys.systems.by_axes import through_axes
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.forms.dense import dense
@@ -99,4 +101,9 @@ def bounded_peak(sys: MLTISystem, transfer: Transfer | None = None) -> Peak:
 
     if not (sys.ninputs and sys.noutputs):
         return Peak(0.0, 0.0)
-    return by_size(sys.A, lambda: _by_truncation(sys), unfolded)
+
+    def reduced(small: MLTISystem, _: Reduction, error: float) -> Peak:
+        found = bounded_peak(small)
+        return Peak(found.peak, found.frequency, found.error + error)
+
+    return by_size(sys.A, lambda: through_axes(sys, reduced) or _by_truncation(sys), unfolded)

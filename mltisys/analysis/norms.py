@@ -16,6 +16,7 @@ from mltisys.linalg import norm as tensor_norm
 from mltisys.projection.poles import stability, unstable_poles
 from mltisys.projection.routes import is_large
 from mltisys.spectra.stability import DOUBT
+from mltisys.systems.by_axes import through_axes
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.forms.product import applied
@@ -74,6 +75,8 @@ def _h2_norm(sys: MLTISystem) -> float:
     direct = tensor_norm(sys.D)
     if (direct and not sys.dt) or unstable_poles(sys.A, sys._region).size:
         return math.inf
+    if (found := through_axes(sys, lambda small, *_: _h2_norm(small))) is not None:
+        return found
     A, B, C = (sys.A.H, sys.C.H, sys.B.H) if sys.noutputs < sys.ninputs else (sys.A, sys.B, sys.C)
     b, c = B._scalar(), C._scalar()
     if b and c and (gramian := modal_lyapunov(A, B @ B.H, sys._region)) is not None:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from mltisys._checks import EPS, Array, Shape
-from mltisys._options import require_fit
+from mltisys._options import fits, require_fit
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
 from mltisys.projection.observability import hidden_modes
-from mltisys.projection.poles import unstable_poles
+from mltisys.projection.poles import unstable_poles, worst_mode
 from mltisys.projection.routes import is_large
 from mltisys.spectra.hidden_modes import conjugated, values_of
 from mltisys.spectra.regions import Region
@@ -25,7 +25,7 @@ from mltisys.tensors.arguments import as_operator, as_square
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.product import applied
-from mltisys.tensors.solvers import inverse_iteration
+from mltisys.tensors.separable import SeparableField
 
 
 def _read(
@@ -44,8 +44,12 @@ def _read(
     return A, A if name == "A" else as_operator(other, name, *sides), region
 
 
-def _eigentensor(vector: Array, shape: Shape) -> Array:
+def _eigentensor(vector: Array | SeparableField, shape: Shape) -> Array | SeparableField:
     """Turn the largest entry to the positive axis, so that a real eigentensor comes out real."""
+    if isinstance(vector, SeparableField):
+        if not fits((vector.size, 16)):
+            return vector
+        vector = np.asarray(vector)
     peak = vector.flat[np.argmax(np.abs(vector))]
     vector = vector * (abs(peak) / peak)
     return (vector.real if np.abs(vector.imag).max() < 1e-13 else vector).reshape(shape, order="F")
@@ -87,9 +91,8 @@ def is_stable(sys: SystemOrGain, *, dt: float | bool | None = None) -> Verdict:
     if not values.size:
         side = "inside" if region.discrete else "left of"
         return Verdict(True, f"stable: all poles lie {side} {region.boundary}")
-    start = np.random.default_rng(0).standard_normal((A._size[0], 1))
     worst = values[0] if values[0].imag else values[0].real
-    witness = _eigentensor(inverse_iteration(A, worst, start), A.row_shape)
+    witness = _eigentensor(worst_mode(A, region, worst), A.row_shape)
     return Verdict(False, f"not stable: {_instability(A, values, region)}", values, witness)
 
 

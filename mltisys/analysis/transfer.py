@@ -1,6 +1,7 @@
 """The transfer tensor at many points, and the frequencies that are worth looking at."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -8,16 +9,19 @@ from scipy import linalg
 from mltisys._checks import EPS, Array
 from mltisys._options import fits, require_fit
 from mltisys._progress import progress
-from mltisys.errors import NoSolutionError
+from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.blas import adj, mm
 from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import Elimination, random_phases
 from mltisys.kernels.staircase import deflated
 from mltisys.kernels.triangular import SchurForm
+from mltisys.projection.modewise.reduction import Reduction
+from mltisys.projection.poles import time_scales_of
 from mltisys.projection.routes import dense_work, is_large
 from mltisys.projection.scaling import evened
 from mltisys.spectra.hidden_modes import state_scaling
 from mltisys.spectra.stability import multiplicity, rounding_level
+from mltisys.systems.by_axes import FAINT, through_axes
 from mltisys.systems.system import MLTISystem
 
 #: A value whose likely relative error is above this is computed again.
@@ -74,7 +78,7 @@ def frequency_grid(
         high = np.pi / float(sys.dt)
         low = min(low, high / 100)
     elif not is_complete:
-        high = max(high, 10 * evened(sys.A, sys._region).rates.fast)
+        high = max(high, 10 * time_scales_of(sys.A, sys._region).fast)
     grid = np.geomspace(low, high, points)
     if sys.dtype.kind == "c":
         grid = np.concatenate([-grid, grid])
@@ -232,6 +236,16 @@ def _large_value(sys: MLTISystem, point: complex) -> Array:
     return Transfer(sys)(np.array([point], complex))[:, :, 0]
 
 
+def _reduced_values(
+    points: Array, small: MLTISystem, bases: Reduction, _: float
+) -> tuple[Array, Array]:
+    """The values in a basis per axis, and which points have one that is too faint for that."""
+    values, slow = transfer_values(small, points), min(b.axis.gap for b in bases.bases)
+    b, c = (np.linalg.norm(M._unfolded(), axis=0) for M in (small.B, small.C.H))
+    sizes = np.outer(c, b)[:, :, None] / (np.abs(points - bool(small.dt)) + slow)
+    return values, (np.abs(values) < FAINT * sizes).any(axis=(0, 1))
+
+
 def transfer_values(sys: MLTISystem, points: Array, transfer: Transfer | None = None) -> Array:
     """The unfolded transfer tensor as (outputs, inputs, points), by the method that suits `sys`."""
     shape = (sys.noutputs, sys.ninputs, len(points))
@@ -240,9 +254,17 @@ def transfer_values(sys: MLTISystem, points: Array, transfer: Transfer | None = 
     )
     if not is_large(sys.A):
         return (transfer or Transfer(sys))(points)
-    values = np.empty(shape, complex)
-    with progress("frequency response", len(points)) as bar:
-        for index, point in enumerate(points):
+    values, pending = np.empty(shape, complex), np.arange(len(points))
+    roomy = fits((sys.nstates, 16))
+    if (len(points) > 2 or not roomy) and (
+        found := through_axes(sys, partial(_reduced_values, points))
+    ):
+        values, faint = found
+        pending = np.flatnonzero(faint) if roomy else pending[:0]
+        if faint.any() and not roomy:
+            warn(f"at {faint.sum()} frequencies the response is too faint to have many digits")
+    with progress("frequency response", len(pending)) as bar:
+        for index, point in zip(pending, points[pending]):
             values[:, :, index] = _large_value(sys, point if point.imag else point.real)
             bar.update()
     return values

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.tensors.separable import SeparableField
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +20,8 @@ class Verdict:
     witness : ndarray or None
         An eigentensor W of the first offender. For stabilizability and controllability it is a
         left one, with ``A.H @ W = conj(value) * W`` and ``B.H @ W = 0``; otherwise
-        ``A @ W = value * W``, and for detectability and observability ``C @ W = 0``.
+        ``A @ W = value * W``, and for detectability and observability ``C @ W = 0``. On a grid
+        too large to hold it, it is a `SeparableField`.
 
     Examples
     --------
@@ -31,7 +33,7 @@ class Verdict:
     _holds: bool
     reason: str
     eigenvalues: Array = field(default_factory=lambda: np.zeros(0, complex))
-    witness: Array | None = None
+    witness: Array | SeparableField | None = None
 
     def __bool__(self) -> bool:
         return self._holds

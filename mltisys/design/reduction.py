@@ -13,8 +13,10 @@ from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.balancing import components
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, times
+from mltisys.projection.modewise.reduction import Reduction
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
+from mltisys.systems.by_axes import through_axes
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
@@ -23,8 +25,12 @@ from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.forms.tucker import from_factored
 
-Reduction: TypeAlias = Literal["truncate", "matchdc"]
+Dropping: TypeAlias = Literal["truncate", "matchdc"]
+
+
+_WithMaps: TypeAlias = tuple[MLTISystem, PairedTensor, PairedTensor]
 
 
 def _snapped(A: Array, region: Region, level: float) -> tuple[Array, Array]:
@@ -68,7 +74,7 @@ def _residualized(
 def balred(
     sys: SystemLike,
     order: int | None = ...,
-    method: Reduction = ...,
+    method: Dropping = ...,
     *,
     tol: float | None = ...,
     maps: Literal[False] = ...,
@@ -77,7 +83,7 @@ def balred(
 def balred(
     sys: SystemLike,
     order: int | None = ...,
-    method: Reduction = ...,
+    method: Dropping = ...,
     *,
     tol: float | None = ...,
     maps: Literal[True],
@@ -85,7 +91,7 @@ def balred(
 def balred(
     sys: SystemLike,
     order: int | None = None,
-    method: Reduction = "truncate",
+    method: Dropping = "truncate",
     *,
     tol: float | None = None,
     maps: bool = False,
@@ -133,6 +139,21 @@ def balred(
     tolerance = 1e-10 if tol is None else as_positive(tol, "tol")
     as_choice(method, "method", ("truncate", "matchdc"))
     as_choice(maps, "maps", (True, False))
+
+    def by_axes(small: MLTISystem, bases: Reduction, _: float) -> _WithMaps:
+        wanted = None if order is None else min(order, small.nstates)
+        reduced, *both = _reduced(small, wanted, method, tolerance)
+        lift, rows = (
+            from_factored(bases.lifted(t._unfolded()), sys.A.row_shape, reduced.state_shape)
+            for t in (both[0], both[1].H)
+        )
+        return reduced, lift, rows.H
+
+    found = through_axes(sys, by_axes) or _reduced(sys, order, method, tolerance)
+    return found if maps else found[0]
+
+
+def _reduced(sys: MLTISystem, order: int | None, method: str, tolerance: float) -> _WithMaps:
     split = balancing(sys)
     (Au, Bu, Cu), values = split.unstable, split.values
     largest = values.max(initial=0)
@@ -170,8 +191,6 @@ def balred(
         sys._data.outputs,
     )
     reduced = assembled(data, sys.dt, sys.name, None)
-    if not maps:
-        return reduced
     (V, W), shapes = split.modes, (sys.A.row_shape, reduced.state_shape)
     left = left - times(W, adj(V) @ left)
     lift, rows = (

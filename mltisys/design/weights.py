@@ -1,5 +1,7 @@
 """Checks on the weights of a quadratic cost, and on noise covariances."""
 
+from functools import reduce
+
 import numpy as np
 
 from mltisys._checks import Array
@@ -10,10 +12,10 @@ from mltisys.projection.krylov import Krylov
 from mltisys.projection.routes import is_large
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import is_zero
+from mltisys.tensors.forms.low_rank import is_low_rank, is_zero
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.hermitian import hermitian_eigh
+from mltisys.tensors.hermitian import hermitian_eigh, own_factors
 
 
 def _scaled_spectrum(matrix: Array) -> Array:
@@ -38,13 +40,23 @@ def require_definite(R: PairedTensor, name: str, semi: bool) -> None:
 
 
 def _outline(Q: PairedTensor) -> Array:
-    """The eigenvalues of a Hermitian tensor, or for a large one some that are near its extremes."""
+    """Numbers with the signs and roughly the range of a Hermitian tensor's eigenvalues."""
     if (multiple := Q._scalar()) is not None:
         return np.array([multiple.real])
-    if factors := Q._low_rank() or (Q._factored() if is_large(Q) else None):
-        return hermitian_eigh(factors)[0]
+    parts = Q._summands()
+    if len(parts) > 1 and all(p._scalar() is not None or is_low_rank(p) for p in parts):
+        shift = sum(p._scalar() or 0 for p in parts).real
+        thin = reduce(add, (p for p in parts if p._scalar() is None))
+        if not thin._summands()[1:]:
+            return shift + np.append(hermitian_eigh(own_factors(thin))[0], 0)
+    if is_low_rank(Q):
+        left, core, right = factors = own_factors(Q)
+        is_square = np.array_equal(left, right) and np.linalg.eigvalsh(core).min(initial=0) >= 0
+        return np.zeros(1) if is_square else hermitian_eigh(factors)[0]
     if not is_large(Q):
         return np.linalg.eigvalsh(Q._unfolded())
+    if (found := Q._factored()) is not None:
+        return hermitian_eigh(found)[0]
     if (values := Q._eigvals()) is not None:
         return values.real
     n = Q._size[0]

@@ -103,7 +103,7 @@ def _compressed(A: PairedTensor, tol: float) -> PairedTensor:
 
 
 def _is_no_shorter(found: PairedTensor, given: PairedTensor) -> bool:
-    if found._factorwise() is not None or (before := given._terms()) is None:
+    if found._axes() is not None or (before := given._terms()) is None:
         return False
     after = found._terms()
     return after is not None and len(after) >= len(before)
@@ -111,7 +111,7 @@ def _is_no_shorter(found: PairedTensor, given: PairedTensor) -> bool:
 
 def _entries(A: PairedTensor) -> Any:
     """The unfolding without stored zeros; None if A has its best form, or no entries at hand."""
-    if A._scalar() is not None or A._factorwise() is not None:
+    if A._scalar() is not None or A._axes() is not None:
         return None
     if not A._is_dense and (band := A._banded()) is not None:
         matrix = sparse.csr_array(band[0], copy=True)
@@ -135,7 +135,7 @@ def _structure(matrix: Any, rows: Shape, cols: Shape, tol: float) -> PairedTenso
         return None
     grid = _grid(matrix)
     found = _on_modes(matrix, grid, grid, tol) if len(grid) > 1 else None
-    if found is not None and found._summands()[0]._factorwise() is not None:
+    if found is not None and found._summands()[0]._axes() is not None:
         return found
     finer = _refined(matrix, grid, max(tol, 1e-9))
     return (_on_modes(matrix, finer, finer, tol) if finer != grid else None) or found

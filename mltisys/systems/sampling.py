@@ -9,12 +9,13 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from mltisys._checks import Array, as_choice, as_positive, as_scalar
-from mltisys._options import require_fit
+from mltisys._options import fits, require_fit
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.columns import fro
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.linalg import norm
 from mltisys.projection.exponential import Exponential
+from mltisys.projection.modewise.reduction import applied_by_axes
 from mltisys.projection.routes import by_size, dense_work, for_repeated_use, is_large
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, derived
@@ -23,6 +24,7 @@ from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.moebius import moebius
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.forms.tucker import in_bases
 
 Sampling: TypeAlias = Literal[
     "zoh", "foh", "impulse", "tustin", "bilinear", "euler", "forward_diff", "backward_diff", "gbt"
@@ -56,17 +58,20 @@ def hold_matrices(
     return np.ascontiguousarray(top[:, :n]), responses
 
 
+def _times(function: PairedTensor, B: PairedTensor) -> PairedTensor:
+    return applied_by_axes(function, B) or multiply(function, B)
+
+
 def _integrals(
     sys: MLTISystem, period: float, terms: int
 ) -> tuple[PairedTensor, list[PairedTensor]]:
     """`hold_matrices` as tensors, for up to two terms."""
 
     def structured() -> tuple[PairedTensor, list[PairedTensor]]:
-        require_fit(sys.state_shape, sys.dtype, "a state of sys")
         exponent, shape = sys.A * period, sys.A.row_shape
         held = (Exponential(shape, shape, exponent, k + 1.0, period) for k in range(terms))
         transition = exponent._expm() or Exponential(shape, shape, exponent)
-        return transition, [multiply(integral, sys.B) for integral in held]
+        return transition, [_times(integral, sys.B) for integral in held]
 
     def unfolded() -> tuple[PairedTensor, list[PairedTensor]]:
         A, B = sys.A._unfolded("sampling"), sys.B._unfolded("sampling")
@@ -82,11 +87,11 @@ def _by_hold(sys: MLTISystem, period: float, method: str) -> dict[str, PairedTen
     if method == "impulse":
         if norm(sys.D):
             raise ValueError('method="impulse" needs a system without feedthrough, but D is not 0')
-        return {"A": A, "B": multiply(A, sys.B * period), "D": multiply(sys.C, sys.B * period)}
+        return {"A": A, "B": _times(A, sys.B * period), "D": multiply(sys.C, sys.B * period)}
     if method == "zoh":
         return {"A": A, "B": held[0]}
     constant, ramp = held
-    B = add(add(constant, -ramp), multiply(A, ramp))
+    B = add(add(constant, -ramp), _times(A, ramp))
     return {"A": A, "B": B, "D": add(sys.D, multiply(sys.C, ramp))}
 
 
@@ -101,12 +106,21 @@ def _by_substitution(sys: MLTISystem, step: float, alpha: float) -> dict[str, Pa
         if not is_large(A):
             resolvent = dense(resolvent._unfolded())
             transition = multiply(resolvent, moebius(A, (1 - alpha) * step, 1.0, 0.0, 1.0))
-        B, C = multiply(resolvent, sys.B * step), multiply(sys.C, resolvent)
+        B, C = _times(resolvent, sys.B * step), _times(resolvent.H, sys.C.H).H
     except NoSolutionError:
         rate, name = 1 / (alpha * step), "Tustin's" if alpha == 0.5 else "this"
         message = f"{name} method sends the pole at {rate:.6g} to infinity; change Ts"
         raise NoSolutionError(message, rate) from None
     return {"A": transition, "B": B, "C": C, "D": add(sys.D, multiply(sys.C, B) * alpha)}
+
+
+def _is_finite(tensor: PairedTensor) -> bool:
+    tensor = in_bases(tensor)
+    # What is too large to apply here is checked whenever it is applied.
+    n = max(tensor._size)
+    return not fits((n, 20)) or bool(
+        np.isfinite(tensor._apply(np.ones((tensor._size[1], 1)))).all()
+    )
 
 
 def c2d(
@@ -161,9 +175,7 @@ def c2d(
         changes = (
             _by_hold(sys, period, method) if weight is None else _by_substitution(sys, step, weight)
         )
-        finite = all(
-            np.isfinite(t._apply(np.ones((t._size[1], 1)))).all() for t in changes.values()
-        )
+        finite = all(_is_finite(t) for t in changes.values())
     if not finite:
         raise OverflowError(f"the sampled system overflows float64; Ts={period} is too long")
     return derived(sys, period, **changes)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from mltisys._checks import Array, Shape, as_array, as_count, as_scalar, is_scalar
-from mltisys._options import require_fit
+from mltisys._options import fits, require_fit
 from mltisys.projection.poles import poles_of
 from mltisys.spectra.regions import Region
 from mltisys.systems.evaluation import transfer_at
@@ -217,6 +217,8 @@ class MLTISystem:
         require_fit(
             self.D._size, dtype, "the transfer tensor", "Fewer inputs or outputs would fit."
         )
+        if not fits((self.nstates, 16)) and (found := _value_by_axes(self, point)) is not None:
+            return found
         value = transfer_at(self._data, self._region, point)
         return dense(value.astype(dtype), self.D.row_shape, self.D.col_shape)
 
@@ -302,6 +304,13 @@ class MLTISystem:
 
     def __neg__(self) -> MLTISystem:
         return derived(self, C=-self.C, D=-self.D)
+
+
+def _value_by_axes(sys: MLTISystem, point: complex) -> PairedTensor | None:
+    # The reduction builds systems, so it cannot be imported before the class exists.
+    from mltisys.systems.by_axes import through_axes
+
+    return through_axes(sys, lambda small, *_: small(point))
 
 
 def _interconnect() -> Any:

@@ -15,6 +15,7 @@ from mltisys.equations.linear.tall import checked_sylvester
 from mltisys.errors import TooLargeError, listing
 from mltisys.kernels.blas import adj
 from mltisys.linalg import is_hermitian
+from mltisys.projection.modewise.reduction import Reduction, by_axes, plant_of
 from mltisys.projection.poles import stability
 from mltisys.projection.routes import by_size, dense_work, is_large
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC, Region
@@ -22,10 +23,10 @@ from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import hermitian_product
-from mltisys.tensors.hermitian import square_root
+from mltisys.tensors.forms.low_rank import hermitian_product, is_low_rank, is_zero
+from mltisys.tensors.hermitian import is_hermitian_weight, square_root
 
-LyapunovMethod: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modal"]
+LyapunovMethod: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modewise", "modal"]
 
 _BOTH_DENSE = "A and B are unfolded; a structured or sparse one with a small one is faster."
 _REMEDY = 'At this size use method="auto", with a stable A or normal factors and a scalar Q.'
@@ -114,9 +115,28 @@ def _low_rank(
     )
 
 
+def _modewise(
+    A: PairedTensor, Q: PairedTensor, region: Region, forced: bool = False
+) -> PairedTensor | None:
+    plant = plant_of(A, region, forced)
+    if plant is None or not (is_low_rank(Q) and is_hermitian_weight(Q)) or is_zero(Q):
+        return None
+    _stable_margin(A, region)
+
+    def job(small: Reduction) -> tuple[PairedTensor, float] | None:
+        X = _low_rank(small.A, small.both(Q), region)
+        if X is None or (factors := X._low_rank()) is None:
+            return None
+        return small.lifted_square(X, A.row_shape), small.defect(factors[0]) / 1e-9
+
+    return by_axes(plant, job, [Q], tol=1e-10, forced=forced)
+
+
 def _on_demand(A: PairedTensor, Q: PairedTensor, region: Region) -> PairedTensor:
     _stable_margin(A, region)
-    return LyapunovSolution(A.row_shape, A.row_shape, A.H, Q, region.discrete, is_hermitian(Q))
+    return LyapunovSolution(
+        A.row_shape, A.row_shape, A.H, Q, region.discrete, is_hermitian_weight(Q)
+    )
 
 
 def _lyapunov(A: TensorLike, Q: TensorLike, region: Region, method: str) -> PairedTensor:
@@ -128,7 +148,10 @@ def _lyapunov(A: TensorLike, Q: TensorLike, region: Region, method: str) -> Pair
         return by_size(
             a,
             lambda: (
-                modal_lyapunov(a, q, region) or _low_rank(a, q, region) or _on_demand(a, q, region)
+                modal_lyapunov(a, q, region)
+                or _modewise(a, q, region)
+                or _low_rank(a, q, region)
+                or _on_demand(a, q, region)
             ),
             lambda: _dense(a, q, region.discrete),
         )
@@ -136,10 +159,14 @@ def _lyapunov(A: TensorLike, Q: TensorLike, region: Region, method: str) -> Pair
         "schur": lambda: _dense(a, q, region.discrete, shortcut=False),
         "modal": lambda: modal_lyapunov(a, q, region),
         "lowrank": lambda: _low_rank(a, q, region, expand=True),
+        "modewise": lambda: _modewise(a, q, region, forced=True),
         "projection": lambda: _on_demand(a, q, region),
     }[method]()
     if X is None:
-        needs = "a semidefinite Q" if method == "lowrank" else "normal factors in A and a scalar Q"
+        needs = {
+            "lowrank": "a semidefinite Q",
+            "modewise": "a Kronecker sum, and a semidefinite Q of few simple fields",
+        }.get(method, "normal factors in A and a scalar Q")
         raise ValueError(f"method={method!r} does not apply to this A and Q: it needs {needs}")
     return X
 
@@ -151,11 +178,12 @@ def lyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> Pa
     ----------
     A : PairedTensor
     Q : PairedTensor or scalar
-    method : {"auto", "schur", "lowrank", "projection", "modal"}
+    method : {"auto", "schur", "lowrank", "projection", "modewise", "modal"}
         ``"schur"`` is dense and takes any data. ``"lowrank"`` needs a stable `A` and a positive
         semidefinite `Q` of low rank, and returns a factored tensor. ``"projection"`` needs a
         stable `A`, and returns a tensor that is solved for whenever it is applied. ``"modal"``
-        needs normal factors in `A` and a scalar `Q`. ``"auto"`` prefers the last three above 1,000
+        needs normal factors in `A` and a scalar `Q`. ``"modewise"`` is ``"lowrank"`` in a basis
+        per axis. ``"auto"`` prefers the last four above 1,000
         states, and otherwise takes the Schur method, or for a well damped `A` the Smith iteration.
 
     Raises

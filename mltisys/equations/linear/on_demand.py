@@ -14,12 +14,15 @@ from mltisys.equations.linear.bartels_stewart import solve_lyapunov
 from mltisys.equations.linear.tall import tall_sylvester
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, rough_basis, times
+from mltisys.projection.modewise.reduction import Reduction, by_axes, plant_of, split_weight
 from mltisys.projection.rational import Space
 from mltisys.projection.routes import by_size, dense_work, has_dense_fallback
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.factored import Factored
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.tucker import from_factored
 
 _TOLERANCE, _BATCH = 1e-9, 8
 
@@ -68,7 +71,32 @@ class LyapunovSolution(PairedTensor):
                 return system.inward(times(Y, space.restricted(columns)))
             Y = times_basis(space, system.H.A, space.A, system.inward_weight(self._weight, space.V))
 
+    def _on_factored(self, columns: Factored) -> Factored | None:
+        region = Region(self._discrete)
+        plant, weight = plant_of(self._dynamics, region), split_weight(self._weight)
+        if plant is None or weight is None or columns.core.shape[1] > _BATCH:
+            return None
+        operand = from_factored(columns, self.col_shape)
+
+        def job(small: Reduction) -> tuple[Factored, float]:
+            own = replace(
+                self,
+                row_shape=small.shape,
+                col_shape=small.shape,
+                _dynamics=small.A,
+                _weight=small.both(self._weight),
+            )
+            start = small.columns(operand)
+            image = own._apply(start._unfolded())
+            error = max(small.defect(image, dual=True), small.response_defect(start, region) / 10)
+            return small.lifted(image), error / 1e-8
+
+        dual = weight[1] or [0 * operand]
+        return by_axes(plant, job, [operand], dual, tol=1e-9, carry=weight[0])
+
     def _apply(self, columns: Array) -> Array:
+        if columns.any() and (image := self._on_factored(Factored((), columns))) is not None:
+            return image.expanded()
         if "_matrix" in vars(self) or (columns.shape[1] > 10 * _BATCH and has_dense_fallback(self)):
             return self._matrix @ columns
         parts = np.array_split(columns, max(1, -(-columns.shape[1] // _BATCH)), axis=1)

@@ -8,6 +8,7 @@ from mltisys._checks import as_choice, as_count, as_positive
 from mltisys.equations.riccati.dense import solve_dense
 from mltisys.equations.riccati.low_rank import low_rank_riccati
 from mltisys.equations.riccati.modal import modal_riccati
+from mltisys.equations.riccati.modewise import modewise_riccati
 from mltisys.equations.riccati.newton import INNER_SOLVERS, newton
 from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
 from mltisys.equations.riccati.projection import projected_riccati
@@ -20,17 +21,27 @@ from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.hermitian import as_hermitian, read_triple
 
-Method: TypeAlias = Literal["auto", "schur", "doubling", "newton", "lowrank", "projection", "modal"]
-DiscreteMethod: TypeAlias = Literal["auto", "schur", "doubling", "projection"]
+Method: TypeAlias = Literal[
+    "auto", "schur", "doubling", "newton", "lowrank", "projection", "modewise", "modal"
+]
+DiscreteMethod: TypeAlias = Literal["auto", "schur", "doubling", "projection", "modewise"]
 Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
 
 
+_NEEDS = {
+    "lowrank": "It needs semidefinite weights.",
+    "modewise": "It needs a Kronecker sum or its sampled form, few inputs, and a weight that is a "
+    "multiple of the identity plus terms of smooth, box-shaped or separable fields.",
+}
+
+
 def _automatic(problem: Problem, tol: float | None, maxiter: int | None) -> Solution:
-    """Small or dense: doubling. Large: a closed form, low rank, projection, or dense if it fits."""
+    """Small or dense: doubling. Large: the cheapest route that applies, or dense if it fits."""
     return by_size(
         problem.A,
         lambda: (
             modal_riccati(problem)
+            or modewise_riccati(problem, tol, maxiter)
             or low_rank_riccati(problem, False, tol, maxiter)
             or projected_riccati(problem, tol, maxiter)
         ),
@@ -48,7 +59,9 @@ def solve_riccati(
 ) -> Solution:
     """Check the options and run the method that they name."""
     continuous_only = () if problem.region.discrete else ("newton", "lowrank", "modal")
-    as_choice(method, "method", ("auto", "schur", "doubling", "projection", *continuous_only))
+    as_choice(
+        method, "method", ("auto", "schur", "doubling", "projection", "modewise", *continuous_only)
+    )
     tol = None if tol is None else as_positive(tol, "tol")
     maxiter = None if maxiter is None else as_count(maxiter, "maxiter", 1)
     if method == "newton":
@@ -67,10 +80,11 @@ def solve_riccati(
     structured = {
         "modal": lambda: modal_riccati(problem),
         "lowrank": lambda: low_rank_riccati(problem, True, tol, maxiter),
+        "modewise": lambda: modewise_riccati(problem, tol, maxiter, forced=True),
         "projection": lambda: projected_riccati(problem, tol, maxiter),
     }
     if (found := structured[method]()) is None:
-        needs = "It needs semidefinite weights." if method == "lowrank" else LARGE_SCALE
+        needs = _NEEDS.get(method, LARGE_SCALE)
         raise ValueError(f"method={method!r} does not apply to these coefficients. {needs}")
     return found
 
@@ -104,12 +118,13 @@ def arte(
     A : PairedTensor
     G, K : PairedTensor or scalar
         Hermitian, of any sign.
-    method : {"auto", "schur", "doubling", "newton", "lowrank", "projection", "modal"}
+    method : {"auto", "schur", "doubling", "newton", "lowrank", "projection", "modewise", "modal"}
         ``"doubling"`` and ``"schur"`` are dense and are refined to the last digits; doubling falls
         back on Schur. ``"newton"`` is the paper's iteration. ``"lowrank"`` needs semidefinite G
         and K of low rank, ``"projection"`` only such a G, and ``"modal"`` scalar G and K and normal
-        factors in A. ``"auto"`` takes one of these three above 1,000 states if it can, and
-        doubling otherwise.
+        factors in A. ``"modewise"`` needs a Kronecker sum and simple fields, and costs what the
+        axes do. ``"auto"`` takes one of these four above 1,000 states if it can, and doubling
+        otherwise.
     inner : {"direct", "bicg", "vec-bicg"}, optional
         How Newton's method solves its Lyapunov equations; directly by default.
     initial : PairedTensor or scalar, optional

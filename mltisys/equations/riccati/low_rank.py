@@ -12,8 +12,8 @@ from mltisys.errors import NoSolutionError, listing
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm
+from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.observability import hidden_modes
-from mltisys.projection.poles import unstable_subspace
 from mltisys.projection.scaling import scaled
 from mltisys.spectra.hidden_modes import conjugated
 from mltisys.spectra.regions import LEFT_HALF_PLANE

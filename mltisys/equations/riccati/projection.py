@@ -5,7 +5,9 @@ projected on V has the right gain there. A tall Sylvester equation then gives ``
 the gain on the whole state. The weight is only ever applied.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,18 +20,19 @@ from mltisys.equations.riccati.problem import DenseProblem, Problem
 from mltisys.equations.riccati.results import Solution
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part, is_regular
-from mltisys.kernels.columns import beside, fro, times
+from mltisys.kernels.columns import fro, times
 from mltisys.kernels.lu import equilibrated_solver
+from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.observability import hidden_modes
-from mltisys.projection.poles import unstable_subspace
 from mltisys.projection.rational import Space
 from mltisys.projection.scaling import Scaled, scaled_for
 from mltisys.spectra.hidden_modes import conjugated
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import classify, not_stable
 from mltisys.spectra.subspaces import subspace_of, unobserved_in
-from mltisys.tensors.base import MAX_RANK
+from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
@@ -176,20 +179,31 @@ def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) 
             None,
             space.history,
         )
-    return _solution(problem, B, R, adj(projection.system.inward(adj(K))), error, space.history)
+    K, shape = adj(projection.system.inward(adj(K))), problem.A.row_shape
+    if problem.R is not None:
+        gain = dense(K, problem.actuator.col_shape, shape)
+        return cost_of(problem, gain, error, space.history, "projection")
+    factored = replace(problem, actuator=dense(B, shape))
+    found = cost_of(factored, dense(K, None, shape), error, space.history, "projection")
+    return replace(found, gain=found.X)
 
 
-def _solution(
-    problem: Problem, B: Array, R: Array, K: Array, error: float, history: list[float]
+def cost_of(
+    problem: Problem, gain: PairedTensor, error: float, history: Sequence[float], method: str
 ) -> Solution:
-    """X is the cost of the gain K, whose own error it feels only to second order."""
-    shape, m = problem.A.row_shape, len(K)
-    loop = add(problem.A, LowRank(shape, shape, B, -np.eye(m), adj(K)))
-    factor, core = adj(K), R
+    """The solution that goes with a `gain`: its cost, which feels its error to second order."""
+    shape, R = problem.A.row_shape, problem.R or Identity(gain.row_shape, gain.row_shape)
+    loop = add(problem.A, -_thin_product(problem.actuator, gain))
+    weight = add(problem.Q, _thin_product(gain.H, multiply(R, gain)))
     if problem.S is not None and problem.has_cross_term:
-        factor = beside(factor, problem.S._unfolded())
-        core = np.block([[R, -np.eye(m)], [-np.eye(m), np.zeros((m, m))]])
-    weight = add(problem.Q, LowRank(shape, shape, factor, core, factor))
+        cross = _thin_product(problem.S, gain)
+        weight = add(weight, -add(cross, cross.H))
     X = LyapunovSolution(shape, shape, loop, weight, problem.region.discrete, True)
-    gain = X if problem.R is None else dense(K, problem.actuator.col_shape, shape)
-    return Solution(X, gain, loop, error, tuple(history), "projection", problem.region)
+    return Solution(X, gain, loop, error, tuple(history), method, problem.region)
+
+
+def _thin_product(columns: PairedTensor, rows: PairedTensor) -> PairedTensor:
+    if columns._sides() or rows._sides():
+        return multiply(columns, rows)
+    factors = columns._unfolded(), np.eye(rows._size[0]), adj(rows._unfolded())
+    return LowRank(columns.row_shape, rows.col_shape, *factors)

@@ -1,5 +1,6 @@
 """Drawing a row of fields on one scale."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -20,6 +21,14 @@ from mltisys.plotting.common import (
 MAX_PANELS = 20
 
 
+def _strides(array: xr.DataArray, dims: Sequence[Any], most: float) -> dict[Any, slice]:
+    """Slices that leave at most so many entries along `dims`; a lazy array computes no others."""
+    longest = max((array.sizes[dim] for dim in dims), default=1)
+    while math.prod(min(array.sizes[dim], longest) for dim in dims) > most:
+        longest = int(0.9 * longest)
+    return {dim: slice(None, None, -(-array.sizes[dim] // longest)) for dim in dims}
+
+
 class Frames:
     """Fields of at most two modes along a last axis, and the one scale that they share."""
 
@@ -28,17 +37,23 @@ class Frames:
     ) -> None:
         if not array.size:
             raise ValueError(f"there is no {label} to draw: it is empty")
-        if np.iscomplexobj(array.values):
-            array, label = abs(array), f"|{label}|"
         modes = array.dims[:-1]
         shown = [d for d in modes if array.sizes[d] > 1 and d not in sliced][:2] or list(modes[:1])
-        sizes = np.abs(array.values[..., :1] if array.values[..., 0].any() else array.values)
+        strides = _strides(array, modes, 2e6)
+        coarse = array.isel(strides)
+        sizes = np.abs(coarse[..., :1].values)
+        sizes = sizes if sizes.any() else np.abs(coarse[..., spread(coarse.shape[-1], 4)].values)
         peak = dict(zip(array.dims, np.unravel_index(sizes.argmax(), sizes.shape)))
-        cut = {dim: int(peak[dim]) for dim in modes if dim not in shown}
+        cut = {dim: int(peak[dim]) * strides[dim].step for dim in modes if dim not in shown}
         where = entry_name(
             array, {d: i for d, i in cut.items() if d in array.coords or array.sizes[d] > 1}
         )
-        self.array, self.label = array.isel(cut), f"{label} at {where}" if where else label
+        array = array.isel(cut)
+        array = array.assign_coords({dim: array[dim] for dim in shown})
+        array = array.isel(_strides(array, shown, 1e6)).compute()
+        if np.iscomplexobj(array.values):
+            array, label = abs(array), f"|{label}|"
+        self.array, self.label = array, f"{label} at {where}" if where else label
         self.low, self.high = float(self.array.min()), float(self.array.max())
         self.clipped = False
         if limits is not None:

@@ -15,6 +15,7 @@ from mltisys.plotting.common import (
     selected,
 )
 from mltisys.plotting.frames import MAX_PANELS, Frames, spread
+from mltisys.systems.lazy import lazily_labelled
 from mltisys.systems.modes import Modes, axis, labelled
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import SystemLike
@@ -22,6 +23,7 @@ from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.factored import Factored
 from mltisys.tensors.forms.product import applied
 
 
@@ -97,8 +99,12 @@ def plot_operator(
     chosen = chosen[spread(len(chosen), min(len(chosen), MAX_PANELS))]
     units = np.zeros((other.size, len(chosen)))
     units[chosen, np.arange(len(chosen))] = 1
-    values = applied(tensor.T if by_row else tensor, units)
-    array = labelled(values, [field, axis("time", chosen)], "entry")
+    oriented, axes = tensor.T if by_row else tensor, [field, axis("time", chosen)]
+    columns = oriented._on_factored(Factored((), units)) if oriented._sides() else None
+    if columns is not None and tuple(map(len, columns.bases)) == field.shape:
+        array = lazily_labelled(columns, axes, "entry")
+    else:
+        array = labelled(applied(oriented, units), axes, "entry")
     places = (np.unravel_index(k, other.shape, order="F") for k in chosen)
     titles = [entry_name(numbers, dict(zip(other.names, place))) for place in places]
     return Frames(selected(array, cuts), label, cmap, limits).draw_all(titles, ax)

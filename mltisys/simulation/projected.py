@@ -14,8 +14,8 @@ from mltisys._checks import Array
 from mltisys._options import require_fit, settings
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError, NoSolutionError
-from mltisys.kernels.columns import unit_rows
-from mltisys.kernels.exponential import small_exponential
+from mltisys.kernels.columns import fro, unit_rows
+from mltisys.kernels.exponential import flow, small_exponential
 from mltisys.projection.krylov import Krylov
 from mltisys.projection.scaling import Rates, Scaled, evened, scaled
 from mltisys.simulation.exact import dense_steps
@@ -46,8 +46,15 @@ def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
 
 
 def _response(A: Array, starts: Array, pieces: Pieces) -> Array:
-    steps = dense_steps(A, starts[:, 1:], starts[:, :1].T, pieces, small_exponential)
-    return np.array([state[0] for state in steps])
+    state, B, values = starts[:, 0], starts[:, 1:], pieces.coefficients
+    if values.shape[1] > 1 or np.any(values != values[:1]):
+        steps = dense_steps(A, B, state[None], pieces, small_exponential)
+        return np.array([states[0] for states in steps])
+    # A constant input is one more state, and then all times are reached at once.
+    push = (B @ values[0].sum(axis=(0, 1)))[:, None]
+    unit = fro(push) / (fro(A) or 1.0) or 1.0
+    joint = np.block([[A, push / unit], [np.zeros((1, len(A) + 1))]])
+    return flow(joint, np.append(state, unit), np.cumsum(pieces.steps))[:, :-1]
 
 
 def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:

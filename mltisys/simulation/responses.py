@@ -9,20 +9,26 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, is_scalar, read_only
+from mltisys._checks import Array, as_scalar, is_scalar, read_only
 from mltisys._options import require_fit
 from mltisys.errors import warn
 from mltisys.linalg import norm
+from mltisys.simulation.by_axes import at_least_cost
 from mltisys.simulation.horizon import on_default_times
 from mltisys.simulation.result import TimeResponse
 from mltisys.simulation.run import Record, Settings, run
 from mltisys.simulation.signals import Signal, constant, read_inputs
 from mltisys.simulation.timegrid import read_times, sample_numbers
 from mltisys.systems.alignment import read_operator, read_signal
+from mltisys.systems.by_axes import reducible
 from mltisys.systems.interconnect import state_feedback
+from mltisys.systems.lazy import unread_field
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.system import MLTISystem, SystemLike, named_parts
 from mltisys.tensors.aliases import FieldLike, TensorLike
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.factored import Factored
+from mltisys.tensors.separable import SeparableField, fitted, separable
 
 #: A state, or a mapping from the names of parts of a joint state to theirs.
 StateLike: TypeAlias = FieldLike | Mapping[str, FieldLike]
@@ -41,16 +47,27 @@ def _either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
     return alias
 
 
-def _initial(sys: MLTISystem, value: Any, alias: Any) -> Array:
-    """The initial state, as one trace."""
-    value = _either(value, "initial_state", alias, "X0")
-    if not isinstance(value, Mapping):
-        return read_signal(value, "initial_state", sys._data.states)[None]
-    parts = dict(named_parts(sys._parts))
-    if unknown := [name for name in value if name not in parts]:
-        raise ValueError(f"initial_state names {unknown}, but the state's parts are {list(parts)}")
-    pieces = [read_signal(value.get(n, 0), f"initial_state[{n!r}]", m) for n, m in parts.items()]
-    return np.concatenate([np.zeros(0), *pieces])[None]
+def _initial(sys: MLTISystem, value: Any, alias: Any) -> Array | Factored:
+    """The initial state: as one trace, or factored if it came so or is a number on a grid."""
+    value, modes = _either(value, "initial_state", alias, "X0"), sys._data.states
+    if isinstance(value, Mapping):
+        parts = dict(named_parts(sys._parts))
+        if unknown := [name for name in value if name not in parts]:
+            raise ValueError(
+                f"initial_state names {unknown}, but the state's parts are {list(parts)}"
+            )
+        if len(parts) != 1:
+            pieces = [
+                read_signal(value.get(n, 0), f"initial_state[{n!r}]", m) for n, m in parts.items()
+            ]
+            return np.concatenate([np.zeros(0), *pieces])[None]
+        value, modes = next(iter(value.values()), 0), next(iter(parts.values()))
+    if is_scalar(value) and reducible(sys):
+        value = as_scalar(value, "initial_state") * separable(*map(np.ones, modes.shape))
+    field = value if isinstance(value, SeparableField) else unread_field(value)
+    if field is not None and (field is value or getattr(field.shape, "names", ()) == modes.names):
+        return fitted(field, "initial_state", modes.named)
+    return read_signal(value, "initial_state", modes)[None]
 
 
 def _on_times(
@@ -132,7 +149,11 @@ def forced_response(
         raise TypeError("timepts is missing: give the times, or the final time")
     initial, times = _initial(sys, initial_state, X0), read_times(timepts, sys)
     signal = read_inputs(inputs, times, sys._data.inputs)
-    return _result(sys, times, run(sys, initial, signal, how), how, per_input=False)
+
+    def experiment(sys: MLTISystem, start: Array, how: Settings, _: object) -> tuple[Array, Record]:
+        return times, run(sys, start, signal, how)
+
+    return _result(sys, *at_least_cost(sys, initial, how, experiment, True), how, per_input=False)
 
 
 def initial_response(
@@ -161,13 +182,17 @@ def initial_response(
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
     initial = _initial(sys, initial_state, X0)
+    experiment = partial(_free_motion, _either(timepts, "timepts", T, "T"))
+    return _result(sys, *at_least_cost(sys, initial, how, experiment, False), how, per_input=False)
 
+
+def _free_motion(
+    timepts: Any, sys: MLTISystem, initial: Array, how: Settings, gain: PairedTensor | None
+) -> tuple[Array, Record]:
     def respond(times: Array) -> Record:
-        return run(sys, initial, _silence(sys, times, 1), how)
+        return run(sys, initial, _silence(sys, times, 1), how, gain)
 
-    timepts = _either(timepts, "timepts", T, "T")
-    times, record = _on_times(sys, timepts, respond, initial, driven=False)
-    return _result(sys, times, record, how, per_input=False)
+    return _on_times(sys, timepts, respond, initial, driven=False)
 
 
 def _silence(sys: MLTISystem, times: Array, traces: int) -> Signal:
@@ -207,13 +232,18 @@ def step_response(
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
     timepts, initial = _either(timepts, "timepts", T, "T"), _initial(sys, initial_state, X0)
+    experiment = partial(_steps, timepts)
+    return _result(sys, *at_least_cost(sys, initial, how, experiment, True), how, per_input=True)
 
+
+def _steps(
+    timepts: Any, sys: MLTISystem, initial: Array, how: Settings, _: object
+) -> tuple[Array, Record]:
     def respond(times: Array) -> Record:
         signal = constant(times, _unit_inputs(sys, times))
         return run(sys, np.repeat(initial, sys.ninputs, axis=0), signal, how)
 
-    times, record = _on_times(sys, timepts, respond, initial, driven=True)
-    return _result(sys, times, record, how, per_input=True)
+    return _on_times(sys, timepts, respond, initial, driven=True)
 
 
 def impulse_response(
@@ -241,7 +271,11 @@ def impulse_response(
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
     timepts = _either(timepts, "timepts", T, "T")
-    times, record = _on_times(sys, timepts, partial(_impulses, sys, how), None, driven=True)
+
+    def experiment(sys: MLTISystem, _: Array, how: Settings, __: object) -> tuple[Array, Record]:
+        return _on_times(sys, timepts, partial(_impulses, sys, how), None, driven=True)
+
+    times, record = at_least_cost(sys, _initial(sys, 0, None), how, experiment, True)
     if not sys.dt and norm(sys.D):
         warn("sys has direct feedthrough; the impulse that D passes through is left out")
     return _result(sys, times, record, how, per_input=True)
@@ -309,12 +343,9 @@ def simulate(
     if not callable(controller):
         gain = read_operator(controller, "controller", inputs, states)
         loop = state_feedback(sys, gain)
-
-        def respond(times: Array) -> Record:
-            return run(loop, initial, _silence(sys, times, 1), how, -gain)
-
-        times, record = _on_times(loop, timepts, respond, initial, driven=False)
-        return _result(sys, times, record, how, per_input=False)
+        found = at_least_cost(loop, initial, how, partial(_free_motion, timepts), False, -gain)
+        return _result(sys, *found, how, per_input=False)
+    initial = initial.expanded().T if isinstance(initial, Factored) else initial
     if timepts is None:
         raise TypeError("timepts is missing: give the times, or the final time")
 

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, read_only
 from mltisys.simulation.run import Record
+from mltisys.systems.lazy import lazily_labelled
 from mltisys.systems.modes import Modes, axis, dataset, labelled
+from mltisys.tensors.factored import Factored
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,12 +47,17 @@ class TimeResponse:
     _squeezed: bool
     _discrete: bool
 
-    def _labelled(self, values: Array, modes: Modes | None, name: str) -> xr.DataArray:
+    def _labelled(
+        self, values: Array, modes: Modes | None, name: str, is_state: bool = False
+    ) -> xr.DataArray:
         axes = [] if modes is None else [modes]
         if self._per_input and not self._squeezed:
             axes.append(self._modes[1].as_columns())
         if values.ndim == 3:
             axes.append(axis("time", self.time))
+        if is_state and (bases := self._record.bases):
+            columns = Factored(bases, values.reshape(-1, values.shape[-1]).T)
+            return lazily_labelled(columns, axes, name)
         return labelled(read_only(values.T), axes, name)
 
     @property
@@ -67,20 +74,23 @@ class TimeResponse:
 
     @property
     def states(self) -> xr.DataArray | None:
-        """The state at each time, or None after ``keep_states=False``."""
+        """The state at each time, or None after ``keep_states=False``.
+
+        On a large grid it may be lazy: only what is selected and read is computed.
+        """
         states = self._record.states
-        return None if states is None else self._labelled(states, self._modes[0], "states")
+        return None if states is None else self._labelled(states, self._modes[0], "states", True)
 
     @property
     def final_state(self) -> xr.DataArray:
         """The state at the last time, which can start another run."""
-        return self._labelled(self._record.final, self._modes[0], "final_state")
+        return self._labelled(self._record.final, self._modes[0], "final_state", True)
 
     def _part(self, name: str, values: Array) -> xr.DataArray:
         start = 0
         for part, modes in self._parts:
             if part == name:
-                return self._labelled(values[..., start : start + modes.size], modes, name)
+                return self._labelled(values[..., start : start + modes.size], modes, name, True)
             start += modes.size
         raise ValueError(
             f"the state has no part {name!r}; its parts are {[p for p, _ in self._parts]}"

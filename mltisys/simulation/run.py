@@ -49,6 +49,8 @@ class Record(NamedTuple):
     states: Array | None
     inputs: Array
     final: Array
+    #: One basis per axis, if the states are coordinates in such.
+    bases: tuple[Array, ...] = ()
 
 
 class _Recorder:

@@ -7,8 +7,8 @@ import numpy as np
 from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import continuous_poles
+from mltisys.projection.poles import time_scales_of
 from mltisys.projection.routes import is_large
-from mltisys.projection.scaling import evened
 from mltisys.spectra.stability import multiplicity
 from mltisys.systems.system import MLTISystem
 
@@ -18,7 +18,7 @@ def time_scales(sys: MLTISystem) -> tuple[Array, int]:
     poles, rest = sys.poles(), float(bool(sys.dt))
     poles = poles[np.argsort(np.abs(poles - rest))]
     if is_large(sys.A):
-        slow = evened(sys.A, sys._region).rates.slow
+        slow = time_scales_of(sys.A, sys._region).slow
         integrators = int(np.count_nonzero(np.abs(poles - rest) <= 1e-3 * slow))
     else:
         integrators = multiplicity(sys.A._unfolded(), rest)

@@ -1,5 +1,8 @@
 """Random data, comparisons and the optional public benchmark collections."""
 
+from contextlib import contextmanager
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import strategies as st
@@ -23,6 +26,17 @@ SIGNATURES = [
     ((2, 3, 4), (3, 2), (2,)),
     ((3, 2, 1, 4), (2,), (2, 1, 2)),
 ]
+
+
+@contextmanager
+def always_by_axes():
+    """Take a basis per axis wherever it applies, however little it saves."""
+    with (
+        mock.patch("mltisys.projection.modewise.reduction.MIN_STATES", 0),
+        mock.patch("mltisys.projection.modewise.reduction.SHRINKAGE", 0),
+        mock.patch("mltisys.projection.modewise.axis.SHORT", 3),
+    ):
+        yield
 
 
 def size(shape):

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+from scipy import sparse
 
 import mltisys as mlti
 
@@ -11,6 +12,8 @@ import mltisys as mlti
 DATA = Path(os.environ.get("MLTISYS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
 DIFFUSIVE, CONVECTIVE = (0, 0, 0), (2, 1, 0.5)
+HEATERS = [(0.3, 0.3, 0.5), (0.7, 0.4, 0.5), (0.5, 0.7, 0.25), (0.45, 0.6, 0.75)]
+PROBES = [(0.5, 0.7, 0.5), (0.6, 0.6, 0.3), (0.25, 0.4, 0.6), (0.7, 0.3, 0.7)]
 
 
 def line(m, velocity=0.0, diffusivity=0.05):
@@ -35,8 +38,7 @@ def block(m, velocity=DIFFUSIVE, growth=0.0, ports=2):
     A growth of 3.2 makes four modes unstable, three of them equal; that takes four ports.
     """
     sizes = (m,) * 3 if np.isscalar(m) else m
-    heaters = [(0.3, 0.3, 0.5), (0.7, 0.4, 0.5), (0.5, 0.7, 0.25), (0.45, 0.6, 0.75)][:ports]
-    probes = [(0.5, 0.7, 0.5), (0.6, 0.6, 0.3), (0.25, 0.4, 0.6), (0.7, 0.3, 0.7)][:ports]
+    heaters, probes = HEATERS[:ports], PROBES[:ports]
     A = mlti.kron_sum(*map(line, sizes, velocity)) + growth * mlti.eye(sizes)
     B = mlti.from_columns([10 * spot(sizes, centre) for centre in heaters])
     C = mlti.from_rows(
@@ -61,3 +63,21 @@ def worked_example():
     last = np.array([[7, 0, 1], [0, 21, 5], [1, 5, 4]])
     start = np.block([[np.diag([10, 4, 13]), corner.T], [corner, last]])
     return A, B @ B.H, C.H @ C, mlti.fold(start, (3, 2), (3, 2))
+
+
+def separable_spot(m, centre):
+    return mlti.separable(*(spot([m], [c]) for c in centre))
+
+
+def fine_block(m, velocity=DIFFUSIVE, growth=0.0, ports=2):
+    """The same cube as `block`, from sparse factors and separable fields."""
+
+    def factor(v):
+        diffusion, upwind = 0.05 * (m + 1) ** 2, v * (m + 1)
+        bands = [diffusion + upwind, -2 * diffusion - upwind, diffusion]
+        return sparse.diags_array(bands, offsets=[-1, 0, 1], shape=(m, m))
+
+    A = mlti.kron_sum(*map(factor, velocity)) + growth * mlti.eye((m,) * 3)
+    B = mlti.from_columns([10 * separable_spot(m, centre) for centre in HEATERS[:ports]])
+    C = mlti.from_rows([1000 / (m + 1) ** 3 * separable_spot(m, c) for c in PROBES[:ports]])
+    return mlti.ss(A, B, C, name="plant")

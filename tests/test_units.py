@@ -183,3 +183,11 @@ def test_a_part_without_weight_gets_none_from_rounding():
         for sys in (mlti.series(tiny, plate()), mlti.series(actuator(w), plate()))
     ]
     assert_close(*gains, 1e-8)
+
+
+def test_rows_of_rounding_noise_do_not_change_a_weight(rng):
+    sys = plate()
+    left, right = (
+        mlti.from_columns([np.where(np.eye(32), 1, 1e-17 * rng.random((32, 32)))]) for _ in range(2)
+    )
+    assert_close(*(mlti.lqr(sys, left @ other.H, 1e-4).K for other in (right, left)), 1e-8)

@@ -56,7 +56,8 @@ def versus(ours, theirs, target=None):
 
 def multiple(ours, base, most):
     """A time as a multiple of another, which should be at most `most`."""
-    return f"{seconds(ours)}, {ours / base:.2g}x (at most {most}{', **missed**' * (ours > most * base)})"
+    note = ", **missed**" * (ours > most * base)
+    return f"{seconds(ours)}, {ours / base:.2g}x (at most {most}{note})"
 
 
 def table(title, header, rows):

@@ -52,6 +52,10 @@ class Change:
     #: Whether the whole connection is one sparse matrix.
     flattened: bool = False
 
+    @property
+    def keeps_form(self):
+        return self.form is _natural and not self.flattened
+
 
 CHANGES = {
     "none": Change(),

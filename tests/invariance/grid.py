@@ -10,13 +10,14 @@ from unittest import mock
 import numpy as np
 
 import mltisys as mlti
+from tests.helpers import always_by_axes
 from tests.invariance import plants
 from tests.invariance.calls import CALLS
 from tests.invariance.changes import CHANGES, Changed
 from tests.invariance.plants import PLANTS
 
 TOLERANCE = 1e-6
-SIDES = ("dense", "large")
+SIDES = ("dense", "large", "modewise")
 
 
 class Case(NamedTuple):
@@ -40,7 +41,11 @@ def _applies(case):
     call, change, clock = CALLS[case.call], CHANGES[case.change], case.plant.split("-")[-1]
     return (
         clock in call.clocks
-        and (clock in call.large if case.side == "large" else case.change != "none")
+        and (clock in call.large if case.side != "dense" else case.change != "none")
+        and (case.side != "modewise" or ("-bare-" in case.plant and change.keeps_form))
+        and not (
+            plants.FINE and case.side != "dense" and (change.flattened or case.change == "dense")
+        )
         and (call.dual or not change.dual)
         and not (change.reordered and "-bare-" in case.plant)
         and (not call.stable or _is_stable(case.plant))
@@ -81,9 +86,11 @@ def on_side(side):
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("error", mlti.MLTIWarning)
         warnings.filterwarnings("error", category=RuntimeWarning, module="mltisys")
-        if side == "large" and plants.FINE:
+        if side == "modewise":
+            stack.enter_context(always_by_axes())
+        if side != "dense" and plants.FINE:
             stack.enter_context(mlti.options(max_bytes=8e6))
-        elif side == "large":
+        elif side != "dense":
             stack.enter_context(mock.patch("mltisys._options.DENSE_STATES", 10))
             stack.enter_context(mock.patch("mltisys.projection.routes.fits", lambda *args: False))
         yield

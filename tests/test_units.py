@@ -191,3 +191,8 @@ def test_rows_of_rounding_noise_do_not_change_a_weight(rng):
         mlti.from_columns([np.where(np.eye(32), 1, 1e-17 * rng.random((32, 32)))]) for _ in range(2)
     )
     assert_close(*(mlti.lqr(sys, left @ other.H, 1e-4).K for other in (right, left)), 1e-8)
+
+
+def test_an_actuator_that_settles_within_one_sample_does_not_trap_the_shifts():
+    sys = mlti.series(mlti.c2d(actuator(1e6), 1e-3), mlti.c2d(plate(), 1e-3))
+    assert mlti.hinfnorm(sys).peak == pytest.approx(mlti.dcgain(plate()), rel=1e-8)

@@ -5,7 +5,7 @@ It solves ``A^H X + X A - X B B^H X + F F^H = 0`` for ``X = Z Z^H`` from shifted
 this is the low-rank ADI method for Lyapunov equations. Real data stays real.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,6 +24,12 @@ from mltisys.tensors.forms.low_rank import LowRank, hermitian_product
 from mltisys.tensors.forms.sum import add
 
 
+def _surviving(values: Array, shifts: Sequence[complex]) -> Array:
+    """The factor by which steps with these `shifts` shrink a mode at each of `values`."""
+    column, row = values[:, None], np.array(shifts, complex)
+    return np.prod(np.abs(column - row) / (np.abs(column + row.conj()) + 1e-300), axis=1)
+
+
 @dataclass
 class Radi:
     """The iterate ``X = Z Z^H``, with ``feedback = X B`` and the residual ``F F^H``."""
@@ -38,7 +44,9 @@ class Radi:
     _rows: Array = field(init=False)
     #: The trace of X in each group of states.
     _traces: Array = field(init=False)
-    _resonances: int = 0
+    _shifts: list[complex] = field(default_factory=list)
+    #: How many steps in a row have hardly reduced the residual.
+    _idle: int = 0
 
     def __post_init__(self) -> None:
         dtype = np.result_type(self.adjoint.dtype, self.B, self.F)
@@ -99,7 +107,8 @@ class Radi:
         """The eigenvalue of the projected residual Hamiltonian that most needs removing."""
         p, slow = self.F.shape[1], self.system.rates.slow
         # Many resonances take a wider view to tell apart.
-        width = max(p, 2) if self._resonances < 8 else max(3 * p, 24)
+        resonances = sum(abs(shift.imag) > -shift.real for shift in self._shifts)
+        width = max(p, 2) if resonances < 8 else max(3 * p, 24)
         recent = self._rows[-width:].T if len(self._rows) else self.F[:, :0]
         columns, whole = beside(recent, self.F), self.system.partition[0]
         if 0 < len(whole) <= 8:
@@ -117,9 +126,13 @@ class Radi:
         overlap = np.maximum(np.abs(np.sum(bottom.conj() * top, axis=0)), 1e-300)
         gains = np.sum(np.abs(bottom) ** 2, axis=0) / overlap
         usable = -values.real > 1e-7 * np.abs(values) + 1e-14 * slow
+        if self._idle > 1:
+            # What the last shifts have damped cannot be what is left, whatever it seems to gain.
+            usable &= _surviving(values, self._shifts[-6:]) > 0.1
         if not usable.any():
-            # The projection misses how B reaches F, as behind an integrator; any step widens it.
-            return -max(np.abs(values).max(), slow)
+            # The projection may miss how B reaches F, as behind an integrator; any step widens it.
+            rates = -np.geomspace(slow, max(np.abs(values).max(), slow), 30)
+            return float(rates[np.argmax(_surviving(rates, self._shifts))])
         shift = complex(values[np.argmax(np.where(usable, gains, -1))])
         if np.isrealobj(self.F) and abs(shift.imag) < 0.1 * abs(shift.real):
             return shift.real
@@ -137,7 +150,7 @@ class Radi:
         """Take one step, or two with a conjugate pair of shifts."""
         shift = self._shift()
         self.slowest = min(self.slowest, -shift.real)
-        self._resonances += abs(shift.imag) > -shift.real
+        self._shifts.append(shift)
         try:
             V = self._solve(shift)
         except np.linalg.LinAlgError:
@@ -156,7 +169,8 @@ class Radi:
         Y = linalg.solve_continuous_lyapunov(adj(L), -(adj(E) @ E + VB @ adj(VB)).astype(V.dtype))
         root = np.linalg.inv(np.linalg.cholesky(hermitian_part(Y)))
         columns = times(V, adj(root))
-        self.F = self.F + times(columns, root @ adj(E))
+        before, self.F = self.residual, self.F + times(columns, root @ adj(E))
+        self._idle = self._idle + 1 if self.residual > 0.6 * before else 0
         self.add(columns)
 
 

@@ -7,6 +7,7 @@ nav:
   - Building a model: models.md
   - Layout and labels: layout.md
   - Methods and scale: methods.md
+  - Very large grids: grids.md
   - From python-control: python-control.md
   - The paper: paper.md
   - Benchmarks: benchmarks.md

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from tests.benchmarks import accuracy, any_weight, dense, structured
+from tests.benchmarks import accuracy, any_weight, dense, modewise, structured
 
 SUITES = {
     "accuracy": accuracy.riccati,
@@ -18,7 +18,9 @@ SUITES = {
     "condition": dense.condition,
     "lqr": structured.regulator,
     "simulation": structured.simulation,
-    "million": structured.million,
+    "million": modewise.million,
+    "pymor": modewise.against_pymor,
+    "grids": modewise.any_grid,
     "weights": any_weight.million,
     "identity": any_weight.against_dense,
 }

@@ -1,4 +1,7 @@
-"""The projection method: any weight, discrete time and the peak gain, against the low-rank one."""
+"""The projection method: any weight, discrete time and the peak gain, against the low-rank one.
+
+A trace of noise in the fields keeps them from the basis per axis, which is far faster still.
+"""
 
 import numpy as np
 from scipy.integrate import simpson
@@ -9,20 +12,26 @@ from tests.benchmarks.structured import MODELS
 from tests.models import block, spot
 
 
+def rough_block(name):
+    sys, rng = block(100, *MODELS[name]), np.random.default_rng(0)
+    B, C = (M.unfold() * (1 + 1e-9 * rng.random(M.unfold().shape)) for M in (sys.B, sys.C))
+    return mlti.ss(sys.A, B, C)
+
+
 def low_rank(name):
-    sys = block(100, *MODELS[name])
+    sys = rough_block(name)
     return once(lambda: mlti.lqr(sys, sys.C.H @ sys.C, 1, method="lowrank"))[0]
 
 
 def identity(name):
-    sys = block(100, *MODELS[name])
+    sys = rough_block(name)
     time, design = once(lambda: mlti.lqr(sys, 1, 1))
     return time, design
 
 
 def cost_error(name, design):
     """The relative difference between the predicted and the simulated cost."""
-    sys, t = block(100, *MODELS[name]), 5 * np.linspace(0, 1, 201) ** 2
+    sys, t = rough_block(name), 5 * np.linspace(0, 1, 201) ** 2
     X0 = spot(sys.state_shape, (0.4, 0.5, 0.5))
     run = mlti.simulate(sys, t, X0, controller=design.K)
     states, rest = run.states.values, run.final_state.values
@@ -33,12 +42,12 @@ def cost_error(name, design):
 
 
 def sampled(name):
-    sys = block(100, *MODELS[name])
+    sys = rough_block(name)
     return once(lambda: mlti.dlqr(mlti.c2d(sys, 0.05), sys.C.H @ sys.C, 1))[0]
 
 
 def peak(name):
-    sys = block(100, *MODELS[name])
+    sys = rough_block(name)
     return once(lambda: mlti.linfnorm(sys) if name == "unstable" else mlti.hinfnorm(sys))[0]
 
 

@@ -8,7 +8,7 @@ from scipy.integrate import simpson, solve_ivp
 from scipy.sparse.linalg import LinearOperator, expm_multiply
 
 import mltisys as mlti
-from tests.benchmarks.harness import error, isolated, seconds, table, timed, versus
+from tests.benchmarks.harness import error, seconds, table, timed, versus
 from tests.models import CONVECTIVE, DIFFUSIVE, block, line, spot
 
 MODELS = {
@@ -42,10 +42,10 @@ def regulator_row(name, target, m=20):
 
     def by_mltisys():
         # A new tensor each time: one that has been used remembers its factors' Schur forms.
-        return mlti.lqr(1.0 * sys.A, sys.B, sys.C.H @ sys.C, 1).K
+        return mlti.lqr(1.0 * sys.A, 1.0 * sys.B, sys.C.H @ sys.C, 1).K
 
     (ours, K), (theirs, expected) = timed(by_mltisys), timed(by_pymor)
-    with_poles = timed(lambda: tuple(mlti.lqr(1.0 * sys.A, sys.B, sys.C.H @ sys.C, 1)))[0]
+    with_poles = timed(lambda: tuple(mlti.lqr(1.0 * sys.A, 1.0 * sys.B, sys.C.H @ sys.C, 1)))[0]
     difference = f"{error(K.unfold(), expected):.0e}"
     return name, seconds(ours), versus(ours, theirs, target), difference, seconds(with_poles)
 
@@ -143,24 +143,3 @@ def whole_job(name, m):
     )
     cost = simpson(power, x=t) + np.vdot(rest, design.S @ rest)
     return np.diff(marks), abs(cost / np.vdot(X0, design.S @ X0) - 1)
-
-
-def million_row(name):
-    ((small, _), least), ((large, mismatch), peak) = (
-        isolated(whole_job, name, m) for m in (46, 100)
-    )
-    growth = f"{large.sum() / small.sum():.1f}x", f"{peak / least:.1f}x"
-    return name, *map(seconds, large), f"{peak / 2**30:.2f} GiB", f"{mismatch:.0e}", *growth
-
-
-def million():
-    header = (
-        "Model",
-        "Verdicts",
-        "`lqr`",
-        "`simulate`",
-        "Peak memory (target: under 3)",
-        "Cost error",
-    )
-    header += ("Time over 97,336 states (target: 25)", "Memory over it (target: 12)")
-    table("A million states", header, map(million_row, MODELS))

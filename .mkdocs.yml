@@ -8,6 +8,7 @@ nav:
   - Layout and labels: layout.md
   - Methods and scale: methods.md
   - Very large grids: grids.md
+  - Plants that decouple: decoupling.md
   - From python-control: python-control.md
   - The paper: paper.md
   - Benchmarks: benchmarks.md

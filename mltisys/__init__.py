@@ -58,6 +58,7 @@ from mltisys.systems.grids import laplacian
 from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
 from mltisys.systems.operands import from_control
 from mltisys.systems.sampling import c2d
+from mltisys.systems.second_order import second_order
 from mltisys.systems.system import MLTISystem, ss
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import (
@@ -154,6 +155,7 @@ __all__ = [
     "poles",
     "save",
     "save_mat",
+    "second_order",
     "separable",
     "series",
     "simulate",

@@ -81,3 +81,39 @@ def fine_block(m, velocity=DIFFUSIVE, growth=0.0, ports=2):
     B = mlti.from_columns([10 * separable_spot(m, centre) for centre in HEATERS[:ports]])
     C = mlti.from_rows([1000 / (m + 1) ** 3 * separable_spot(m, c) for c in PROBES[:ports]])
     return mlti.ss(A, B, C, name="plant")
+
+
+def coupling(n, edges):
+    """The positive second difference of `n` points."""
+    L = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)
+    if edges == "periodic":
+        L[0, -1] = L[-1, 0] = -1
+    if edges == "neumann":
+        L[0, 0] = L[-1, -1] = 1
+    return L
+
+
+def platoon(n):
+    """Vehicles that follow their neighbours, each with a throttle and an error of spacing."""
+    L, vehicles = coupling(n, "neumann"), {"vehicle": n}
+    drag = 0.2 * np.eye(n) + 0.5 * L
+    return mlti.second_order(1, drag, L, 1, L, states=vehicles, inputs=vehicles, outputs=vehicles)
+
+
+def image_model(m):
+    """An image that drifts, blurs and slowly grows, with an input and a sensor at each pixel."""
+    blur, drift = np.eye(m) - coupling(m, "neumann") / 5, np.roll(np.eye(m), 1, axis=0)
+    A = mlti.cp([[0.72 * blur, np.eye(m) - coupling(m, "periodic") / 5], [0.3 * np.eye(m), drift]])
+    return mlti.ss(A, 1, mlti.outer(blur, np.eye(m)), dt=1)
+
+
+def membrane(m, edges="dirichlet", damping=0.1):
+    """A drum with four Gaussian actuators of width 0.1, and four such sensors of position."""
+    x, L = np.linspace(0, 1, m + 2)[1:-1], (m + 1) ** 2 * coupling(m, edges)
+
+    def spots(*centres):
+        return [np.exp(-((x[:, None] - a) ** 2 + (x - b) ** 2) / 0.02) for a, b in centres]
+
+    B = mlti.from_columns(spots((0.2, 0.35), (0.7, 0.25), (0.4, 0.8), (0.75, 0.65)))
+    C = mlti.from_rows(spots((0.3, 0.2), (0.6, 0.55), (0.25, 0.7), (0.8, 0.4))) * (1 / (m + 1))
+    return mlti.second_order(1, damping, mlti.kron_sum(L, L), B, C, states={"x": x, "y": x})

@@ -63,6 +63,7 @@ CALLS = {
     la.mode_block: ([A, I], (2,)),
     la.mode_product: (A, I, 1),
     la.unvec: (np.arange(4), (2,)),
+    mlti.second_order: (I, I, -A, B, C, C),
     mlti.gram: (SYS, "c"),
     mlti.small_gain: (SYS, ONE),
     mlti.state_feedback: (SYS, C),

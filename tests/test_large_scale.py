@@ -220,7 +220,7 @@ def test_the_gain_has_the_reference_norm():
 def test_what_cannot_be_done_at_a_million_states_is_refused():
     sys, rough = block(100), np.random.default_rng(0).random((100, 100, 100))
     for call, remedy in (
-        (lambda: mlti.lqr(sys.A, mlti.diag(np.ones(sys.state_shape)), 1, 1), "100 inputs"),
+        (lambda: mlti.lqr(sys.A, mlti.diag(1 + rough), 1, 1), "100 inputs"),
         (lambda: mlti.hinfnorm(mlti.ss(sys.A + 0.1 * sys.B @ sys.C, 1, 1)), "100 inputs"),
         (lambda: mlti.is_controllable(sys), "Stabilizability"),
         (sys.to_control, "balred"),

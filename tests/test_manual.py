@@ -18,6 +18,8 @@ EXAMPLES = {
     "paper": ([], r"55\.0299 +75\.4538 +123\.7397"),
     "heat_block": (["14"], r"simulated cost (\d\.\d\d)\d+\npredicted cost \1"),
     "formation": ([], "below 64%"),
+    "platoon": (["520"], "520 blocks of 1 x 2>\nstable"),
+    "membrane": (["23"], "method 'modal'.*\nclosed loop: stable"),
     "resonators": ([], r"peaks at 0\.449"),
     "reduce_design_verify": (["12"], "full loop: stable"),
 }

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from mltisys._checks import EPS, as_positive
 from mltisys._options import fits
-from mltisys.analysis.large_peak import bounded_peak, compact, is_reducible, require_reach
-from mltisys.analysis.peak import level_problem
+from mltisys.analysis.large_peak import bounded_peak, compact, is_reducible
+from mltisys.analysis.peak import level_problem, require_dense
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.verdict import Verdict
 from mltisys.equations.riccati.choice import DiscreteMethod, care, dare
@@ -180,7 +180,8 @@ def bounded_real(sys: SystemLike, gamma: float) -> BoundedRealVerdict:
     array([[1.]])
     """
     sys, gamma = require_system(sys), as_positive(gamma, "gamma")
-    require_reach(sys)
+    if not is_reducible(sys):
+        require_dense(sys)
     M = (_large_hamiltonian if is_reducible(sys) else _hamiltonian)(sys, gamma)
     stable = is_stable(sys)
     if not stable:

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 
 from mltisys._checks import Array
 from mltisys.analysis.balanced import balancing
+from mltisys.analysis.modal_norms import modal_peak, system_blocks
 from mltisys.analysis.peak import TOLERANCE, peak_gain, require_dense
 from mltisys.analysis.transfer import Transfer, boundary_points
 from mltisys.errors import warn
@@ -49,7 +50,7 @@ def is_reducible(sys: MLTISystem) -> bool:
 
 def require_reach(sys: MLTISystem) -> None:
     """Refuse, before any work is done, a system whose peak gain no route can find."""
-    if not is_reducible(sys):
+    if not is_reducible(sys) and system_blocks(sys) is None:
         require_dense(sys)
 
 
@@ -101,6 +102,8 @@ def bounded_peak(sys: MLTISystem, transfer: Transfer | None = None) -> Peak:
 
     if not (sys.ninputs and sys.noutputs):
         return Peak(0.0, 0.0)
+    if (found := modal_peak(sys)) is not None:
+        return Peak(*found)
 
     def reduced(small: MLTISystem, _: Reduction, error: float) -> Peak:
         found = bounded_peak(small)

@@ -8,10 +8,9 @@ from typing import Literal
 from mltisys._checks import EPS, as_choice
 from mltisys.analysis.gramians import gramian_factor
 from mltisys.analysis.large_peak import Peak, bounded_peak, require_reach
+from mltisys.analysis.modal_norms import modal_h2_norm
 from mltisys.analysis.transfer import Transfer, continuous_poles
-from mltisys.equations.linear.modal import modal_lyapunov
 from mltisys.kernels.columns import fro
-from mltisys.linalg import eigvals
 from mltisys.linalg import norm as tensor_norm
 from mltisys.projection.poles import stability, unstable_poles
 from mltisys.projection.routes import is_large
@@ -75,12 +74,11 @@ def _h2_norm(sys: MLTISystem) -> float:
     direct = tensor_norm(sys.D)
     if (direct and not sys.dt) or unstable_poles(sys.A, sys._region).size:
         return math.inf
+    if (found := modal_h2_norm(sys)) is not None:
+        return found
     if (found := through_axes(sys, lambda small, *_: _h2_norm(small))) is not None:
         return found
     A, B, C = (sys.A.H, sys.C.H, sys.B.H) if sys.noutputs < sys.ninputs else (sys.A, sys.B, sys.C)
-    b, c = B._scalar(), C._scalar()
-    if b and c and (gramian := modal_lyapunov(A, B @ B.H, sys._region)) is not None:
-        return math.hypot(abs(c) * math.sqrt(eigvals(gramian).sum().real), direct)
     factor = gramian_factor(A, B, C, sys._region, lambda: stability(sys.A, sys._region)[1])
     return math.hypot(fro(applied(C, factor.Z)), direct)
 

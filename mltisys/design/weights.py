@@ -7,12 +7,14 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys._options import settings
 from mltisys.equations.riccati.problem import LARGE_SCALE
-from mltisys.kernels.blas import adj, hermitian_part, is_regular
+from mltisys.kernels.batches import adjoints, hermitian_parts
+from mltisys.kernels.blas import hermitian_part, is_regular
 from mltisys.projection.krylov import Krylov
 from mltisys.projection.routes import is_large
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import is_low_rank, is_zero
+from mltisys.tensors.forms.modal import SMALL_BLOCK, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import hermitian_eigh, own_factors
@@ -20,15 +22,17 @@ from mltisys.tensors.hermitian import hermitian_eigh, own_factors
 
 def _scaled_spectrum(matrix: Array) -> Array:
     """The eigenvalues after scaling to a unit diagonal, so that units do not matter."""
-    diagonal = np.abs(np.diagonal(matrix))
+    diagonal = np.abs(np.diagonal(matrix, axis1=-2, axis2=-1))
     root = np.sqrt(np.where(diagonal > 0, diagonal, diagonal.max(initial=0) or 1.0))
-    return np.linalg.eigvalsh(hermitian_part(matrix) / root / root[:, None])
+    return np.linalg.eigvalsh(hermitian_parts(matrix) / root[..., None, :] / root[..., None])
 
 
 def require_definite(R: PairedTensor, name: str, semi: bool) -> None:
     """Raise unless `R` is positive definite, or with `semi` at least semidefinite."""
     if (multiple := 0.0 if is_zero(R) else R._scalar()) is not None:
         lowest = np.sign(multiple.real) if R._size[0] else 1.0
+    elif is_large(R) and (found := decouple(R)):
+        lowest = _scaled_spectrum(found[0]._blocks).min()
     else:
         lowest = _scaled_spectrum(R._unfolded(name, LARGE_SCALE)).min(initial=1.0)
     if lowest <= (-1e-12 if semi else 1e-15):
@@ -53,6 +57,8 @@ def _outline(Q: PairedTensor) -> Array:
         left, core, right = factors = own_factors(Q)
         is_square = np.array_equal(left, right) and np.linalg.eigvalsh(core).min(initial=0) >= 0
         return np.zeros(1) if is_square else hermitian_eigh(factors)[0]
+    if is_large(Q) and (modal := decouple(Q, largest=SMALL_BLOCK)):
+        return np.linalg.eigvalsh(modal[0]._blocks).ravel()
     if not is_large(Q):
         return np.linalg.eigvalsh(Q._unfolded())
     if (found := Q._factored()) is not None:
@@ -78,11 +84,13 @@ def is_indefinite(Q: PairedTensor, R: PairedTensor, S: PairedTensor | None) -> b
             _outline(add(Q, -cross)).min(initial=0) < -1e-10 * (Q._magnitude + cross._magnitude)
         )
     blocks = [tensor._scalar() for tensor in (Q, S, R)]
-    if None in blocks:
+    if None in blocks and is_large(Q) and (found := decouple(Q, S, R)):
+        q, s, r = (tensor._blocks for tensor in found)
+    elif None in blocks:
         q, s, r = Q._unfolded(), S._unfolded(), R._unfolded()
     else:
         q, s, r = (np.array([[multiple]]) for multiple in blocks)
     # One scale for all of Q: its small diagonal entries may be rounding noise.
     a, b = (np.sqrt(np.abs(matrix).max(initial=0)) or 1.0 for matrix in (q, r))
-    joint = np.block([[q / a**2, s / (a * b)], [adj(s) / (a * b), r / b**2]])
+    joint = np.block([[q / a**2, s / (a * b)], [adjoints(s) / (a * b), r / b**2]])
     return bool(np.linalg.eigvalsh(joint).min(initial=0) < -1e-10)

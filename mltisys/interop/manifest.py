@@ -99,9 +99,14 @@ def _implied_sizes(form: str, parts: list[Any]) -> list[tuple[int, ...]]:
         case "cpd":
             alike = len({tuple(factor.shape for factor in term) for term in first}) == 1
             return [_total([factor.shape for factor in first[0]], math.prod)] * alike
-        case "kron_sum" | "modal":
+        case "modal":
+            count = math.prod(len(axis) for axis in first if isinstance(axis, np.ndarray))
+            sides = _total([getattr(axis, "shape", axis) for axis in first], math.prod)
+            square = all(a.shape == (len(a),) * 2 for a in first if isinstance(a, np.ndarray))
+            blocks = parts[1].shape
+            return [sides, tuple(count * n for n in blocks[1:])] * (square and blocks[0] == count)
+        case "kron_sum":
             sizes = [_total([factor.shape for factor in first], math.prod)]
-            sizes += [parts[1].shape * 2] if form == "modal" else []
             return sizes * all(factor.shape == (len(factor),) * 2 for factor in first)
         case "tucker":
             left, right = Factored(*parts[:2]), Factored(*parts[3:])
@@ -163,6 +168,10 @@ def restore(entry: dict[str, Any], fetch: Fetch) -> PairedTensor:
         return array
 
     parts = [field(entry[key]) for key in keys]
+    if kind is Modal:
+        parts[0] = tuple(tuple(map(int, a)) if isinstance(a, tuple) else a for a in parts[0])
+        # Version 1 has one number in place of each block.
+        parts[1] = parts[1][:, None, None] if parts[1].ndim == 1 else parts[1]
     implied = [size[::-1]] if kind is Identity else _implied_sizes(entry["form"], parts)
     if set(implied) != {size}:
         raise FileProblem(

@@ -53,7 +53,9 @@ class _Writer:
 
     def array(self, name: str, array: Array) -> dict[str, Any]:
         if id(array) not in self.written:
-            dims = [f"{name}_{axis}" for axis in ("row", "col")[: array.ndim]]
+            dims = [
+                f"{name}_{axis}" for axis in ("block", "row", "col")[array.ndim < 3 :][: array.ndim]
+            ]
             self.written[id(array)] = array, self._write(name, array, dims)
         return self.written[id(array)][1]
 

@@ -6,6 +6,7 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError, TooLargeError, warn
 from mltisys.kernels.balancing import symmetrizing_exponents
+from mltisys.projection.decoupling import unstable_blocks
 from mltisys.projection.mode_search import Search
 from mltisys.projection.routes import has_dense_fallback
 from mltisys.projection.scaling import Scaled, scaled
@@ -90,6 +91,8 @@ def unstable_subspace(system: Scaled) -> Subspace:
         margin = margin_of(values, region)
         if structure is not None:
             return subspace_of(A, unstable_basis(A, structure, region))._replace(margin=margin)
+        if (modal := A._modal()) is not None:
+            return subspace_of(A, unstable_blocks(modal, region))._replace(margin=margin)
         if region.excess(values).max() < -1e-7 * np.abs(values).max():
             return subspace_of(A, np.zeros((n, 0)))._replace(margin=margin)
         if (count := len(beyond_rounding(values, region))) > MAX_RANK:

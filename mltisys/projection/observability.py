@@ -2,11 +2,12 @@
 
 from mltisys._options import require_fit
 from mltisys.kernels.columns import fro
+from mltisys.projection.decoupling import hidden_in_blocks
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.modewise.modes import hidden_by_axes
 from mltisys.projection.modewise.reduction import plant_of
 from mltisys.projection.poles import stability
-from mltisys.projection.routes import by_size, dense_work
+from mltisys.projection.routes import by_size, dense_work, is_large
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region
@@ -19,6 +20,8 @@ def hidden_modes(A: PairedTensor, C: PairedTensor, region: Region | None) -> lis
     """The unobservable modes: those that are not stable in `region`, or all."""
     if C._scalar():
         return []
+    if is_large(A) and (found := hidden_in_blocks(A, C, region)) is not None:
+        return found
 
     def unfolded() -> list[HiddenMode]:
         remedy = "Stabilizability and detectability need the unstable modes only, and would work."

@@ -4,6 +4,7 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys._options import fits
+from mltisys.projection.decoupling import block_verdicts
 from mltisys.projection.least_stable import (
     for_eigenvalues,
     leading_eigenvalues,
@@ -13,6 +14,7 @@ from mltisys.projection.least_stable import (
 )
 from mltisys.projection.modewise.modes import leading_by_axes, stability_by_axes
 from mltisys.projection.modewise.reduction import plant_of
+from mltisys.projection.resonant import not_stable_among, resonant_poles
 from mltisys.projection.routes import by_size, dense_work, is_large
 from mltisys.projection.scaling import Rates, evened
 from mltisys.spectra.regions import Region, worst_first
@@ -45,7 +47,9 @@ def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array
     listed = A._factorwise() is not None and fits((A._size[0], 2), complex)
     if few and not listed and (values := leading_by_axes(A, region, wanted)) is not None:
         return values
-    if (values := A._eigvals()) is None:
+    if (values := A._eigvals()) is None and (found := resonant_poles(A, region)) is not None:
+        values = found[0]
+    if values is None:
         if is_large(A) and few:
             return by_size(
                 A,
@@ -76,12 +80,18 @@ def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
     if (structure := A._factorwise()) is not None:
         values = structure.combine(snapped_spectra(structure, region)[0])
         return beyond_rounding(values, region), margin_of(values, region)
+    if (modal := A._modal()) is not None:
+        values, suspect = block_verdicts(modal, region)
+        margin = -region.excess(values[~suspect]).max(initial=-np.inf)
+        return worst_first(values[suspect], region), float(margin)
     if (known := A._eigvals()) is not None:
         # A barely stable eigenvalue may be a defective one that rounding has scattered.
         found = beyond_rounding(known, region)
         near = region.excess(known) >= -1e-7 * np.abs(known).max()
-        if found.size or not near.any() or A._mapped(np.abs) is not None:
+        if found.size or not near.any() or A._scalar() is not None:
             return found, margin_of(known, region)
+    if (loop := resonant_poles(A, region)) is not None:
+        return not_stable_among(*loop, region)
     _, small, error, margin = unstable_subspace(for_eigenvalues(A, region))
     return not_stable(small, region, error), margin
 

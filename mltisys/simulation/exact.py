@@ -1,16 +1,19 @@
 """Stepping with exponentials, which is exact however stiff the system and long the step."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.kernels.batches import phi_stacks
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.linalg import expm
 from mltisys.simulation.signals import Pieces
 from mltisys.systems.sampling import hold_matrices
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.modal import Modal
 
 
 def dense_steps(
@@ -46,3 +49,30 @@ def free_steps(A: PairedTensor, states: Array, steps: Array) -> Iterator[Array]:
     for step in steps:
         states = transition(float(step))._apply(states.T).T
         yield states
+
+
+def block_steps(A: Modal, B: PairedTensor, state: Array, pieces: Pieces) -> Iterator[Array]:
+    """One trace of a system that decouples: runs of its states at the time points, as rows."""
+    terms, n = pieces.coefficients.shape[1], len(state)
+
+    @lru_cache(maxsize=int(np.clip(2**22 // A._blocks.size, 2, 64)))
+    def matrices(step: float) -> Array:
+        first, *rest = phi_stacks(A._blocks * step, terms)
+        return np.dstack([first, *(step * math.factorial(j) * M for j, M in enumerate(rest))])
+
+    # The changes of basis cost far less for many time points at once.
+    own, length = A._inward(state[:, None]), int(np.clip(2**20 // n, 1, 64))
+    for start in range(0, len(pieces.steps), length):
+        steps, coefficients, reported = pieces.between(start, start + length)
+        pushes = np.zeros((len(own), 0, len(steps)))
+        if terms:
+            pushes = np.hstack(
+                [A._inward(B._apply(u.T)) for u in coefficients[:, :, 0].swapaxes(0, 1)]
+            )
+        found = []
+        for k, step in enumerate(steps):
+            own = matrices(float(step)) @ np.hstack([own, pushes[:, :, k : k + 1]])
+            found.append(own)
+        if reported.any():
+            states = A._outward(np.dstack(found)[:, :, reported]).T
+            yield states if np.iscomplexobj(state) else states.real

@@ -12,14 +12,16 @@ from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.kernels.columns import unit_rows
 from mltisys.projection.routes import dense_work, for_repeated_use, is_large
-from mltisys.simulation.exact import dense_steps, free_steps
+from mltisys.simulation.exact import block_steps, dense_steps, free_steps
 from mltisys.simulation.integrate import METHODS, Law, integrate, still_real
 from mltisys.simulation.projected import Accuracy, krylov_steps
 from mltisys.simulation.signals import Pieces, Signal
 from mltisys.simulation.timegrid import sample_numbers
+from mltisys.systems.sampling import modal_dynamics
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
+from mltisys.tensors.forms.modal import Modal
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,18 @@ def _projected(
             yield len(coordinates)
 
 
+def _decoupled(
+    A: Modal, B: PairedTensor, initial: Array, pieces: Pieces, recorder: _Recorder
+) -> Iterator[int]:
+    for trace, state in enumerate(initial):
+        own = pieces._replace(coefficients=pieces.coefficients[:, :, trace : trace + 1])
+        index = 1
+        for states in block_steps(A, B, state, own):
+            recorder.add_projected(index, trace, states, np.eye(len(states)))
+            index += len(states)
+            yield len(states)
+
+
 def _integrated(
     sys: MLTISystem,
     initial: Array,
@@ -181,6 +195,8 @@ def _run_traces(
     if not is_large(A):
         steps = dense_steps(A._unfolded(), B._unfolded(), initial, pieces)
         return _stepped(compress(steps, pieces.reported), everything, recorder)
+    if (modal := modal_dynamics(sys) if pieces.coefficients.size else A._modal()) is not None:
+        return _decoupled(modal, B, initial, pieces, recorder)
     if not pieces.coefficients.size and (0.0 * A)._expm() is not None:
         return _stepped(free_steps(A, initial, pieces.steps), everything, recorder)
     return _projected(sys, initial, pieces, how, recorder)

@@ -11,6 +11,7 @@ import numpy as np
 from mltisys._checks import Array, as_choice, as_positive, as_scalar
 from mltisys._options import fits, require_fit
 from mltisys.errors import NoSolutionError
+from mltisys.kernels.batches import phi_stacks
 from mltisys.kernels.columns import fro
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.linalg import norm
@@ -21,6 +22,7 @@ from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.moebius import moebius
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
@@ -62,6 +64,14 @@ def _times(function: PairedTensor, B: PairedTensor) -> PairedTensor:
     return applied_by_axes(function, B) or multiply(function, B)
 
 
+def modal_dynamics(sys: MLTISystem) -> Modal | None:
+    """A large A as small blocks, in bases that suit B too if there are such."""
+    if not is_large(sys.A):
+        return None
+    found = decouple(sys.A, sys.B, largest=SMALL_BLOCK)
+    return found[0] if found else sys.A._modal()
+
+
 def _integrals(
     sys: MLTISystem, period: float, terms: int
 ) -> tuple[PairedTensor, list[PairedTensor]]:
@@ -69,6 +79,10 @@ def _integrals(
 
     def structured() -> tuple[PairedTensor, list[PairedTensor]]:
         exponent, shape = sys.A * period, sys.A.row_shape
+        if (modal := modal_dynamics(sys)) is not None:
+            first, *rest = map(modal._with, phi_stacks(modal._blocks * period, terms))
+            own = exponent._expm() if exponent._factorwise() else None
+            return own or first, [multiply(integral * period, sys.B) for integral in rest]
         held = (Exponential(shape, shape, exponent, k + 1.0, period) for k in range(terms))
         transition = exponent._expm() or Exponential(shape, shape, exponent)
         return transition, [_times(integral, sys.B) for integral in held]
@@ -103,8 +117,11 @@ def _by_substitution(sys: MLTISystem, step: float, alpha: float) -> dict[str, Pa
         return {"A": transition, "B": sys.B * step}
     resolvent = moebius(A, 0.0, 1.0, -alpha * step, 1.0)
     try:
-        if not is_large(A):
+        if (modal := modal_dynamics(sys)) is not None:
+            resolvent = modal._resolvent(1 / (alpha * step)) * (-1 / (alpha * step))
+        elif not is_large(A):
             resolvent = dense(resolvent._unfolded())
+        if modal is not None or not is_large(A):
             transition = multiply(resolvent, moebius(A, (1 - alpha) * step, 1.0, 0.0, 1.0))
         B, C = _times(resolvent, sys.B * step), _times(resolvent.H, sys.C.H).H
     except NoSolutionError:

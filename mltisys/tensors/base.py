@@ -20,6 +20,7 @@ from mltisys.tensors.solvers import Border, krylov_solver
 
 if TYPE_CHECKING:
     from mltisys.tensors.factorwise import Factorwise
+    from mltisys.tensors.forms.modal import Modal
 
 #: The terms of a generalized CPD: one factor per mode in each.
 Terms: TypeAlias = tuple[tuple[Array, ...], ...]
@@ -253,6 +254,10 @@ class PairedTensor:
 
     def _factorwise(self) -> Factorwise | None:
         """The square factors of a Kronecker sum or of a rank-one tensor."""
+        return None
+
+    def _modal(self) -> Modal | None:
+        """This square tensor as small blocks, where those are the best way to work with it."""
         return None
 
     def _kron_operands(self) -> tuple[PairedTensor, PairedTensor] | None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from tests.benchmarks import accuracy, any_weight, dense, modewise, structured
+from tests.benchmarks import accuracy, any_weight, decoupled, dense, modewise, structured
 
 SUITES = {
     "accuracy": accuracy.riccati,
@@ -22,6 +22,8 @@ SUITES = {
     "pymor": modewise.against_pymor,
     "grids": modewise.any_grid,
     "weights": any_weight.million,
+    "decoupled": decoupled.full_size,
+    "blocks": decoupled.against_dense,
     "identity": any_weight.against_dense,
 }
 

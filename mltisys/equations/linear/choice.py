@@ -29,7 +29,7 @@ from mltisys.tensors.hermitian import is_hermitian_weight, square_root
 LyapunovMethod: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modewise", "modal"]
 
 _BOTH_DENSE = "A and B are unfolded; a structured or sparse one with a small one is faster."
-_REMEDY = 'At this size use method="auto", with a stable A or normal factors and a scalar Q.'
+_REMEDY = 'At this size use method="auto", with a stable A or an A and a Q that decouple.'
 
 
 def _sylvester(A: PairedTensor, B: PairedTensor, K: PairedTensor) -> Array:
@@ -166,7 +166,7 @@ def _lyapunov(A: TensorLike, Q: TensorLike, region: Region, method: str) -> Pair
         needs = {
             "lowrank": "a semidefinite Q",
             "modewise": "a Kronecker sum, and a semidefinite Q of few simple fields",
-        }.get(method, "normal factors in A and a scalar Q")
+        }.get(method, "normal factors that commute")
         raise ValueError(f"method={method!r} does not apply to this A and Q: it needs {needs}")
     return X
 
@@ -182,7 +182,7 @@ def lyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> Pa
         ``"schur"`` is dense and takes any data. ``"lowrank"`` needs a stable `A` and a positive
         semidefinite `Q` of low rank, and returns a factored tensor. ``"projection"`` needs a
         stable `A`, and returns a tensor that is solved for whenever it is applied. ``"modal"``
-        needs normal factors in `A` and a scalar `Q`. ``"modewise"`` is ``"lowrank"`` in a basis
+        needs `A` and `Q` to decouple into blocks. ``"modewise"`` is ``"lowrank"`` in a basis
         per axis. ``"auto"`` prefers the last four above 1,000
         states, and otherwise takes the Schur method, or for a well damped `A` the Smith iteration.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 from mltisys._checks import as_choice, as_count, as_positive
 from mltisys.equations.riccati.dense import solve_dense
@@ -12,6 +12,7 @@ from mltisys.equations.riccati.modewise import modewise_riccati
 from mltisys.equations.riccati.newton import INNER_SOLVERS, newton
 from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
 from mltisys.equations.riccati.projection import projected_riccati
+from mltisys.equations.riccati.resonant import resonant_riccati
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
 from mltisys.kernels.blas import is_regular
 from mltisys.projection.routes import by_size, dense_work
@@ -24,7 +25,7 @@ from mltisys.tensors.hermitian import as_hermitian, read_triple
 Method: TypeAlias = Literal[
     "auto", "schur", "doubling", "newton", "lowrank", "projection", "modewise", "modal"
 ]
-DiscreteMethod: TypeAlias = Literal["auto", "schur", "doubling", "projection", "modewise"]
+DiscreteMethod: TypeAlias = Literal["auto", "schur", "doubling", "projection", "modewise", "modal"]
 Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
 
 
@@ -40,8 +41,9 @@ def _automatic(problem: Problem, tol: float | None, maxiter: int | None) -> Solu
     return by_size(
         problem.A,
         lambda: (
-            modal_riccati(problem)
+            modal_riccati(problem, tol)
             or modewise_riccati(problem, tol, maxiter)
+            or resonant_riccati(problem, tol, maxiter)
             or low_rank_riccati(problem, False, tol, maxiter)
             or projected_riccati(problem, tol, maxiter)
         ),
@@ -58,10 +60,8 @@ def solve_riccati(
     initial: Any = None,
 ) -> Solution:
     """Check the options and run the method that they name."""
-    continuous_only = () if problem.region.discrete else ("newton", "lowrank", "modal")
-    as_choice(
-        method, "method", ("auto", "schur", "doubling", "projection", "modewise", *continuous_only)
-    )
+    continuous_only = () if problem.region.discrete else ("newton", "lowrank")
+    as_choice(method, "method", (*get_args(DiscreteMethod), *continuous_only))
     tol = None if tol is None else as_positive(tol, "tol")
     maxiter = None if maxiter is None else as_count(maxiter, "maxiter", 1)
     if method == "newton":
@@ -78,7 +78,7 @@ def solve_riccati(
     if method in ("schur", "doubling") or not problem.A._size[0]:
         return solve_dense(problem, method, maxiter, tol)
     structured = {
-        "modal": lambda: modal_riccati(problem),
+        "modal": lambda: modal_riccati(problem, tol) or resonant_riccati(problem, tol, maxiter),
         "lowrank": lambda: low_rank_riccati(problem, True, tol, maxiter),
         "modewise": lambda: modewise_riccati(problem, tol, maxiter, forced=True),
         "projection": lambda: projected_riccati(problem, tol, maxiter),
@@ -121,10 +121,10 @@ def arte(
     method : {"auto", "schur", "doubling", "newton", "lowrank", "projection", "modewise", "modal"}
         ``"doubling"`` and ``"schur"`` are dense and are refined to the last digits; doubling falls
         back on Schur. ``"newton"`` is the paper's iteration. ``"lowrank"`` needs semidefinite G
-        and K of low rank, ``"projection"`` only such a G, and ``"modal"`` scalar G and K and normal
-        factors in A. ``"modewise"`` needs a Kronecker sum and simple fields, and costs what the
-        axes do. ``"auto"`` takes one of these four above 1,000 states if it can, and doubling
-        otherwise.
+        and K of low rank, and ``"projection"`` only such a G. ``"modal"`` needs an A that decouples
+        into blocks, with G and K that do too, or with light damping and a G of low rank.
+        ``"modewise"`` needs a Kronecker sum and simple fields, and costs what the axes do.
+        ``"auto"`` takes one of these four above 1,000 states if it can, and doubling otherwise.
     inner : {"direct", "bicg", "vec-bicg"}, optional
         How Newton's method solves its Lyapunov equations; directly by default.
     initial : PairedTensor or scalar, optional
@@ -217,7 +217,7 @@ def dare(
     """Solve ``A^H X A - X - (A^H X B + S) (R + B^H X B)^-1 (B^H X A + S^H) + Q = 0``.
 
     The arguments and the result are those of `care`. `A` and `R` may be singular. The methods
-    are the dense ones and ``"projection"``.
+    are the dense ones, ``"projection"`` and ``"modal"``.
 
     Examples
     --------

@@ -67,6 +67,7 @@ def structural_fault(problem: DenseProblem) -> NoSolutionError | None:
     """Find modes that the inputs cannot move, or marginal modes that the cost ignores."""
     actuator = problem.actuator if problem.weights else _significant_rows(problem.actuator).conj().T
     if modes := unreached_modes(problem.A, actuator, problem.region):
+        modes.sort(key=lambda mode: -float(problem.region.excess(np.array(mode.value))))
         return unreached(modes)
     A, Q = problem.standard[::2] if problem.is_regular else (problem.A, problem.Q)
     if modes := marginal(unobserved_modes(A, _significant_rows(Q), problem.region), problem.region):

@@ -20,7 +20,7 @@ from mltisys.tensors.forms.low_rank import is_zero
 
 LARGE_SCALE = (
     f"At this size there must be at most {MAX_RANK} inputs (outputs, for an estimator), or else "
-    "scalar B, Q and R in continuous time, with a Kronecker sum or rank-one A of normal factors. "
+    "A, B and the weights must decouple: along the long modes, normal factors that commute. "
     "If A is a dense or sparse matrix from a grid, mlti.compress may find its structure."
 )
 

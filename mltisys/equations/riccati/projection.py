@@ -151,16 +151,21 @@ class _Projection:
         return K, float(mismatch / (size or 1.0))
 
 
+def few_inputs(problem: Problem) -> tuple[Array, Array] | None:
+    """B and R as matrices, unless there are many inputs."""
+    if problem.R is None:
+        B = square_root(problem.actuator, expand=False)
+        return None if B is None else (B, np.eye(B.shape[1]))
+    if problem.actuator._size[1] > MAX_RANK:
+        return None
+    return problem.actuator._unfolded(), hermitian_part(problem.R._unfolded())
+
+
 def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) -> Solution | None:
     """Solve by projection, or return None if there are many inputs."""
-    if problem.R is None:
-        if (B := square_root(problem.actuator, expand=False)) is None:
-            return None
-        R = np.eye(B.shape[1])
-    elif problem.actuator._size[1] > MAX_RANK:
+    if (inputs := few_inputs(problem)) is None:
         return None
-    else:
-        B, R = problem.actuator._unfolded(), hermitian_part(problem.R._unfolded())
+    B, R = inputs
     projection, tol = _Projection(problem, B, R), tol or _TOLERANCE
     space, level = projection.space, tol
     space.converge(max(level, 1e-4), maxiter=maxiter)
@@ -179,12 +184,21 @@ def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) 
             None,
             space.history,
         )
-    K, shape = adj(projection.system.inward(adj(K))), problem.A.row_shape
+    return solution_from_gain(
+        problem, B, adj(projection.system.inward(adj(K))), error, space.history, "projection"
+    )
+
+
+def solution_from_gain(
+    problem: Problem, B: Array, K: Array, error: float, history: Sequence[float], method: str
+) -> Solution:
+    """`cost_of` a matrix K, which goes with the B of `few_inputs`."""
+    shape = problem.A.row_shape
     if problem.R is not None:
         gain = dense(K, problem.actuator.col_shape, shape)
-        return cost_of(problem, gain, error, space.history, "projection")
+        return cost_of(problem, gain, error, history, method)
     factored = replace(problem, actuator=dense(B, shape))
-    found = cost_of(factored, dense(K, None, shape), error, space.history, "projection")
+    found = cost_of(factored, dense(K, None, shape), error, history, method)
     return replace(found, gain=found.X)
 
 

@@ -15,6 +15,7 @@ from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
+from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.sparse import banded
 from mltisys.tensors.shapes import apply_outer, kron_all, same_shape
 from mltisys.tensors.solvers import nudged
@@ -136,6 +137,22 @@ class CPD(PairedTensor):
     def _factorwise(self) -> Factorwise | None:
         return self._direct
 
+    @cached_property
+    def _decoupled(self) -> Modal | None:
+        if self._unfolds_cheaply or not self._has_square_factors or self._direct is not None:
+            return None
+        found = decouple(self, largest=SMALL_BLOCK)
+        return found[0] if found else None
+
+    def _modal(self) -> Modal | None:
+        return self._decoupled
+
+    def _eigvals(self) -> Array | None:
+        return self._decoupled._eigvals() if self._decoupled else super()._eigvals()
+
+    def _expm(self) -> PairedTensor | None:
+        return self._decoupled and self._decoupled._expm()
+
     @property
     def _has_square_factors(self) -> bool:
         return all(factor.shape[0] == factor.shape[1] for factor in self._factors[0])
@@ -159,9 +176,13 @@ class CPD(PairedTensor):
     def _shifted_solver(self, shift: complex) -> Solver:
         if self._direct is not None:
             return self._direct.solver(shift)
+        if self._decoupled is not None:
+            return self._decoupled._shifted_solver(shift)
         return super()._shifted_solver(shift)
 
     def _preconditioner(self, shift: complex) -> Solver | None:
+        if self._decoupled is not None:
+            return nudged(self._decoupled._shifted_solver, shift, self._magnitude)
         part, count = self._kron_sum
         if not count and self._direct is None:
             return None

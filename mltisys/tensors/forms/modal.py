@@ -1,95 +1,324 @@
-"""Tensors that are diagonal in an outer product of unitary bases."""
+"""Tensors that fall into small blocks in an outer product of unitary bases."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from mltisys._checks import EPS, Array
+from mltisys._checks import EPS, Array, Shape
+from mltisys._options import fits
+from mltisys.kernels.batches import adjoints, balancing, inverses, phi_stacks, similars, spectra
+from mltisys.kernels.commuting import common_basis, compact, diagonal_in, full
 from mltisys.kernels.lu import Solver, singular
-from mltisys.kernels.schur import is_diagonal
-from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.shapes import apply_outer
+from mltisys.kernels.units import Units, units_of
+from mltisys.tensors.base import PairedTensor, Terms
+from mltisys.tensors.forms.low_rank import multiple_of
+from mltisys.tensors.shapes import apply_mode, kron_all, pad, trim
+
+#: A mode's unitary basis, or its numbers of rows and columns if it stays within the blocks.
+Axis: TypeAlias = Array | tuple[int, int]
+#: The basis of each mode that has one.
+Bases: TypeAlias = dict[int, Array]
+
+#: Blocks up to this size beat every other shifted solver; up to the next, the dense equations.
+SMALL_BLOCK, LARGE_BLOCK = 16, 128
+#: The longest mode whose eigenvectors are worth their cost.
+_LONGEST = 4096
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Modal(PairedTensor):
-    """``U diag(values) U^H`` with U the outer product of `_bases`.
+    """``U blockdiag(blocks) U^H``, with U the outer product of the bases among the `_modes`.
 
-    `_real` says that the tensor is real, although its bases and values may not be.
+    There is a block for each choice of one vector per basis, the first mode running fastest.
+    `_real` says that the tensor is real, although its bases and blocks may not be.
     """
 
-    _bases: tuple[Array, ...]
-    _values: Array
+    _modes: tuple[Axis, ...]
+    _blocks: Array
     _real: bool
 
     @property
     def _form(self) -> str:
-        return "modal"
+        count, rows, cols = self._blocks.shape
+        return "modal" if rows == cols == 1 else f"modal, {count} blocks of {rows} x {cols}"
 
     @property
     def _is_complex(self) -> bool:
         return not self._real
 
+    @property
+    def _bases(self) -> Bases:
+        return {n: axis for n, axis in enumerate(self._modes) if isinstance(axis, np.ndarray)}
+
+    def _sizes(self, side: int) -> Shape:
+        """The sizes of the row (0) or column (1) modes, whatever the tensor was reshaped to."""
+        return tuple(a[side] if isinstance(a, tuple) else len(a) for a in self._modes)
+
+    @property
+    def _order(self) -> list[int]:
+        """The modes from the slowest to the fastest, in a stack of blocks."""
+        bases = self._bases
+        return sorted(range(len(self._modes)), key=lambda n: (n not in bases, -n))
+
+    def _gathered(self, columns: Array, side: int = 1) -> Array:
+        """Columns as (blocks, entries, columns), without a change of basis."""
+        sizes, count = self._sizes(side), columns.shape[1]
+        array = columns.reshape((*sizes, count), order="F").transpose([*self._order, len(sizes)])
+        return array.reshape(len(self._blocks), self._blocks.shape[1 + side], count)
+
+    def _scattered(self, stack: Array) -> Array:
+        """The inverse of `_gathered`, for the rows."""
+        sizes, order, count = self._sizes(0), self._order, stack.shape[2]
+        array = stack.reshape(*(sizes[n] for n in order), count)
+        array = array.transpose([*np.argsort(order), len(sizes)])
+        return array.reshape((self._size[0], count), order="F")
+
+    def _inward(self, columns: Array) -> Array:
+        """Operands in the coordinates of the blocks."""
+        for mode, basis in self._bases.items():
+            columns = apply_mode(basis.T, columns.conj(), self._sizes(1), mode).conj()
+        return self._gathered(columns)
+
+    def _outward(self, stack: Array) -> Array:
+        """Results in the caller's coordinates."""
+        columns = self._scattered(stack)
+        for mode, basis in self._bases.items():
+            columns = apply_mode(basis, columns, self._sizes(0), mode)
+        return columns
+
     def _apply(self, columns: Array) -> Array:
-        modes = apply_outer([basis.conj().T for basis in self._bases], columns)
-        result = apply_outer(self._bases, self._values[:, None] * modes)
+        product = np.multiply if self._blocks.shape[2] == 1 else np.matmul
+        result = self._outward(product(self._blocks, self._inward(columns)))
         if self._real and np.isrealobj(columns):
             return np.asfortranarray(result.real)
         return result.astype(complex, copy=False)
 
-    def _adjoint(self) -> PairedTensor:
-        return Modal(self.col_shape, self.row_shape, self._bases, self._values.conj(), self._real)
+    def _with(self, blocks: Array, real: bool = True) -> "Modal":
+        """Other blocks of the same size; the result is real if this is and `real` holds."""
+        return replace(self, _blocks=blocks, _real=self._real and real)
+
+    def _adjoint(self) -> "Modal":
+        axes = tuple((a[1], a[0]) if isinstance(a, tuple) else a for a in self._modes)
+        return Modal(self.col_shape, self.row_shape, axes, adjoints(self._blocks), self._real)
 
     def _conjugate(self) -> PairedTensor:
-        bases = tuple(basis.conj() for basis in self._bases)
-        return replace(self, _bases=bases, _values=self._values.conj())
+        axes = tuple(a if isinstance(a, tuple) else a.conj() for a in self._modes)
+        return replace(self, _modes=axes, _blocks=self._blocks.conj())
 
     def _scaled(self, factor: complex) -> PairedTensor:
-        real = self._real and not isinstance(factor, complex)
-        return replace(self, _values=factor * self._values, _real=real)
-
-    def _values_of(self, other: PairedTensor) -> Array | complex | None:
-        """The eigenvalues of `other` in this tensor's basis, if it is diagonal there."""
-        if isinstance(other, Modal):
-            same = len(other._bases) == len(self._bases)
-            same = same and all(map(np.array_equal, other._bases, self._bases))
-            return other._values if same else None
-        structure = other._factorwise()
-        if structure is None:
-            return other._scalar()
-        if [len(f) for f in structure.factors] != [len(basis) for basis in self._bases]:
-            return None
-        turned = [U.conj().T @ factor @ U for U, factor in zip(self._bases, structure.factors)]
-        if not all(map(is_diagonal, turned)):
-            return None
-        return structure.combine([np.diagonal(factor) for factor in turned])
+        return self._with(factor * self._blocks, not isinstance(factor, complex))
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        values = self._values_of(other)
-        if values is None:
+        if (pair := decouple(self, other)) is None:
             return None
-        real = self._real and not other._is_complex
-        return replace(self, _values=self._values + values, _real=real)
+        return pair[0]._with(pair[0]._blocks + pair[1]._blocks, pair[1]._real)
 
-    def _eigvals(self) -> Array:
-        return self._values.copy()
+    def _modal(self) -> "Modal | None":
+        return self if self._sizes(0) == self._sizes(1) else None
 
-    def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor:
-        return replace(self, _values=function(self._values))
+    @cached_property
+    def _balanced(self) -> tuple[Array, Array]:
+        """The blocks, each in units that suit it, and those units."""
+        scale = balancing(self._blocks)
+        return similars(self._blocks, scale), scale
+
+    @cached_property
+    def _spectra(self) -> Array:
+        return spectra(self._balanced[0])
+
+    def _eigvals(self) -> Array | None:
+        return None if self._modal() is None else self._spectra.flatten()
+
+    def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor | None:
+        return self._with(function(self._blocks)) if self._blocks.shape[1:] == (1, 1) else None
+
+    def _expm(self) -> PairedTensor | None:
+        return self._modal() and self._with(phi_stacks(self._blocks)[0])
+
+    def _units(self) -> Units:
+        if self._modal() is None:
+            return Units()
+        count, size = self._blocks.shape[:2]
+        scale, groups = (
+            None if own is None else self._scattered(np.tile(own[:, None], (count, 1, 1)))[:, 0]
+            for own in units_of(np.abs(self._blocks).max(axis=0), grouped=size <= 8)
+        )
+        return Units(scale, groups)
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        own = self._gathered(scale[:, None])[:, :, 0]
+        if self._modal() is None or not np.allclose(own, own[0], 1e-14, 0):
+            return super()._rescale(scale)
+        return self._with(similars(self._blocks, own[0]))
+
+    def _resolvent(self, shift: complex) -> "Modal":
+        """The inverse of ``self - shift I``."""
+        (blocks, scale), values = self._balanced, self._spectra
+        inverse = inverses(blocks - shift * np.eye(blocks.shape[1]))
+        if (np.abs(values - shift) <= 4 * EPS * abs(shift)).any() or not np.isfinite(inverse).all():
+            raise singular(shift)
+        return self._with(similars(inverse, 1 / scale), np.isrealobj(shift))
 
     def _shifted_solver(self, shift: complex) -> Solver:
-        gaps = self._values - shift
-        if np.abs(gaps).min(initial=np.inf) <= 4 * EPS * np.abs(self._values).max(initial=0):
-            raise singular(shift)
-        return replace(self, _values=1 / gaps, _real=self._real and np.isrealobj(shift))._apply
+        if self._modal() is None:
+            return super()._shifted_solver(shift)
+        return self._resolvent(shift)._apply
 
 
-def as_modal(A: PairedTensor) -> Modal | None:
-    """`A` in its unitary eigenbasis, if it is stored so or has normal factors."""
-    if isinstance(A, Modal):
-        return A
-    structure = A._factorwise()
-    if structure is None or (bases := structure.unitary_bases()) is None:
+def _layout(bases: Bases, rows: Shape, cols: Shape) -> tuple[Axis, ...]:
+    order = max(len(trim(rows)), len(trim(cols)))
+    return tuple(
+        bases.get(n, sizes) for n, sizes in enumerate(zip(pad(rows, order), pad(cols, order)))
+    )
+
+
+def _terms_of(tensor: PairedTensor) -> Terms | None:
+    """The terms of a CPD, also of one that has been reshaped."""
+    if (terms := tensor._terms()) is None and (structure := tensor._factorwise()) is not None:
+        sizes = tuple(factor.shape[0] for factor in structure.factors)
+        return tensor._reshaped(sizes, sizes)._terms()
+    return terms
+
+
+def _summed(terms: Terms, bases: Bases) -> Array | None:
+    """The blocks of a CPD. An entry within rounding of zero, as of a rigid-body mode, is zero."""
+    blocks: Any = 0.0
+    noise: Any = 0.0
+    for term in terms:
+        diagonals = []
+        for mode, basis in bases.items():
+            if (found := diagonal_in(basis, term[mode])) is None:
+                return None
+            diagonals.append(found)
+        values, sizes = (reduce(np.kron, side[::-1])[:, None, None] for side in zip(*diagonals))
+        small = kron_all([full(factor) for n, factor in enumerate(term) if n not in bases])
+        blocks, noise = blocks + values * small, noise + sizes * (4 * EPS * np.abs(small))
+    real = np.where(np.abs(blocks.real) > noise, blocks.real, 0.0)
+    imag = np.where(np.abs(blocks.imag) > noise, blocks.imag, 0.0)
+    return real + 1j * imag if imag.any() else real
+
+
+def _turned(tensor: Modal, bases: Bases) -> Array | None:
+    """The blocks in other bases, which may differ in order and within repeated eigenvalues."""
+    if tensor._bases.keys() != bases.keys():
         return None
-    return Modal(A.row_shape, A.col_shape, bases, structure.eigenvalues(), not A._is_complex)
+    blocks = tensor._blocks.reshape(*(len(U) for U in bases.values()), -1, order="F")
+    for axis, (own, other) in enumerate(zip(tensor._bases.values(), bases.values())):
+        if own is other or np.array_equal(own, other):
+            continue
+        overlap, old = other.conj().T @ own, np.moveaxis(blocks, axis, 0)
+        new = old[np.abs(overlap).argmax(axis=1)]
+        probe = np.random.default_rng(0).standard_normal(len(own))
+        mismatch = np.tensordot(overlap * probe, old, 1) - (new.T * (overlap @ probe)).T
+        if (np.abs(mismatch) > 1e-10 * np.abs(blocks).reshape(-1, old.shape[-1]).max(0)).any():
+            return None
+        blocks = np.moveaxis(new, 0, axis)
+    return blocks.reshape(tensor._blocks.shape, order="F")
+
+
+def _diagonal(tensor: PairedTensor) -> Array | complex | None:
+    """The multiple of the identity, or the diagonal, that is all there is to `tensor`."""
+    if (multiple := multiple_of(tensor)) is not None:
+        return multiple
+    if not tensor._is_square or (matrix := tensor._sparse()) is None:
+        return None
+    diagonal = matrix.diagonal()
+    return diagonal if np.count_nonzero(diagonal) == matrix.count_nonzero() else None
+
+
+def _blocks_of(part: Any, empty: Modal) -> Array | None:
+    """The blocks of a modal tensor, a CPD or a diagonal, laid out as those of `empty`."""
+    if isinstance(part, Modal):
+        return _turned(part, empty._bases)
+    if isinstance(part, tuple):
+        return _summed(part, empty._bases)
+    if isinstance(part, np.ndarray):
+        own = empty._gathered(part[:, None])
+        if (own != own[0]).any():
+            return None
+        part = own[0]
+    return empty._blocks + part * np.eye(*empty._blocks.shape[1:])
+
+
+def _candidates(parts: list[Any], modes: Sequence[int]) -> Iterator[Bases]:
+    """The bases that are there, then those of the factors, which may resolve more."""
+    known = [part._bases for part in parts if isinstance(part, Modal)]
+    yield from known
+    if terms := [term for part in parts if isinstance(part, tuple) for term in part]:
+        modes = [n for n in modes if not known or n in known[0]]
+        found = {n: common_basis([term[n] for term in terms]) for n in modes}
+        yield {mode: basis for mode, basis in found.items() if basis is not None}
+
+
+def decouple(*tensors: PairedTensor, largest: int = LARGE_BLOCK) -> list[Modal] | None:
+    """The `tensors` as blocks of at most `largest` rows and columns in shared bases, if possible.
+
+    The bases are those of a tensor that has some. Otherwise there is one for each mode along
+    which all factors are normal and commute.
+    """
+    if not all(0 not in t._size and fits((max(t._size),)) for t in tensors):
+        return None
+    parts: list[list[Any]] = [[] for _ in tensors]
+    layouts: dict[int, Shape] = {}
+    # The last tensors are the likeliest not to fit, and to show it at no cost.
+    for tensor, own in zip(tensors[::-1], parts[::-1]):
+        for summand in tensor._summands():
+            sides: Any = ()
+            if isinstance(part := summand, Modal):
+                sides = part._sizes(0), part._sizes(1)
+            elif (part := _diagonal(summand)) is None:  # type: ignore[assignment]
+                if (part := _terms_of(summand)) is None:  # type: ignore[assignment]
+                    return None
+                sides = zip(*(factor.shape for factor in part[0]))  # type: ignore[index]
+            if any(layouts.setdefault(math.prod(s), trim(s)) != trim(s) for s in sides):
+                return None
+            own.append(part)
+    if not all(size in layouts for tensor in tensors for size in tensor._size):
+        return None
+    shared = {
+        n: sizes[0]
+        for n, sizes in enumerate(zip(*layouts.values()))
+        if len(set(sizes)) == 1 and 1 < sizes[0] <= _LONGEST
+    }
+    if not shared or max(layouts) > largest * math.prod(shared.values()):
+        return None
+    for own in parts:
+        own[:] = [tuple(tuple(map(compact, t)) for t in p) if type(p) is tuple else p for p in own]
+    for bases in _candidates([part for own in parts for part in own], list(shared)):
+        count = math.prod(map(len, bases.values()))
+        size = max(layouts) // count
+        usable = bases and bases.keys() <= shared.keys() and size <= largest
+        if usable and fits((count, size, size), complex):
+            found = [_expressed(*pair, bases, layouts) for pair in zip(tensors, parts)]
+            if all(found):
+                return list(filter(None, found))
+    return None
+
+
+def _expressed(
+    tensor: PairedTensor, parts: list[Any], bases: Bases, layouts: dict[int, Shape]
+) -> Modal | None:
+    (rows, cols), count = tensor._size, math.prod(map(len, bases.values()))
+    empty = Modal(
+        tensor.row_shape,
+        tensor.col_shape,
+        _layout(bases, layouts[rows], layouts[cols]),
+        np.zeros((count, rows // count, cols // count)),
+        not tensor._is_complex,
+    )
+    stacks = [stack for part in parts if (stack := _blocks_of(part, empty)) is not None]
+    return empty._with(reduce(np.add, stacks)) if len(stacks) == len(parts) else None
+
+
+def modal_product(a: PairedTensor, b: PairedTensor) -> PairedTensor | None:
+    """``a @ b`` block by block, if one is modal and the other fits its bases."""
+    if not (isinstance(a, Modal) or isinstance(b, Modal)) or (pair := decouple(a, b)) is None:
+        return None
+    left, right = pair
+    axes = _layout(left._bases, left._sizes(0), right._sizes(1))
+    blocks = left._blocks @ right._blocks
+    return Modal(a.row_shape, b.col_shape, axes, blocks, left._real and right._real)

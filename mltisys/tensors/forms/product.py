@@ -14,6 +14,7 @@ from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.kron import Kron
 from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
+from mltisys.tensors.forms.modal import modal_product
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.tucker import tucker_product
 from mltisys.tensors.shapes import same_shape
@@ -98,7 +99,7 @@ def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
         return factored
     if a._sides() and (factored := tucker_product(b.H, a.H)) is not None:
         return factored.H
-    if (structured := _factor_by_factor(a, b)) is not None:
+    if (structured := modal_product(a, b) or _factor_by_factor(a, b)) is not None:
         return structured
     (rows, inner), cols = a._size, b._size[1]
     if min(rows, cols) > MAX_RANK or rows == cols:

@@ -1,0 +1,187 @@
+"""Norms of systems that decouple: block by block, or along the axis if the channels are few."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from mltisys._checks import EPS, Array
+from mltisys.analysis.peak import TOLERANCE, peak_gain
+from mltisys.analysis.transfer import boundary_points
+from mltisys.equations.linear.modal import lyapunov_blocks
+from mltisys.kernels.batches import adjoints, inverses, solved, spectra
+from mltisys.kernels.columns import fro
+from mltisys.projection.resonant import (
+    MAX_CHANNELS,
+    fractions,
+    outers,
+    resonant_loop,
+    resonant_poles,
+)
+from mltisys.projection.routes import is_large
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.modal import decouple
+
+
+def system_blocks(sys: MLTISystem) -> list[Array] | None:
+    """Stacks of A, B, C and D in balanced units, if a large system decouples as a whole."""
+    if not is_large(sys.A) or (found := decouple(sys.A, sys.D, sys.B, sys.C)) is None:
+        return None
+    (A, scale), (D, B, C) = found[0]._balanced, (tensor._blocks for tensor in found[1:])
+    return [A, B / scale[:, :, None], C * scale[:, None, :], D]
+
+
+def _gains(values: Array) -> Array:
+    if min(values.shape[-2:]) == 1:
+        return np.linalg.norm(values, axis=(-2, -1))
+    return np.linalg.svd(values, compute_uv=False)[..., 0]
+
+
+def _continuous(A: Array, B: Array, C: Array, D: Array) -> list[Array]:
+    """The bilinear transform, which has the gains of the discrete blocks at other frequencies."""
+    inverse = inverses(A + (identity := np.eye(A.shape[1])))
+    return [inverse @ (A - identity), 2 * inverse @ B, C @ inverse, D - C @ inverse @ B]
+
+
+def _trials(A: Array, B: Array, C: Array, D: Array, level: Array) -> Array:
+    """For each block, a frequency in every interval where its gain may be above its `level`."""
+    C, D = C / level[:, None, None], D / level[:, None, None]
+    inverse = inverses(np.eye(B.shape[2]) - adjoints(D) @ D)
+    F, Q = A + B @ inverse @ adjoints(D) @ C, np.eye(C.shape[1]) + D @ inverse @ adjoints(D)
+    H = np.block([[F, B @ inverse @ adjoints(B)], [-adjoints(C) @ Q @ C, -adjoints(F)]])
+    edges = np.sort(spectra(H).imag, axis=1)
+    return (edges[:, 1:] + edges[:, :-1]) / 2
+
+
+def _block_peak(blocks: list[Array], dt: float | bool) -> tuple[float, float, float]:
+    """The dense search in the best block so far, until no block's Hamiltonian shows a better."""
+    A, B, C, D = _continuous(*blocks) if dt else blocks
+    poles, identity, direct = spectra(A), np.eye(A.shape[1]), _gains(D)
+
+    def highest(omega: Array) -> Array:
+        solves = (solved(1j * w[:, None, None] * identity - A, B) for w in omega.T)
+        return np.max([direct, *(_gains(C @ X + D) for X in solves)], axis=0)
+
+    gains = highest(np.hstack([np.zeros((len(A), 1)), poles.imag, np.abs(poles)]))
+    peak, omega, level = 0.0, 0.0, np.zeros(1)
+    done = np.zeros(len(A), bool)
+    while (gains := np.where(done, 0, gains)).max() > peak * (1 + TOLERANCE):
+        done[best := gains.argmax()] = True
+        a, b, c, d = (dense(stack[best].copy()) for stack in blocks)
+        peak, omega = max((peak, omega), peak_gain(MLTISystem(a, b, c, d, dt)))
+        # The Hamiltonian has no digits left at the level of D.
+        level = np.maximum(peak * (1 + TOLERANCE), np.where(done, peak, direct) * (1 + 1e-7))
+        gains = highest(_trials(A, B, C, D, level))
+    return (
+        peak,
+        omega,
+        float(np.max(level[~done[: len(level)]], initial=peak * (1 + TOLERANCE)) - peak),
+    )
+
+
+def _along_the_axis(sys: MLTISystem) -> tuple[Callable[[Array], Array], Array] | None:
+    """The transfer matrix of a lightly damped loop as a function of frequency, and its poles."""
+    if max(sys.ninputs, sys.noutputs) > 2 * MAX_CHANNELS:
+        return None
+    if (loop := resonant_loop(sys.A, sys._region)) is None:
+        return None
+    plant, rank, D = loop.plant, loop.drives.shape[1], sys.D._unfolded()
+    if (found := resonant_poles(sys.A, sys._region) if rank else (plant.values,)) is None:
+        return None
+    residues = outers(
+        np.hstack([loop.senses, plant.outputs(sys.C.H._unfolded())]),
+        np.hstack([loop.drives, plant.inputs(sys.B._unfolded())]),
+    )
+    # A repeated pole needs one fraction only.
+    poles, owner = np.unique(plant.values, return_inverse=True)
+    merged = np.zeros((len(poles), *residues.shape[1:]), complex)
+    np.add.at(merged, owner, residues)
+    # The loop is regular at a pole of the plant, but this formula is not.
+    floor = 1e-9 * np.abs(found[0] - bool(sys.dt)).min()
+    poles = np.where(poles == bool(sys.dt), poles - max(floor, 4 * EPS * bool(sys.dt)), poles)
+
+    def values(omega: Array) -> Array:
+        M = fractions(boundary_points(omega, sys.dt), poles, merged)
+        fed = solved(np.eye(rank) - M[:, :rank, :rank], M[:, :rank, rank:])
+        return D + M[:, rank:, rank:] + M[:, rank:, :rank] @ fed
+
+    return values, found[0]
+
+
+def _edges(sys: MLTISystem, poles: Array, fraction: float) -> Array:
+    """Intervals of frequency, each within this `fraction` of its distance from the poles."""
+    tree, period = KDTree(np.column_stack([poles.real, poles.imag])), float(sys.dt) or 1.0
+    top = np.pi / period if sys.dt else 1e10 * np.abs(poles).max()
+    edges = np.array([0, top] if sys.dtype.kind == "f" else [-top, 0, top])
+    while True:
+        points = boundary_points(middles := (edges[1:] + edges[:-1]) / 2, sys.dt)
+        distance = tree.query(np.column_stack([points.real, points.imag]))[0] / period
+        wide = np.diff(edges) > np.maximum(fraction * distance, 8 * EPS * np.abs(middles))
+        if not wide.any():
+            return edges
+        edges = np.sort(np.concatenate([edges, middles[wide]]))
+
+
+def _sampled_peak(sys: MLTISystem) -> tuple[float, float, float] | None:
+    """Between samples this close a gain is smooth, so every peak shows among them."""
+    if (found := _along_the_axis(sys)) is None:
+        return None
+    values, omega = found[0], _edges(sys, found[1], 0.7)
+    gains = _gains(values(omega))
+    padded = np.pad(gains, 1)
+    tops = np.flatnonzero(
+        (gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.7 * gains.max())
+    )
+    centres, heights = omega[tops], gains[tops]
+    low, high = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
+    for round_ in range(1, 12):
+        trials = np.linspace([low, centres], [centres, high], 5).transpose(2, 1, 0).reshape(-1, 10)
+        trials = np.delete(trials, 4, axis=1)
+        gains = _gains(values(trials.ravel())).reshape(trials.shape)
+        rows, best = np.arange(len(trials)), gains.argmax(axis=1)
+        best[gains[rows, best] <= heights * (1 + 4 * EPS)] = 4
+        heights = gains[rows, best]
+        keep = heights >= heights.max() * (1 - 0.3 / 4.0**round_)
+        low, centres, high = (trials[rows, np.clip(best + k, 0, 8)][keep] for k in (-1, 0, 1))
+        heights = heights[keep]
+    estimate, where = heights.max(), float(centres[heights.argmax()])
+    if (
+        not sys.dt
+        and (direct := float(np.linalg.norm(sys.D._unfolded(), 2)))
+        >= estimate * (1 - TOLERANCE)
+        > 0
+    ):
+        return direct, math.inf, TOLERANCE * direct
+    point = boundary_points(np.array(where), sys.dt).item()
+    peak = float(np.linalg.norm(sys(point if point.imag else point.real)._unfolded(), 2))
+    return peak, where, float(2 * abs(peak - estimate) + TOLERANCE * peak)
+
+
+def modal_peak(sys: MLTISystem) -> tuple[float, float, float] | None:
+    """The peak gain, its frequency and its error, or None if the system has no such structure."""
+    if (blocks := system_blocks(sys)) is None:
+        return _sampled_peak(sys)
+    peak, omega, error = _block_peak(blocks, sys.dt)
+    return peak, abs(omega) if sys.dtype.kind == "f" else omega, error
+
+
+def modal_h2_norm(sys: MLTISystem) -> float | None:
+    """The H2 norm of a stable system, without feedthrough in continuous time."""
+    if (blocks := system_blocks(sys)) is not None:
+        A, B, C, D = blocks
+        gramians = lyapunov_blocks(A, B @ adjoints(B), bool(sys.dt))
+        return math.hypot(math.sqrt(max(np.vdot(C, C @ gramians).real, 0)), fro(D))
+    if (found := _along_the_axis(sys)) is None:
+        return None
+    # On intervals this short, Gauss's rule has nine digits or more.
+    edges, (nodes, weights) = _edges(sys, found[1], 1.0), np.polynomial.legendre.leggauss(8)
+    halves = np.diff(edges)[:, None] / 2
+    omega = (edges[:-1, None] + halves * (1 + nodes)).ravel()
+    parts = np.array_split(omega, 1 + len(omega) // 2000)
+    powers = np.concatenate([np.linalg.norm(found[0](part), axis=(1, 2)) ** 2 for part in parts])
+    sides = 2 if sys.dtype.kind == "f" else 1
+    return math.sqrt(
+        sides * (float(sys.dt) or 1.0) / (2 * np.pi) * powers @ (halves * weights).ravel()
+    )

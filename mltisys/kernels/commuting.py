@@ -1,0 +1,119 @@
+"""The unitary basis that diagonalizes normal matrices which commute."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+
+from mltisys._checks import EPS, Array, read_only
+
+#: What may be left off the diagonal, relative to the matrix.
+_TOLERANCE = 2e-13
+
+
+def compact(matrix: Any) -> Any:
+    """A long matrix with few entries as a sparse one, whose products cost next to nothing."""
+    if sparse.issparse(matrix):
+        return sparse.csr_array(matrix)
+    if len(matrix) < 200 or 20 * np.count_nonzero(mask := matrix != 0) > matrix.size:
+        return matrix
+    where = np.divmod(np.flatnonzero(mask), matrix.shape[1])
+    return sparse.csr_array((matrix[where], where), matrix.shape)
+
+
+def full(matrix: Any) -> Array:
+    """A dense or sparse matrix as a dense one."""
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _multiple(matrix: Any) -> complex | None:
+    diagonal = matrix.diagonal()
+    if (diagonal == diagonal[0]).all() and (matrix != 0).sum() == np.count_nonzero(diagonal):
+        return diagonal[0]
+    return None
+
+
+def _norm(matrix: Any) -> float:
+    return float(abs(matrix).sum(axis=1).max())
+
+
+@dataclass(frozen=True)
+class _Keyed:
+    digest: bytes
+    matrix: Any = field(compare=False)
+
+
+@lru_cache(maxsize=4)
+def _eigenvectors(key: _Keyed) -> Array:
+    """A tensor, its adjoint and its rescaled forms all ask for the same ones."""
+    rows, columns = key.matrix.nonzero()
+    if np.isrealobj(key.matrix) and np.abs(rows - columns).max(initial=0) <= 1:
+        bands = key.matrix.diagonal(), key.matrix.diagonal(1)
+        vectors = linalg.eigh_tridiagonal(*bands, check_finite=False)[1]
+        probe = np.cos(np.arange(len(vectors)))
+        # The tridiagonal solver of older SciPy trades orthogonality for speed.
+        if np.abs(vectors.T @ (vectors @ probe) - probe).max() <= _TOLERANCE:
+            return read_only(vectors)
+    return read_only(np.linalg.eigh(full(key.matrix))[1])
+
+
+def _hermitian_pieces(matrices: Sequence[Any]) -> list[Any]:
+    pieces = []
+    for matrix in matrices:
+        if _multiple(matrix) is None:
+            # A power of two rounds nothing.
+            unit = matrix * np.exp2(-np.ceil(np.log2(_norm(matrix))))
+            for piece in ((unit + unit.conj().T) / 2, (unit - unit.conj().T) / 2j):
+                if _norm(piece) > 4 * EPS:
+                    pieces.append(piece if abs(piece.imag).max() else piece.real)
+    # A power of a coupling has more entries, and eigenvalues that are harder to tell apart.
+    return sorted(pieces, key=lambda piece: (piece != 0).sum())
+
+
+def common_basis(matrices: Sequence[Any]) -> Array | None:
+    """Eigenvectors for all the square `matrices`, or None if they plainly have none in common."""
+    n, pieces = matrices[0].shape[0], _hermitian_pieces(matrices)
+    if not pieces:
+        return np.eye(n)
+    probe = np.random.default_rng(0).standard_normal(n)
+    for F, G in combinations(pieces, 2):
+        if np.abs(F @ (G @ probe) - G @ (F @ probe)).max() > _TOLERANCE:
+            return None
+    first = pieces[0]
+    data = (first.data, first.indices, first.indptr) if sparse.issparse(first) else (first,)
+    digest = hashlib.sha256(b"".join([f"{n}{first.dtype}".encode(), *(d.tobytes() for d in data)]))
+    U, mixture = _eigenvectors(_Keyed(digest.digest(), first)), first
+    for number, piece in enumerate(pieces[1:], 2):
+        if diagonal_in(U, piece) is not None:
+            continue
+        # Eigenvalues that were repeated so far are told apart by this piece.
+        linked = np.abs(U.conj().T @ (piece @ U)) > _TOLERANCE / 20
+        labels = connected_components(sparse.csr_array(linked), directed=False)[1]
+        mixture = mixture + piece / np.log(number + 2)
+        U = U.astype(np.result_type(U, piece.dtype))
+        image = mixture @ U
+        for label in np.flatnonzero(np.bincount(labels) > 1):
+            own = np.flatnonzero(labels == label)
+            U[:, own] = U[:, own] @ np.linalg.eigh(U[:, own].conj().T @ image[:, own])[1]
+    return U
+
+
+def diagonal_in(basis: Array, matrix: Any) -> tuple[Array, Array] | None:
+    """The eigenvalues that go with `basis`, and the size of what was summed to get each."""
+    if (multiple := _multiple(matrix)) is not None:
+        return np.full(len(basis), multiple), np.full(len(basis), abs(multiple))
+    image, size = matrix @ basis, _norm(matrix)
+    values = np.einsum("ij,ij->j", basis.conj(), image)
+    image -= basis * values
+    if np.linalg.norm(image, axis=0).max() > _TOLERANCE * size:
+        return None
+    if not abs(matrix - matrix.conj().T).max():
+        values = values.real
+    moduli = np.abs(basis)
+    return values, np.einsum("ij,ij->j", moduli, abs(matrix) @ moduli) + 100 * EPS * size

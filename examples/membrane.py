@@ -36,9 +36,10 @@ before, after = mlti.hinfnorm(drum), mlti.hinfnorm(loop)
 print(f"peak gain {before.peak:.3g} at {before.frequency:.2f} rad/s, with control {after.peak:.3g}")
 
 figure, panels = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
-systems, omega = {"open loop": drum, "closed loop": loop}, np.geomspace(2, 40, 600)
+systems, omega = {"open loop": drum, "closed loop": loop}, np.linspace(1, 30, 600)
 responses = [mlti.frequency_response(sys, omega) for sys in systems.values()]
 mlti.plot_singular_values(responses, labels=list(systems), ax=panels[0])
+panels[0].set_xscale("linear")
 for name, poles in (("open loop", drum.poles()), ("closed loop", design.poles)):
     low = poles[(poles.imag > 0) & (poles.imag < 40)]
     panels[1].plot(low.real, low.imag, "x", label=name)

@@ -113,6 +113,20 @@ def test_norms_gramians_and_responses_come_from_the_blocks(layout, is_complex, d
     assert_close(runs[0].outputs, runs[1].outputs)
 
 
+@layouts
+@both_fields
+def test_connections_of_distributed_systems_are_right_and_stay_in_blocks(layout, is_complex, rng):
+    sys = distributed(rng, layout, is_complex, 0)
+    controller = mlti.lqg(sys, 1, 2, 3, 4)
+    for connect in (mlti.series, mlti.parallel, mlti.feedback):
+        joint, expected = connect(sys, controller), connect(twin(sys), twin(controller))
+        for ours, theirs in zip(matrices(joint), matrices(expected)):
+            assert_close(ours, theirs, 1e-9)
+        assert joint.A._modal() is not None
+    assert mlti.is_stable(joint)
+    assert mlti.hinfnorm(joint).peak == pytest.approx(mlti.hinfnorm(expected).peak, 1e-7)
+
+
 @both_fields
 @pytest.mark.parametrize("method", ["zoh", "foh", "impulse", "tustin", "backward_diff", "euler"])
 def test_sampling_keeps_the_blocks(method, is_complex, rng):

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mltisys._checks import EPS, as_choice, is_scalar
+from mltisys._options import is_small
 from mltisys.errors import NoSolutionError, ShapeError
 from mltisys.kernels.balancing import balance
 from mltisys.systems.alignment import modes_of, read_operator
@@ -26,6 +27,7 @@ from mltisys.tensors.forms.block_diagonal import block_diagonal, side_by_side, s
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import is_zero, zeros
+from mltisys.tensors.forms.modal import SMALL_BLOCK, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.labels import is_labelled, is_shuffle, require_same_labels, sides_of
@@ -119,6 +121,17 @@ def _zero(rows: int, cols: int) -> PairedTensor:
     return zeros((rows,), (cols,))
 
 
+def _in_blocks(G1: MLTISystem, G2: MLTISystem) -> tuple[MLTISystem, MLTISystem]:
+    """Both systems in shared bases, if they decouple together; so then does their connection."""
+    if not (G1.nstates and G2.nstates) or is_small(G1.nstates + G2.nstates):
+        return G1, G2
+    found = decouple(G1.A, G2.A, G1.B, G2.B, G1.C, G2.C, largest=SMALL_BLOCK)
+    if found is None:
+        return G1, G2
+    A1, A2, B1, B2, C1, C2 = found
+    return derived(G1, A=A1, B=B1, C=C1), derived(G2, A=A2, B=B2, C=C2)
+
+
 def _series(first: Any, second: Any) -> MLTISystem:
     dt = _timebase([first, second])
     if _follows(first, second):
@@ -130,6 +143,7 @@ def _series(first: Any, second: Any) -> MLTISystem:
     if not (is_scalar(first) or is_scalar(second) or is_labelled(first) or is_labelled(second)):
         what = "the outputs of one system and the inputs of the next"
         _require_match(G1._data.outputs, G2._data.inputs, what)
+    G1, G2 = _in_blocks(G1, G2)
     into_second = stacked([_zero(G1.nstates, G2.ninputs), G2.B])
     from_first = side_by_side([G1.C, _zero(G1.noutputs, G2.nstates)])
     tensors = (
@@ -173,6 +187,7 @@ def _parallel(first: Any, second: Any) -> MLTISystem:
     G2 = as_system(second, "sys2", *ends)
     _require_match(G1._data.inputs, G2._data.inputs, "the inputs of parallel systems")
     _require_match(G1._data.outputs, G2._data.outputs, "the outputs of parallel systems")
+    G1, G2 = _in_blocks(G1, G2)
     tensors = (
         block_diagonal([G1.A, G2.A]),
         stacked([G1.B, G2.B]),
@@ -274,6 +289,7 @@ def feedback(
     """
     factor = float(as_choice(sign, "sign", (-1, 1)))
     G1, G2, dt = check_loop(sys1, sys2, ("sys1", "sys2"))
+    G1, G2 = _in_blocks(G1, G2)
     u, y = G1._data.inputs, G1._data.outputs
     loop = _algebraic_loop(multiply(G2.D, G1.D) * factor)
     # The input of sys1 is ``drive @ state + loop @ reference``, and its output is C and D.

@@ -16,6 +16,7 @@ from mltisys.kernels.units import Units, units_of
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
+from mltisys.tensors.forms.modal import modal_stack
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
@@ -151,6 +152,8 @@ def block_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
     filled = [block for block in blocks if max(block._size)]
     if len(filled) == 1:
         return filled[0]._reshaped((rows,), (cols,))
+    if (modal := modal_stack(filled, diagonal=True)) is not None:
+        return modal
     if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
         require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
         return dense(block_diag(*(block._expand() for block in blocks)))
@@ -168,6 +171,8 @@ def stacked(blocks: Sequence[PairedTensor]) -> PairedTensor:
     filled = [block for block in blocks if block._size[0]] or [blocks[0]]
     if len(filled) == 1:
         return filled[0]._reshaped((rows,), (cols,))
+    if (modal := modal_stack(filled, diagonal=False)) is not None:
+        return modal
     if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
         require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
         return dense(np.vstack([block._expand() for block in blocks]))

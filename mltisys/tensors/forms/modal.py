@@ -15,7 +15,7 @@ from mltisys.kernels.commuting import common_basis, compact, diagonal_in, full
 from mltisys.kernels.lu import Solver, singular
 from mltisys.kernels.units import Units, units_of
 from mltisys.tensors.base import PairedTensor, Terms
-from mltisys.tensors.forms.low_rank import multiple_of
+from mltisys.tensors.forms.low_rank import is_zero, multiple_of
 from mltisys.tensors.shapes import apply_mode, kron_all, pad, trim
 
 #: A mode's unitary basis, or its numbers of rows and columns if it stays within the blocks.
@@ -322,3 +322,34 @@ def modal_product(a: PairedTensor, b: PairedTensor) -> PairedTensor | None:
     axes = _layout(left._bases, left._sizes(0), right._sizes(1))
     blocks = left._blocks @ right._blocks
     return Modal(a.row_shape, b.col_shape, axes, blocks, left._real and right._real)
+
+
+def modal_stack(tensors: Sequence[PairedTensor], diagonal: bool) -> PairedTensor | None:
+    """Modal and zero tensors one above the other, or on a `diagonal`, joined in the last mode."""
+    modal = [tensor for tensor in tensors if isinstance(tensor, Modal)]
+    if not modal or not all(isinstance(t, Modal) or is_zero(t) for t in tensors):
+        return None
+    bases, count = modal[0]._bases, len(modal[0]._blocks)
+    last = max(max(bases) + 1, *(len(tensor._modes) - 1 for tensor in modal))
+    leading = {tuple(pad(t._sizes(side), last + 1)[:last] for side in (0, 1)) for t in modal}
+    sides = leading.pop()
+    if leading or any(n % math.prod(s) for t in tensors for n, s in zip(t._size, sides)):
+        return None
+    stacks = [
+        _turned(t, bases)
+        if isinstance(t, Modal)
+        else np.zeros((count, *(n // count for n in t._size)))
+        for t in tensors
+    ]
+    if len(found := [stack for stack in stacks if stack is not None]) < len(stacks):
+        return None
+    if diagonal:
+        ends = np.cumsum([stack.shape[2] for stack in found])
+        found = [
+            np.pad(stack, [(0, 0), (0, 0), (end - stack.shape[2], ends[-1] - end)])
+            for stack, end in zip(found, ends)
+        ]
+    blocks = np.concatenate(found, axis=1)
+    rows, cols = ((*s, count * n // math.prod(s)) for s, n in zip(sides, blocks.shape[1:]))
+    shapes = (math.prod(rows),), (math.prod(cols),)
+    return Modal(*shapes, _layout(bases, rows, cols), blocks, all(t._real for t in modal))

@@ -96,10 +96,33 @@ def _require_room_for_fill(matrix: Any) -> None:
         require_fit((60 * width, width), matrix.dtype, "sparse LU, by estimate,", remedy)
 
 
+def _band_solver(unfolding: Any, width: int, shift: complex) -> Solver:
+    """LU of a narrow band, as along one axis, at a small part of the cost of sparse LU."""
+    n = unfolding.shape[0]
+    bands = np.zeros((3 * width + 1, n), np.result_type(unfolding.dtype, shift), order="F")
+    for k in range(-width, width + 1):
+        bands[2 * width - k, max(k, 0) : n + min(k, 0)] = unfolding.diagonal(k)
+    bands[2 * width] -= shift
+    gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (bands,))
+    factors, pivots, info = gbtrf(bands, width, width, overwrite_ab=True)
+    if info:
+        raise singular(shift)
+
+    def solve(columns: Array) -> Array:
+        if not columns.size:
+            return columns.astype(factors.dtype)
+        return gbtrs(factors, width, width, columns, pivots)[0]
+
+    return solve if np.iscomplexobj(factors) else by_parts(solve)
+
+
 def sparse_solver(unfolding: Any, shift: complex) -> Solver:
     """Solve ``(unfolding - shift I) X = columns`` by sparse LU."""
     if not unfolding.shape[0]:
         return np.array
+    rows = np.repeat(np.arange(unfolding.shape[0]), np.diff(unfolding.indptr))
+    if (width := int(np.abs(rows - unfolding.indices).max(initial=0))) <= 4:
+        return _band_solver(unfolding, width, shift)
     _require_room_for_fill(unfolding)
     matrix = (unfolding - shift * sparse.eye_array(unfolding.shape[0])).tocsc()
     pattern, peaks = matrix != 0, abs(matrix).max(axis=0).toarray().ravel()

@@ -38,7 +38,8 @@ def _error(small: Reduction, sys: MLTISystem, record: Record, rtol: float) -> fl
     levels = np.abs(record.outputs).max(axis=0)[:, lengths > 0] / lengths[lengths > 0]
     # An output is smooth beside the residual, so this overstates its error by far.
     by_output = 1e3 * levels.min(axis=1, initial=np.inf) + 1e-3 * peaks
-    allowed = rtol * np.minimum(np.maximum(sizes, 1e-2 * peaks), by_output)
+    # The estimate is one to four times the error.
+    allowed = 3 * rtol * np.minimum(np.maximum(sizes, 1e-2 * peaks), by_output)
     return float(np.max(errors / np.where(allowed > 0, allowed, 1), initial=0))
 
 
@@ -70,6 +71,6 @@ def at_least_cost(
     plant = reducible(sys) if how.method == "auto" else None
     if plant is not None and plant.sizes == sys.state_shape:
         fields = [state, *[sys.B] * driven]
-        if found := by_axes(plant, job, fields, tol=how.rtol / 5, cut=math.inf):
+        if found := by_axes(plant, job, fields, tol=how.rtol / 15, cut=math.inf):
             return found
     return experiment(sys, start.expanded().T, how, gain)

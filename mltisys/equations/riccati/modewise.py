@@ -54,7 +54,7 @@ def modewise_riccati(
         return None
     if few and stability(A, region)[0].size and (modes := hidden_by_axes(A.H, B.H, region)):
         raise unreached(conjugated(modes))
-    allowed = 500 * (tol or 1e-10)
+    allowed = 1e3 * (tol or 1e-10)
 
     def job(small: Reduction) -> tuple[Solution, float] | None:
         if not small.A._size[0]:
@@ -85,4 +85,4 @@ def modewise_riccati(
 
     crossed = [problem.S] if problem.S is not None else []
     ends = [B] * full, [*terms, *crossed] or [0 * B]
-    return by_axes(plant, job, *ends, tol=allowed / 4, carry=full, forced=forced)
+    return by_axes(plant, job, *ends, tol=allowed / 8, carry=full, forced=forced)

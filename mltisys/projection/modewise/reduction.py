@@ -269,7 +269,7 @@ def by_axes(
             history.append(outcome[1])
             if tol <= 1e-14:
                 break
-            tol = max(tol / (30 * np.nan_to_num(outcome[1], nan=1e3)), 1e-14)
+            tol = max(tol / (10 * np.nan_to_num(outcome[1], nan=1e3)), 1e-14)
         raise ConvergenceError(
             f"in a basis per axis the error stayed {history[-1]:.1e} times what is allowed",
             None,

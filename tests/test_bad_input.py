@@ -25,6 +25,14 @@ def simulate(sys, timepts, initial_state, controller):
     return mlti.simulate(sys, timepts, initial_state, controller=controller)
 
 
+def lqr_with_integrators(A, B, Q, R, N, integral_action, QI):
+    return mlti.lqr(A, B, Q, R, N, integral_action=integral_action, QI=QI)
+
+
+def lqg_with_integrators(sys, Q, R, QN, RN, QI, tracked):
+    return mlti.lqg(sys, Q, R, QN, RN, QI, tracked)
+
+
 def sweep(parameters):
     return mlti.sweep(lambda k: k, parameters)
 
@@ -68,6 +76,8 @@ CALLS = {
     mlti.small_gain: (SYS, ONE),
     mlti.state_feedback: (SYS, C),
     mlti.lqg: (SYS, I, ONE, ONE, ONE),
+    lqg_with_integrators: (SYS, I, ONE, ONE, ONE, ONE, ONE),
+    lqr_with_integrators: (A, B, I, ONE, 0 * B, C, ONE),
     mlti.initial_response: (SYS, T, V),
     mlti.forced_response: (SYS, T, T, V),
     simulate: (SYS, T, V, C),

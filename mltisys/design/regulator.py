@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from mltisys.design.call_forms import bind
+from mltisys.design.integral import Integrators
 from mltisys.design.weights import is_indefinite, require_definite
 from mltisys.equations.riccati.choice import (
     DiscreteMethod,
@@ -21,7 +22,11 @@ from mltisys.systems.interconnect import SystemOrGain
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.aliases import TensorLike
+from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.low_rank import zeros
+from mltisys.tensors.hermitian import as_hermitian
+from mltisys.tensors.labels import is_labelled
 
 _FORMS = ("sys Q R N", "A B Q R N")
 
@@ -58,24 +63,55 @@ def design_system(value: Any, function: str) -> MLTISystem:
     return sys
 
 
-def _regulator(function: str, given: dict[str, Any], *options: Any) -> LQRResult:
-    Q, R, N = given["Q"], given["R"], given["N"]
-    if "sys" in given:
-        sys = design_system(given["sys"], function)
-        A, B, region, x, u = sys.A, sys.B, sys._region, sys._data.states, sys._data.inputs
-        Q, R = read_operator(Q, "Q", x, x), read_operator(R, "R", u, u)
-        N = None if N is None else read_operator(N, "N", x, u)
-    else:
-        A, B, region = given["A"], given["B"], Region(function == "dlqr")
-    A, B, Q, R, N = read_coefficients(A, B, Q, R, N, cross="N")
-    require_definite(R, "R", semi=region.discrete)
-    solution = solve_riccati(Problem(A, B, Q, region, R, N), *options)
-    if solution.method != "lowrank" and is_indefinite(Q, R, N):
+def _solved(problem: Problem, R: PairedTensor, *options: Any) -> LQRResult:
+    require_definite(R, "R", semi=problem.region.discrete)
+    solution = solve_riccati(problem, *options)
+    if solution.method != "lowrank" and is_indefinite(problem.Q, R, problem.S):
         warn(
             "the cost is indefinite: [[Q, N], [N.H, R]] has a negative eigenvalue, so the gain is "
             "optimal among stabilizing ones only"
         )
     return LQRResult(solution)
+
+
+def with_integrators(
+    plant: Integrators, Q: Any, QI: Any, R: Any, N: Any, *options: Any
+) -> LQRResult:
+    """The regulator for a plant and the integrals of some of its outputs."""
+    R = as_hermitian(R, "R", plant.B.col_shape)
+    problem = plant.problem(Q, QI, R, N)
+    with plant.explained():
+        return _solved(problem, R, *options)
+
+
+def _regulator(
+    function: str, given: dict[str, Any], integrated: Any, QI: Any, *options: Any
+) -> LQRResult:
+    Q, R, N = given["Q"], given["R"], given["N"]
+    if integrated is None and QI is not None:
+        raise ValueError("QI weights the integrators; say what they integrate with integral_action")
+    if "sys" in given:
+        sys = design_system(given["sys"], function)
+        A, B, region, x, u = sys.A, sys.B, sys._region, sys._data.states, sys._data.inputs
+        R = read_operator(R, "R", u, u)
+        # With integrators, a weight without labels may be for the joint state.
+        if integrated is None or is_labelled(Q):
+            Q = read_operator(Q, "Q", x, x)
+        if N is not None and (integrated is None or is_labelled(N)):
+            N = read_operator(N, "N", x, u)
+        if is_labelled(integrated):
+            integrated = as_operator(integrated, "integral_action", None, x.named)
+    else:
+        A, B, region = given["A"], given["B"], Region(function == "dlqr")
+    if integrated is None:
+        A, B, Q, R, N = read_coefficients(A, B, Q, R, N, cross="N")
+        return _solved(Problem(A, B, Q, region, R, N), R, *options)
+    A = as_square(A, "A")
+    B = as_operator(B, "B", rows=A.row_shape)
+    A = with_labels(A, B.row_shape)
+    C = as_operator(integrated, "integral_action", None, A.row_shape)
+    plant = Integrators(A, B, C, zeros(C.row_shape, B.col_shape), region, "integral_action")
+    return with_integrators(plant, Q, QI, R, N, *options)
 
 
 def lqr(
@@ -86,6 +122,8 @@ def lqr(
     Q: TensorLike | None = None,
     R: TensorLike | None = None,
     N: TensorLike | None = None,
+    integral_action: TensorLike | None = None,
+    QI: TensorLike | None = None,
     method: Method = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -102,7 +140,12 @@ def lqr(
     R : PairedTensor or scalar
         The input weight, positive definite.
     N : PairedTensor, optional
-        The cross weight, of the shape of B.
+        The cross weight, of the shape of B. With integrators it may have rows for them too.
+    integral_action : PairedTensor, optional
+        Outputs Ci to integrate: ``dz/dt = Ci @ X``. The gain, S and Q are then for the joint
+        state ``[x; z]``, in which x is the unfolding of X.
+    QI : PairedTensor or scalar, optional
+        The weight of the integrators. With it, Q weights the plant's state alone.
     method, tol, maxiter
         As for `arte`.
 
@@ -114,16 +157,19 @@ def lqr(
     Raises
     ------
     NoSolutionError
-        If no gain is both stabilizing and optimal. It names the modes to blame.
+        If no gain is both stabilizing and optimal. It names the modes to blame, or says why
+        the integrated outputs cannot all be held.
 
     Examples
     --------
     >>> K, S, poles = mlti.lqr([[0, 1], [0, 0]], [[0], [1]], np.diag([1, 2]), 1)
     >>> K.unfold()
     array([[1., 2.]])
+    >>> mlti.lqr(0, 1, 5, 1, integral_action=1, QI=4).K.unfold()
+    array([[3., 2.]])
     """
     given = bind("lqr", _FORMS, args, {"sys": sys, "A": A, "B": B, "Q": Q, "R": R, "N": N})
-    return _regulator("lqr", given, method, tol, maxiter)
+    return _regulator("lqr", given, integral_action, QI, method, tol, maxiter)
 
 
 def dlqr(
@@ -134,6 +180,8 @@ def dlqr(
     Q: TensorLike | None = None,
     R: TensorLike | None = None,
     N: TensorLike | None = None,
+    integral_action: TensorLike | None = None,
+    QI: TensorLike | None = None,
     method: DiscreteMethod = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
@@ -141,7 +189,7 @@ def dlqr(
     """Design the discrete regulator, which minimizes the sum of the cost in `lqr`.
 
     Call it as ``dlqr(sys, Q, R, N=None)`` or ``dlqr(A, B, Q, R, N=None)``. `A` and `R` may be
-    singular.
+    singular. With `integral_action` Ci, the next value of the integrators is ``z + Ci @ X``.
 
     Examples
     --------
@@ -149,4 +197,4 @@ def dlqr(
     array([0.5+0.j])
     """
     given = bind("dlqr", _FORMS, args, {"sys": sys, "A": A, "B": B, "Q": Q, "R": R, "N": N})
-    return _regulator("dlqr", given, method, tol, maxiter)
+    return _regulator("dlqr", given, integral_action, QI, method, tol, maxiter)

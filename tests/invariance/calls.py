@@ -294,6 +294,21 @@ def lqg(c):
     return {"response": _response(c, controller) * c.y / c.u}
 
 
+@call(large=BOTH, dual=False)
+def integral_action(c):
+    """The first output is held, with the whole state weighted."""
+    QI, tracked = (c.y * c.measure) ** -2, np.eye(1, c.sys.noutputs)
+    Q = mlti.diag(c.x.reshape(c.sys.state_shape, order="F") ** -2.0)
+    controller = mlti.lqg(c.sys, Q, 0.1 * c.u**-2, c.u**2, 0.1 * c.y**2, QI, tracked)
+    return {"response": _response(c, controller) * c.y / c.u}
+
+
+@call(large=SAMPLED, clocks=SAMPLED, dual=False)
+def filter_gain(c):
+    M = mlti.dlqe(c.sys, c.u**2, 1e-3 * c.y**2).M.unfold()
+    return c.by_part("M", M / c.x[:, None] * c.y)
+
+
 def _history(c, response, unit=1.0):
     """The outputs and states of a run; `unit` is the factor on a response per input."""
     states = response.states.values.reshape(c.sys.nstates, -1, order="F")

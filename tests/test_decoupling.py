@@ -18,6 +18,8 @@ from tests.helpers import (
     matrices,
     transfer,
 )
+from tests.invariance.grid import Case, disagreements
+from tests.invariance.plants import PLANTS, RESONANT
 from tests.models import coupling, image_model, membrane, platoon
 
 pytestmark = pytest.mark.usefixtures("structured")
@@ -242,6 +244,31 @@ def test_few_actuators_on_a_lightly_damped_membrane(kind, weight, rng):
         assert mlti.hinfnorm(loop).peak == pytest.approx(mlti.hinfnorm(twin(loop)).peak, 1e-8)
         assert mlti.norm(loop) == pytest.approx(mlti.norm(twin(loop)), 1e-8)
         assert_close(mlti.lqe(sys, 1, 0.01).L, mlti.lqe(twin(sys), 1, 0.01).L, 1e-7)
+
+
+@pytest.mark.parametrize(
+    "call, change",
+    [
+        ("poles", "states-apart"),
+        ("is_stabilizable", "time-slow"),
+        ("frequency_response", "dual"),
+        ("h2_norm", "time-fast"),
+        ("h2_norm", "signals-down"),
+        ("hinfnorm", "time-slow"),
+        ("hinfnorm", "states-up"),
+        ("c2d", "states-apart"),
+        ("lqr", "time-fast"),
+        ("lqr", "states-apart"),
+        ("lqr_identity", "signals-up"),
+        ("lqr_mask_and_cross_term", "time-slow"),
+        ("lqe", "states-down"),
+        ("c2d_and_dlqr", "time-fast"),
+        ("forced_response", "time-slow"),
+    ],
+)
+def test_a_lightly_damped_plant_gives_the_same_in_any_units(call, change, monkeypatch):
+    monkeypatch.setitem(PLANTS, "resonant-bare-continuous", RESONANT)
+    assert not disagreements(Case("resonant-bare-continuous", change, call, "large"), 1e-7)
 
 
 def test_spillover_shows_in_the_verdict(rng):

@@ -82,9 +82,9 @@ def _plus(matrix, number):
     return matrix + number * np.eye(len(matrix))
 
 
-def _membrane():
-    X, Y, stiffness = line(9), line(7), np.array([[0, 0], [4, 0.15]])
-    motion, I, J = np.array([[0, 1], [0, -0.8]]), np.eye(len(X)), np.eye(len(Y))
+def _membrane(drag=0.8, viscosity=0.15):
+    X, Y, stiffness = line(9), line(7), np.array([[0, 0], [4, viscosity]])
+    motion, I, J = np.array([[0, 1], [0, -drag]]), np.eye(len(X)), np.eye(len(Y))
     return (I, J, motion), (X, J, stiffness), (I, Y, stiffness)
 
 
@@ -93,6 +93,7 @@ FIELDS = {
     "downstream": lambda: _kron_sum(line(13, 0.5), line(9, 0.2)),
     "upstream": lambda: _kron_sum(line(13, 0.5).T, line(9, 0.2).T),
     "membrane": _membrane,
+    "resonant": partial(_membrane, 0.1, 0.001),
     "stretched": lambda: _kron_sum(_stretched(13 if FINE else 12, 100), _stretched(9, 10)),
     "unstable": lambda: _kron_sum(_plus(line(13), 1.4), line(9)),
     "complex": lambda: _kron_sum((1 + 0.4j) * line(13 if FINE else 12, 0.1), _plus(line(9), 0.3j)),
@@ -105,7 +106,7 @@ def _field(kind, inputs, outputs):
     grid = [len(factor) for factor in terms[0][:2]]
     B = np.stack([spot(grid, at).ravel("F") for at in [(0.3, 0.4), (0.7, 0.3)][:inputs]], axis=1)
     C = np.stack([spot(grid, at).ravel("F") for at in [(0.55, 0.55), (0.4, 0.8)][:outputs]])
-    if kind == "membrane":
+    if kind in ("membrane", "resonant"):
         B, C = np.vstack([0 * B, B]), np.hstack([C, 0 * C])
     if kind == "complex":
         B, C = B * np.exp(0.01j * np.arange(len(B)))[:, None], C * np.exp(-0.5j)
@@ -156,5 +157,7 @@ PLANTS = {
     for setting in ("bare", "actuator", "sensor", "loop")
     for clock, dt in (("continuous", 0), ("sampled", PERIOD))
     # On the fine grid Euler's method is unstable.
-    if not (FINE and dt and kind == "membrane")
+    if not (FINE and dt and kind == "membrane") and kind != "resonant"
 }
+#: Only decoupling serves this one, so it joins the grid for the calls and changes that keep that.
+RESONANT = cache(partial(_plant, "resonant", "bare", 0))

@@ -25,6 +25,7 @@ from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import zeros
+from mltisys.tensors.forms.modal import decouple
 from mltisys.tensors.hermitian import as_hermitian
 from mltisys.tensors.labels import is_labelled
 
@@ -65,8 +66,10 @@ def design_system(value: Any, function: str) -> MLTISystem:
 
 def _solved(problem: Problem, R: PairedTensor, *options: Any) -> LQRResult:
     require_definite(R, "R", semi=problem.region.discrete)
-    solution = solve_riccati(problem, *options)
-    if solution.method != "lowrank" and is_indefinite(problem.Q, R, problem.S):
+    solution, Q = solve_riccati(problem, *options), problem.Q
+    if solution.method == "modal" and (blocks := decouple(Q, solution.X)):
+        Q = blocks[0]  # Its eigenvectors need not be found again.
+    if solution.method != "lowrank" and is_indefinite(Q, R, problem.S):
         warn(
             "the cost is indefinite: [[Q, N], [N.H, R]] has a negative eigenvalue, so the gain is "
             "optimal among stabilizing ones only"

@@ -44,7 +44,10 @@ def transfer_at(data: Realization, region: Region, point: complex) -> Array:
     system = evened(A, region)
     B, C = system.ports(B, C)
     dual = C._size[0] < B._size[1]
-    dynamics, B, C = (system.A.H, C.H, B.H) if dual else (system.A, B, C)
+    if dual and "adjoint" not in system.A._known:
+        # Its factorizations serve every point.
+        system.A._known["adjoint"] = system.A.H
+    dynamics, B, C = (system.A._known["adjoint"], C.H, B.H) if dual else (system.A, B, C)
     columns, at = B._unfolded("the transfer tensor"), point.conjugate() if dual else point
     try:
         with np.errstate(all="ignore"):

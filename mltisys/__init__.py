@@ -53,6 +53,7 @@ from mltisys.simulation.responses import (
     step_response,
 )
 from mltisys.simulation.result import TimeResponse
+from mltisys.simulation.step_info import step_info
 from mltisys.systems.compression import compress
 from mltisys.systems.grids import laplacian
 from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
@@ -162,6 +163,7 @@ __all__ = [
     "small_gain",
     "ss",
     "state_feedback",
+    "step_info",
     "step_response",
     "sweep",
     "sylvester",

@@ -78,6 +78,7 @@ CALLS = {
     mlti.lqg: (SYS, I, ONE, ONE, ONE),
     lqg_with_integrators: (SYS, I, ONE, ONE, ONE, ONE, ONE),
     lqr_with_integrators: (A, B, I, ONE, 0 * B, C, ONE),
+    mlti.step_info: (SYS, T, 5, V[:1]),
     mlti.initial_response: (SYS, T, V),
     mlti.forced_response: (SYS, T, T, V),
     simulate: (SYS, T, V, C),

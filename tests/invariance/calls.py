@@ -306,7 +306,7 @@ def integral_action(c):
 @call(large=SAMPLED, clocks=SAMPLED, dual=False)
 def filter_gain(c):
     M = mlti.dlqe(c.sys, c.u**2, 1e-3 * c.y**2).M.unfold()
-    return c.by_part("M", M / c.x[:, None] * c.y)
+    return {"M": M / c.x[:, None] * c.y}
 
 
 def _history(c, response, unit=1.0):
@@ -327,6 +327,16 @@ def _per_input(c, function, unit):
 @call(large=BOTH)
 def step_response(c):
     return _per_input(c, mlti.step_response, c.u)
+
+
+@call(large=BOTH, stable=True, dual=False)
+def step_info(c):
+    info = mlti.step_info(c.sys.to_real() if c.sys.dtype.kind == "c" else c.sys)
+    return {
+        "rise": info.RiseTime.values * c.rate,
+        "settling": info.SettlingTime.values * c.rate,
+        "peak": info.Peak.values * c.u / c.y,
+    }
 
 
 @call(large=BOTH)

@@ -1,18 +1,20 @@
 """Shifted solves by dense and sparse LU."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import spilu, splu
 
 from mltisys._checks import Array
-from mltisys._options import require_fit
-from mltisys.errors import NoSolutionError, listing
+from mltisys._options import require_fit, settings
+from mltisys.errors import NoSolutionError, TooLargeError, listing
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -96,13 +98,20 @@ def _require_room_for_fill(matrix: Any) -> None:
         require_fit((60 * width, width), matrix.dtype, "sparse LU, by estimate,", remedy)
 
 
-def _band_solver(unfolding: Any, width: int, shift: complex) -> Solver:
+def _width(matrix: Any) -> int:
+    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+    return int(np.abs(rows - matrix.indices).max(initial=0))
+
+
+def _band_solver(unfolding: Any, width: int, shift: complex, mass: Any) -> Solver:
     """LU of a narrow band, as along one axis, at a small part of the cost of sparse LU."""
     n = unfolding.shape[0]
-    bands = np.zeros((3 * width + 1, n), np.result_type(unfolding.dtype, shift), order="F")
+    matrix = unfolding if mass is None else unfolding - shift * mass
+    bands = np.zeros((3 * width + 1, n), np.result_type(matrix.dtype, shift), order="F")
     for k in range(-width, width + 1):
-        bands[2 * width - k, max(k, 0) : n + min(k, 0)] = unfolding.diagonal(k)
-    bands[2 * width] -= shift
+        bands[2 * width - k, max(k, 0) : n + min(k, 0)] = matrix.diagonal(k)
+    if mass is None:
+        bands[2 * width] -= shift
     gbtrf, gbtrs = get_lapack_funcs(("gbtrf", "gbtrs"), (bands,))
     factors, pivots, info = gbtrf(bands, width, width, overwrite_ab=True)
     if info:
@@ -116,25 +125,103 @@ def _band_solver(unfolding: Any, width: int, shift: complex) -> Solver:
     return solve if np.iscomplexobj(factors) else by_parts(solve)
 
 
-def sparse_solver(unfolding: Any, shift: complex) -> Solver:
-    """Solve ``(unfolding - shift I) X = columns`` by sparse LU."""
-    if not unfolding.shape[0]:
-        return np.array
-    rows = np.repeat(np.arange(unfolding.shape[0]), np.diff(unfolding.indptr))
-    if (width := int(np.abs(rows - unfolding.indices).max(initial=0))) <= 4:
-        return _band_solver(unfolding, width, shift)
-    _require_room_for_fill(unfolding)
-    matrix = (unfolding - shift * sparse.eye_array(unfolding.shape[0])).tocsc()
+#: Narrow panels suit the small supernodes of a mesh. Without the symmetric mode SuperLU reorders
+#: by the tree of ``A^T A``, which on an unstructured mesh can cost ten times the fill.
+_ON_DIAGONAL: dict[str, Any] = {"relax": 2, "panel_size": 4, "options": {"SymmetricMode": True}}
+
+
+@lru_cache(maxsize=4)
+def _ordering(starts: bytes, rows: bytes) -> Array:
+    """The minimum degree ordering of a symmetric pattern, which all shifts share."""
+    indptr, indices = np.frombuffer(starts, np.intc), np.frombuffer(rows, np.intc)
+    n = len(indptr) - 1
+    pattern = sparse.csc_array((np.ones(len(indices)), indices, indptr), shape=(n, n))
+    # SuperLU orders only as part of a factorization, and this one drops every entry.
+    dominant = sparse.csc_array(pattern + 4.0 * n * sparse.eye_array(n))
+    rough = spilu(dominant, 0.9, 1, permc_spec="MMD_AT_PLUS_A", **_ON_DIAGONAL)
+    return np.argsort(rough.perm_c)
+
+
+def _in_order(matrix: Any, threshold: float) -> tuple[Any, Array]:
+    """The factors of a CSC matrix of symmetric pattern in the order that is returned with them."""
+    matrix.sort_indices()
+    order = _ordering(*(part.astype(np.intc).tobytes() for part in (matrix.indptr, matrix.indices)))
+    return splu(matrix[order][:, order], "NATURAL", threshold, **_ON_DIAGONAL), order
+
+
+def _factorized(matrix: Any, shift: complex) -> tuple[Solver, int]:
+    """A solver with the CSC `matrix`, and the bytes that it holds."""
     pattern, peaks = matrix != 0, abs(matrix).max(axis=0).toarray().ravel()
-    # On a grid this ordering halves the fill, but only if the pivots stay on the diagonal.
+    # On a grid the symmetric ordering halves the fill, but only if the pivots stay on the diagonal.
     diagonal = np.all(np.abs(matrix.diagonal()) >= 0.2 * peaks) and not (pattern != pattern.T).nnz
-    ordering = "MMD_AT_PLUS_A" if diagonal else "COLAMD"
     try:
-        factors = splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1)
+        factors, order = _in_order(matrix, 0.1) if diagonal else (splu(matrix, "COLAMD", 0.1), None)
     except RuntimeError as error:
         raise singular(shift) from error
+    dtype, back = matrix.dtype, None if order is None else np.argsort(order)
 
     def solve(columns: Array) -> Array:
-        return factors.solve(np.asfortranarray(columns, dtype=matrix.dtype))
+        if order is None:
+            return factors.solve(np.asfortranarray(columns, dtype=dtype))
+        ordered = columns.T.take(order, axis=-1).T.astype(dtype, copy=False)
+        return factors.solve(ordered).T.take(back, axis=-1).T
 
-    return solve if matrix.dtype.kind == "c" else by_parts(solve)
+    return solve if dtype.kind == "c" else by_parts(solve), factors.nnz * (dtype.itemsize + 4)
+
+
+class _Kept(NamedTuple):
+    solve: Solver
+    size: int
+    #: Held so that their ids, which are part of the key, are not given to other matrices.
+    matrices: tuple[Any, Any]
+
+
+_kept: ContextVar[dict[tuple[int, int, complex], _Kept] | None] = ContextVar("kept", default=None)
+
+
+@contextmanager
+def keeping_factors() -> Iterator[None]:
+    """Within the block, keep the latest sparse factorizations, up to half the size limit."""
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)
+
+
+def kept_shifts() -> set[complex]:
+    """The shifts at which a sparse solve needs no new factorization."""
+    return {shift for *_, shift in _kept.get() or ()}
+
+
+def sparse_solver(unfolding: Any, shift: complex, mass: Any = None) -> Solver:
+    """Solve ``(unfolding - shift mass) X = columns`` by sparse LU; no `mass` is the identity."""
+    if not (n := unfolding.shape[0]):
+        return np.array
+    if (width := max(_width(part) for part in (unfolding, mass) if part is not None)) <= 4:
+        return _band_solver(unfolding, width, shift, mass)
+    kept, key = _kept.get(), (id(unfolding), id(mass), shift)
+    if kept and key in kept:
+        return kept[key].solve
+    matrix = (unfolding - shift * (sparse.eye_array(n) if mass is None else mass)).tocsc()
+    _require_room_for_fill(matrix)
+    solve, size = _factorized(matrix, shift)
+    if kept is not None:
+        kept[key] = _Kept(solve, size, (unfolding, mass))
+        while 2 * sum(entry.size for entry in kept.values()) > settings.max_bytes:
+            del kept[next(iter(kept))]
+    return solve
+
+
+def has_definite_part(matrix: Any) -> bool:
+    """Whether the Hermitian part of a sparse matrix is positive definite, by its pivots."""
+    part = sparse.csc_array(matrix + matrix.conj().T)
+    if not np.all(part.diagonal().real > 0):
+        return False
+    try:
+        _require_room_for_fill(part)
+        factors = _in_order(part, 0.0)[0]
+    except (RuntimeError, TooLargeError):
+        return False
+    on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
+    return on_diagonal and bool(np.all(factors.U.diagonal().real > 0))

@@ -102,6 +102,10 @@ def unstable_subspace(system: Scaled) -> Subspace:
         found = unstable_subspace(continuous)
         edges = source[1](-np.array([found.margin, continuous.rates.fast]).clip(-1e300))
         return subspace_of(A, found.basis)._replace(margin=float(1 - np.abs(edges).max()))
+    # One factorization can spare the many of a search.
+    margin = system.rates.slow / 2
+    if not region.discrete and margin > 1e-11 * system.rates.fast and A._decays_at(margin):
+        return Subspace(np.zeros((n, 0)), np.zeros((0, 0)), 0.0, margin)
     found = subspace_of(A, (search := Search(system)).run())
     margin = margin_of(np.linalg.eigvals(found.small), region)
     return found._replace(margin=min(margin, 1 / (search.duration or 1e-300)))

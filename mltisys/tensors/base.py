@@ -304,6 +304,10 @@ class PairedTensor:
         """The continuous dynamics that these sample, which have the same stable modes."""
         return None
 
+    def _decays_at(self, rate: float) -> bool:
+        """Whether an energy proves that all eigenvalues have real parts below ``-rate``."""
+        return False
+
     def _units(self) -> Units:
         """A scaling that evens out the states of this square tensor, and their groups."""
         return Units()

@@ -12,8 +12,9 @@ from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
+from mltisys.kernels.balancing import symmetrizing_exponents
 from mltisys.kernels.columns import selection
-from mltisys.kernels.lu import Solver, sparse_solver
+from mltisys.kernels.lu import Solver, has_definite_part, sparse_solver
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
 
@@ -61,6 +62,10 @@ class Sparse(PairedTensor):
         core = self._matrix[rows][:, cols].toarray()
         return selection(self._size[0], rows), core, selection(self._size[1], cols)
 
+    def _decays_at(self, rate: float) -> bool:
+        matrix = similar(self._matrix, symmetrizing_scale(self._matrix))
+        return has_definite_part(-matrix - rate * sparse.eye_array(self._size[0]))
+
     def _units(self) -> Units:
         return units_of(self._matrix)
 
@@ -69,6 +74,14 @@ class Sparse(PairedTensor):
 
     def _shifted_solver(self, shift: complex) -> Solver:
         return sparse_solver(self._matrix, shift)
+
+
+def symmetrizing_scale(matrix: Any) -> Array:
+    """The scaling of the states that makes the sizes of the entries symmetric, or else ones."""
+    exponents = symmetrizing_exponents(matrix)
+    if exponents is None or np.abs(exponents).max() > 200:
+        return np.ones(matrix.shape[0])
+    return np.exp2(exponents)
 
 
 def _entries(terms: Sequence[Sequence[Any]]) -> int:

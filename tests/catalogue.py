@@ -70,6 +70,14 @@ def build(form, rng, is_complex, shape=SHAPE):
         case "product":
             tensor = mlti.outer(*factors) @ folded(sparse.csr_array(scattered))
             return tensor, outer_matrix(factors) @ scattered
+        case "pencil":
+            mass = 3 * np.eye(n) + np.where(rng.random((n, n)) < 0.2, random(n, n), 0)
+            system = mlti.ss(folded(sparse.csr_array(scattered)), 0, 0, E=sparse.csr_array(mass))
+            return system.A, np.linalg.solve(mass, scattered)
+        case "structured pencil":
+            mass = mlti.kron_sum(*others) + 6 * mlti.eye(shape)
+            matrix = np.linalg.solve(sum_matrix(others) + 6 * np.eye(n), sum_matrix(factors))
+            return mlti.ss(mlti.kron_sum(*factors), 0, 0, E=mass).A, matrix
         case "modal":
             factors = [unitary(rng, m, is_complex) - 2 * np.eye(m) for m in shape]
             matrix = linalg.solve_continuous_lyapunov(sum_matrix(factors), -np.eye(n))
@@ -98,6 +106,8 @@ FORMS = [
     "kron sum + cpd",
     "kron sum + sparse",
     "product",
+    "pencil",
+    "structured pencil",
     "modal",
     "kron",
 ]

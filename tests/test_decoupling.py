@@ -328,7 +328,8 @@ def test_second_order_refuses_masses_that_it_cannot_invert():
     for M in (0, mlti.diag(np.eye(4, 5)), mlti.outer(np.ones((4, 4)), np.eye(5))):
         with pytest.raises(ValueError, match="M must be invertible"):
             mlti.second_order(M, 0, K, 1, 1)
-    with pytest.raises(mlti.TooLargeError, match="lump the masses"):
-        mlti.second_order(K + mlti.eye((4, 5)), 0, K, 1, 1)
+    M = mlti.eye((4, 5)) - K
+    value = mlti.second_order(M, 0, K, 1, 1)(2j).unfold()
+    assert np.allclose(value @ (K - 4 * M).unfold(), np.eye(20), rtol=0, atol=1e-9)
     with pytest.raises(ValueError, match="motion"):
         mlti.second_order(1, 0, K, 1, 1, states=["x", "motion"])

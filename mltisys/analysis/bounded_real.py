@@ -31,8 +31,8 @@ from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import LowRank, zeros
-from mltisys.tensors.forms.moebius import moebius
 from mltisys.tensors.forms.product import Product, applied, multiply
+from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum, add
 

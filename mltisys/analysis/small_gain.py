@@ -101,7 +101,7 @@ def _worst_case(sys: MLTISystem, peak: float, omega: float) -> MLTISystem:
 
 
 def _around(sys: MLTISystem, A: Any, B: Any, C: Any, D: Any) -> MLTISystem:
-    ends = {"inputs": sys.output_labels, "outputs": sys.input_labels}
+    ends: dict[str, Any] = {"inputs": sys.output_labels, "outputs": sys.input_labels}
     return MLTISystem(A, B, C, D, sys.dt, states="delta_state", name="delta", **ends)
 
 

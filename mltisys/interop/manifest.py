@@ -26,8 +26,8 @@ from mltisys.tensors.forms.kron import Kron
 from mltisys.tensors.forms.kron_sum import KronSum, LongKronSum
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.modal import Modal
-from mltisys.tensors.forms.moebius import Moebius
 from mltisys.tensors.forms.product import Product
+from mltisys.tensors.forms.quotients import Moebius, Pencil
 from mltisys.tensors.forms.realified import Realified
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum
@@ -49,6 +49,7 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "tucker": (Tucker, ("row_bases", "left", "core", "col_bases", "right")),
     "long_kron_sum": (LongKronSum, ("factors",)),
     "moebius": (Moebius, ("base", "coefficients")),
+    "pencil": (Pencil, ("stiffness", "mass", "mass_first")),
     "realified": (Realified, ("base",)),
     "exponential": (Exponential, ("exponent", "order", "factor")),
     "lyapunov": (LyapunovSolution, ("dynamics", "weight", "discrete", "hermitian")),
@@ -122,7 +123,7 @@ def _implied_sizes(form: str, parts: list[Any]) -> list[tuple[int, ...]]:
             return [first._size, first._size[::-1]] * (len(parts[1]) == 4 and parts[1][2] != 0)
         case "exponential":
             return [first._size, first._size[::-1]] * (parts[1] in (0, 1, 2))
-        case "lyapunov":
+        case "lyapunov" | "pencil":
             return [first._size, first._size[::-1], parts[1]._size]
         case "realified":
             return [tuple(2 * side for side in first._size)]

@@ -20,6 +20,8 @@ from mltisys.systems.operands import require_system
 from mltisys.systems.system import Labels, MLTISystem, SystemLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
+from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.forms.quotients import Pencil
 from mltisys.tensors.shapes import unfold_paired
 
 _LABELS = "mltisys_labels"
@@ -59,19 +61,18 @@ def _operator(variable: Variable) -> Any:
     return value if sparse.issparse(value) or value.ndim % 2 == 0 else value[..., None]
 
 
-def _require_no_descriptor(model: dict[str, Variable], shape: tuple[int, ...]) -> None:
+def _mass_matrix(model: dict[str, Variable], shape: tuple[int, ...]) -> Any:
+    """The E of ``E dx/dt = A x + B u``, or None if it is absent or the identity."""
     n = math.prod(shape[0::2])
     for name in ("E", "e"):
         variable = model.get(name)
         # Any other E, such as an elastic modulus, has nothing to do with the model.
         if variable and variable.kind == "numeric" and math.prod(variable.shape) == n * n > 0:
             E = _operator(variable)
-            E = sparse.csr_array(E if sparse.issparse(E) else unfold_paired(E).astype(complex))
-            if E.shape == (n, n) and not abs(E - sparse.eye_array(n)).max() <= 4 * EPS:
-                raise FileProblem(
-                    f"it is a descriptor model, {name} dx/dt = A x + B u, whose {name} is not the "
-                    f"identity. If invertible, save only A = {name}\\A, B = {name}\\B, C and D"
-                )
+            flat = sparse.csr_array(E if sparse.issparse(E) else unfold_paired(E).astype(complex))
+            if flat.shape == (n, n) and not abs(flat - sparse.eye_array(n)).max() <= 4 * EPS:
+                return E
+    return None
 
 
 def _sample_time(model: dict[str, Variable], variables: dict[str, Variable]) -> float | bool:
@@ -121,9 +122,9 @@ def load_mat(
 ) -> MLTISystem:
     """Read a system from a MAT-file of MATLAB or Octave, of any version up to 7.3.
 
-    The file holds A, B, C and optionally D and Ts, in upper or lower case, as variables or as the
-    fields of a struct. They are matrices, which may be sparse, or N-way arrays in paired layout.
-    Other variables are ignored.
+    The file holds A, B, C and optionally D, Ts and a mass matrix E, in upper or lower case, as
+    variables or as the fields of a struct. They are matrices, which may be sparse, or N-way arrays
+    in paired layout. Other variables are ignored.
 
     Parameters
     ----------
@@ -138,8 +139,7 @@ def load_mat(
     Raises
     ------
     ValueError
-        For an ``ss`` object, or a descriptor matrix E that is not the identity. The message says
-        what to do.
+        For an ``ss`` object, or a singular E. The message says what to do.
 
     Examples
     --------
@@ -157,14 +157,14 @@ def load_mat(
     ):
         model, name = _find_model(variables, variable), None
         A, B, C, D = _matrices(model)
-        _require_no_descriptor(model, A.shape)
+        E = _mass_matrix(model, A.shape)
         dt = _sample_time(model, variables) if dt is None else dt
         if _LABELS in model:
             stored = json.loads(model[_LABELS].read())
             own: dict[str, Any] = {f"{r}s": restore_modes(stored[f"{r}s"], r, list) for r in ROLES}
             (A, B, C, D), name = MLTISystem(A, B, C, D, **own)._data[:4], stored["name"]
             labels = {key: own[key] if spec is None else spec for key, spec in labels.items()}
-    return MLTISystem(A, B, C, D, dt, name=name, **labels)
+    return MLTISystem(A, B, C, D, dt, E=E, name=name, **labels)
 
 
 def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
@@ -178,11 +178,24 @@ def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
     )
 
 
+def _operators(sys: MLTISystem) -> dict[str, PairedTensor]:
+    """A, B, C and D by name, and the mass matrix of a large system, whose ``E^-1 A`` is full."""
+    A, B, C, D = sys._data[:4]
+    if not (is_large(A) and isinstance(A, Pencil) and not A._mass_first):
+        return {"A": A, "B": B, "C": C, "D": D}
+    E = A._mass
+    forces = multiply(E, B)
+    if isinstance(B, Pencil) and not B._mass_first and B._mass is E:
+        forces = B._stiffness
+    return {"A": A._stiffness, "B": forces, "C": C, "D": D, "E": E}
+
+
 def save_mat(sys: SystemLike, path: PathLike) -> None:
     """Write the unfolded A, B, C, D and Ts to a MAT-file, for MATLAB's ``ss(A, B, C, D, Ts)``.
 
     Sparse tensors, and the banded ones of a large system, are written as sparse
-    matrices. `load_mat` restores shapes, labels and name, but only `save` keeps structure and
+    matrices. A large system with a mass matrix is written with its E, for ``dss`` or ``sparss``.
+    `load_mat` restores shapes, labels and name, but only `save` keeps structure and
     the parts of a joint state. The write is atomic.
 
     Examples
@@ -197,7 +210,7 @@ def save_mat(sys: SystemLike, path: PathLike) -> None:
     from scipy.io import savemat
 
     sys = require_system(sys)
-    content = {name: _as_matrix(getattr(sys, name), name, is_large(sys.A)) for name in "ABCD"}
+    content = {name: _as_matrix(T, name, is_large(sys.A)) for name, T in _operators(sys).items()}
     content["Ts"] = -1.0 if sys.dt is True else float(sys.dt)
     labels: dict[str, Any] = {"name": sys.name}
 

@@ -1,6 +1,7 @@
 """Adaptive integration with the solvers behind SciPy's `solve_ivp`."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -14,6 +15,8 @@ from mltisys.errors import ConvergenceError
 from mltisys.projection.routes import for_repeated_use, is_large
 from mltisys.simulation.signals import Pieces, Signal
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.realified import realified
+from mltisys.tensors.solvers import solver_near
 
 Law = Callable[[float, Array], Array]
 
@@ -36,13 +39,34 @@ def still_real(values: Array) -> Array:
 
 
 def _jacobian_matrix(A: PairedTensor, method: str) -> Any:
-    """A as a matrix. A large one is sparse, without its low-rank part: Newton's needs no more."""
+    """A as a matrix. A large one is sparse, without its low-rank part: Newton's needs no more.
+
+    For a large A that is not banded, such as ``E^-1 A``, there is None.
+    """
     if is_large(A) and method != "LSODA":
         bands = [part._banded() for part in A._summands() if part._low_rank() is None]
         matrices = [band[0] for band in bands if band is not None]
         if matrices and len(matrices) == len(bands):
             return sum(matrices[1:], matrices[0]).tocsc()
+        return None
     return A._unfolded(f"the Jacobian for {method}", 'method="auto" needs none.')
+
+
+def _by_shifted_solves(make: Callable[..., Any], A: PairedTensor) -> Any:
+    """A BDF or Radau solver whose Newton steps are shifted solves with its Jacobian `A`.
+
+    It asks for the factors of ``a I - c J``. The J that it is given has one entry, off the
+    diagonal, so that a and c can be read from that matrix.
+    """
+
+    def factorize(matrix: Any) -> Callable[[Array], Array]:
+        a, c = matrix[0, 0].item(), -matrix[0, 1].item()
+        solve = solver_near(A, a / c)
+        return lambda vector: solve(vector[:, None])[:, 0] / -c
+
+    solver = make(jac=sparse.csc_array(([1.0], ([0], [1])), shape=A._size))
+    solver.lu, solver.solve_lu = factorize, lambda solve, vector: solve(vector)
+    return solver
 
 
 class _Stretch(NamedTuple):
@@ -122,7 +146,7 @@ class _Integrator:
         self.matrix = None
         if method in STIFF_METHODS:
             self.matrix = matrix = _jacobian_matrix(A, method)
-            if self.is_complex:
+            if self.is_complex and matrix is not None:
                 blocks = [[matrix.real, -matrix.imag], [matrix.imag, matrix.real]]
                 is_sparse = sparse.issparse(matrix)
                 self.matrix = sparse.bmat(blocks, "csc") if is_sparse else np.block(blocks)
@@ -183,7 +207,12 @@ class _Integrator:
         if self.method == "LSODA":
             # It starts with a method for mild problems, which diverges on a longer step.
             options["first_step"] = min(stride, 1e-3 / max(self.rate * span, 1))
-        return getattr(solvers, self.method)(slope, 0, self.values, 1, max_step=stride, **options)
+        kind = getattr(solvers, self.method)
+        make = partial(kind, slope, 0, self.values, 1, max_step=stride, **options)
+        if matrix is None and self.method in STIFF_METHODS:
+            A = realified(self.A) if self.is_complex else self.A
+            return _by_shifted_solves(make, A._scaled(float(span)))
+        return make()
 
     def follow(self, stretch: _Stretch, has_law: bool) -> Iterator[Array]:
         """Yield the state at each mark."""

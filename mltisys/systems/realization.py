@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mltisys._checks import Shape, as_positive, as_scalar, is_scalar
+from mltisys.equations.mass import Mass
 from mltisys.errors import ShapeError
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, conflict, declared_modes, named_modes
@@ -65,12 +66,13 @@ def _side(value: Any, name: str, side: int, **known: Shape) -> Shape | None:
     return sides_of(value, name, **known)[side] if is_labelled(value) else None
 
 
-def _state_shape(A: Any, B: Any, C: Any) -> Shape:
+def _state_shape(A: Any, B: Any, C: Any, E: Any) -> Shape:
     if _is_blank(A):
         return (0,)
     shape = as_square(A, "A").row_shape
-    # A flat A takes its folding from B or C, and a scalar A its size too.
-    for other, side in ((B, "row_shape"), (C, "col_shape")):
+    # A flat A takes its folding from E, B or C, and a scalar A its size too.
+    mass = None if E is None or is_scalar(E) else as_square(E, "E")
+    for other, side in ((mass, "row_shape"), (B, "row_shape"), (C, "col_shape")):
         if isinstance(other, PairedTensor) and len(trim(shape)) == 1:
             folded = getattr(other, side)
             shape = folded if is_scalar(A) or math.prod(folded) == shape[0] else shape
@@ -102,14 +104,14 @@ def _check_names(*groups: Modes) -> None:
 
 
 def read_realization(
-    A: Any, B: Any, C: Any, D: Any, states: Any, inputs: Any, outputs: Any
+    A: Any, B: Any, C: Any, D: Any, states: Any, inputs: Any, outputs: Any, E: Any = None
 ) -> Realization:
     """Check and fold the arguments of `MLTISystem`."""
     if not (is_scalar(A) or is_labelled(A) or _is_blank(A)):
         A = read_tensor(A, "A")
     ends = (_side(t, "", side) for t, side in ((B, 0), (C, 1)) if isinstance(t, PairedTensor))
-    x = _declared(states, "state", _side(A, "A", 0), *ends)
-    x = x or named_modes(states, "state", _state_shape(A, B, C))
+    x = _declared(states, "state", _side(A, "A", 0), _side(E, "E", 0), *ends)
+    x = x or named_modes(states, "state", _state_shape(A, B, C, E))
     u = _declared(inputs, "input", _side(B, "B", 1, rows=x.named), _side(D, "D", 1))
     u = u or named_modes(inputs, "input", _signal_shape(B, "B", D, x))
     y = _declared(outputs, "output", _side(C, "C", 0, cols=x.named), _side(D, "D", 0))
@@ -120,4 +122,7 @@ def read_realization(
         absent = _is_blank(value) and (name == "D" or not rows.size * cols.size)
         tensors.append(read_operator(0 if absent else value, name, rows, cols))
     A, B, C, D = tensors
+    if E is not None:
+        mass = Mass(read_operator(E, "E", x, x), x.tensor_shape)
+        A, B = mass.divide(A), mass.divide(B)
     return Realization(A, B, C, D, x, u, y)

@@ -23,8 +23,8 @@ from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
-from mltisys.tensors.forms.moebius import moebius
 from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.forms.tucker import in_bases
 

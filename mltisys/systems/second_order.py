@@ -9,9 +9,7 @@ from scipy import sparse
 
 from mltisys._checks import Array, is_scalar
 from mltisys._options import is_small
-from mltisys.errors import NoSolutionError, TooLargeError
-from mltisys.kernels.commuting import full
-from mltisys.kernels.lu import equilibrated_solver
+from mltisys.equations.mass import Mass
 from mltisys.projection.routes import is_large
 from mltisys.systems.alignment import read_operator
 from mltisys.systems.realization import read_realization
@@ -23,7 +21,7 @@ from mltisys.tensors.forms.cpd import CPD
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.kron import Kron
-from mltisys.tensors.forms.low_rank import is_zero, multiple_of, zeros
+from mltisys.tensors.forms.low_rank import is_zero, zeros
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
@@ -32,38 +30,6 @@ from mltisys.tensors.shapes import pad
 
 #: A longer chain is better left sparse.
 _LONGEST_FACTOR = 4096
-_SINGULAR = "M must be invertible, but is singular; every coordinate needs a mass"
-
-
-def _inverted(matrix: Array) -> Array:
-    try:
-        return equilibrated_solver(matrix, 0)(np.eye(len(matrix)))
-    except NoSolutionError:
-        raise ValueError(_SINGULAR) from None
-
-
-def _inverse_mass(M: PairedTensor) -> PairedTensor:
-    shape = M.row_shape
-    if (multiple := multiple_of(M)) is not None:
-        if not multiple:
-            raise ValueError(_SINGULAR)
-        return Identity(shape, shape, 1 / multiple)
-    if (terms := M._terms()) is not None and len(terms) == 1:
-        return CPD(shape, shape, (tuple(_inverted(full(factor)) for factor in terms[0]),))
-    if (matrix := M._sparse()) is not None and matrix.count_nonzero() == np.count_nonzero(
-        masses := matrix.diagonal()
-    ):
-        if not masses.all():
-            raise ValueError(_SINGULAR)
-        if (masses == masses[0]).all():
-            return Identity(shape, shape, 1 / masses[0].item())
-        return Sparse(shape, shape, sparse.diags_array(1 / masses, format="csr"))
-    if is_large(M):
-        raise TooLargeError(
-            f"a large M must be a scalar, diagonal, of rank one or dense, got {M._form}, whose "
-            "inverse is full; lump the masses with mlti.diag, or pass M.unfold()"
-        )
-    return dense(_inverted(M._unfolded()), shape, shape)
 
 
 def _placed(T: PairedTensor, place: Array, order: int, as_terms: bool) -> PairedTensor:
@@ -92,10 +58,16 @@ def _joined(order: int, *parts: tuple[PairedTensor, list[list[int]]]) -> PairedT
     return reduce(add, (_placed(T, np.array(at, float), order, as_terms) for T, at in parts))
 
 
+def _position_mass(M: PairedTensor) -> PairedTensor:
+    """Any weight will do for ``q' = v``. The mass's diagonal scales q as it does v."""
+    if (matrix := M._sparse()) is None or not matrix.diagonal().all():
+        return Identity(M.row_shape, M.row_shape)
+    return Sparse(M.row_shape, M.row_shape, sparse.diags_array(matrix.diagonal(), format="csr"))
+
+
 def _companion(order: int, *operators: PairedTensor) -> tuple[PairedTensor, ...]:
-    """A, B and C from the K, D, B, C and Cv of a system of unit mass."""
-    K, D, B, C, Cv = operators
-    unit = Identity(K.row_shape, K.row_shape)
+    """A, B and C from the weight on ``q' = v`` and from K, D, B, C and Cv."""
+    unit, K, D, B, C, Cv = operators
     A = _joined(order, (unit, [[0, 1], [0, 0]]), (K, [[0, 0], [-1, 0]]), (D, [[0, 0], [0, -1]]))
     return A, _joined(order, (B, [[0], [1]])), _joined(order, (C, [[1, 0]]), (Cv, [[0, 1]]))
 
@@ -128,8 +100,8 @@ def second_order(
 
     Parameters
     ----------
-    M : PairedTensor, array_like or scalar
-        The mass, invertible. Above 1,000 coordinates: a scalar, diagonal, of rank one or dense.
+    M : PairedTensor, array_like, sparse matrix or scalar
+        The mass, invertible. One that is large and sparse is never inverted.
     D, K : PairedTensor, array_like, sparse matrix or scalar
         The damping and the stiffness.
     B, C, Cv : PairedTensor, array_like, sparse matrix or scalar
@@ -160,14 +132,23 @@ def second_order(
     if "motion" in q.names:
         raise ValueError("states labels the modes of q; the mode 'motion' is added to them")
     stiffness, damping, mass = (read_operator(value, key, q, q) for key, value in given.items())
-    inverse, order = _inverse_mass(mass), len(q.shape)
-    operators = [multiply(inverse, T) for T in (stiffness, damping, read_operator(B, "B", q, u))]
-    operators += [read_operator(C, "C", y, q), read_operator(Cv, "Cv", y, q)]
+    order, inertia, E = len(q.shape), Mass(mass, q.tensor_shape, "M"), None
+    operators = [stiffness, damping, read_operator(B, "B", q, u)]
+    if inertia.is_diagonal or inertia.factors or not is_large(mass):
+        unit: PairedTensor = Identity(mass.row_shape, mass.row_shape)
+        inverse = inertia.inverse
+        if not (inertia.is_diagonal or inertia.factors):
+            inverse = dense(inverse._unfolded(), mass.row_shape, mass.row_shape)
+        operators = [multiply(inverse, T) for T in operators]
+    else:
+        unit = _position_mass(mass)
+        E = _joined(order, (unit, [[1, 0], [0, 0]]), (mass, [[0, 0], [0, 1]]))
+    operators = [unit, *operators, read_operator(C, "C", y, q), read_operator(Cv, "Cv", y, q)]
     dynamics, forces, readings = _companion(order, *operators)
-    if order == 1 and not is_small(2 * q.size) and q.size <= _LONGEST_FACTOR:
+    if E is None and order == 1 and not is_small(2 * q.size) and q.size <= _LONGEST_FACTOR:
         factored = _companion(order, *map(_as_factor, operators))
         if factored[0]._modal() or factored[0]._factorwise():
             dynamics, forces, readings = factored
     labels = {**q.labels(), "motion": ["position", "velocity"]}
     signals = {"inputs": u.labels(), "outputs": y.labels()}
-    return MLTISystem(dynamics, forces, readings, 0, 0, states=labels, name=name, **signals)
+    return MLTISystem(dynamics, forces, readings, 0, 0, E=E, states=labels, name=name, **signals)

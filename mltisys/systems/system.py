@@ -51,6 +51,9 @@ class MLTISystem:
         ``[]`` stands for an operator without entries, as in a system without states.
     dt : float or bool
         0 for continuous time, else the sampling period, or True to leave it unspecified.
+    E : PairedTensor, array_like, sparse matrix or scalar, optional
+        An invertible mass matrix, for ``E @ dX/dt = A @ X + B @ U``. The system's `A` and `B` are
+        then ``E^-1 A`` and ``E^-1 B``; a sparse or structured E is never inverted for that.
     states, inputs, outputs : mapping or sequence, optional
         A mapping from each mode's name to its coordinates or its size, or the modes' names, or
         their sizes. By default they are the labels that the operators carry, if any.
@@ -87,6 +90,7 @@ class MLTISystem:
         D: TensorLike = 0,
         dt: float | bool = 0,
         *,
+        E: TensorLike | None = None,
         states: Labels = None,
         inputs: Labels = None,
         outputs: Labels = None,
@@ -94,7 +98,7 @@ class MLTISystem:
     ) -> None:
         if not (name is None or isinstance(name, str)):
             raise TypeError(f"name must be a string, got {name!r}")
-        data = read_realization(A, B, C, D, states, inputs, outputs)
+        data = read_realization(A, B, C, D, states, inputs, outputs, E)
         parts = ((name, data.states),) if data.states.size else ()
         vars(self).update(_data=data, _dt=read_timebase(dt), _name=name, _parts=parts)
 

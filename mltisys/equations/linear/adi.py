@@ -12,7 +12,7 @@ from mltisys.kernels.columns import fro, unit_rows
 from mltisys.projection.scaling import Scaled, scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import MAX_RANK, PairedTensor
-from mltisys.tensors.forms.moebius import moebius
+from mltisys.tensors.forms.quotients import moebius
 
 
 class Factor(NamedTuple):

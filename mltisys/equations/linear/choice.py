@@ -12,6 +12,7 @@ from mltisys.equations.linear.bartels_stewart import solve_lyapunov, solve_sylve
 from mltisys.equations.linear.modal import modal_lyapunov, on_the_boundary
 from mltisys.equations.linear.on_demand import LyapunovSolution
 from mltisys.equations.linear.tall import checked_sylvester
+from mltisys.equations.mass import Mass
 from mltisys.errors import TooLargeError, listing
 from mltisys.kernels.blas import adj
 from mltisys.linalg import is_hermitian
@@ -139,11 +140,16 @@ def _on_demand(A: PairedTensor, Q: PairedTensor, region: Region) -> PairedTensor
     )
 
 
-def _lyapunov(A: TensorLike, Q: TensorLike, region: Region, method: str) -> PairedTensor:
+def _lyapunov(
+    A: TensorLike, Q: TensorLike, E: TensorLike | None, region: Region, method: str
+) -> PairedTensor:
     as_choice(method, "method", get_args(LyapunovMethod))
     a = as_square(A, "A")
     q = as_square(Q, "Q", a.row_shape)
     a = with_labels(a, q.row_shape)
+    if E is not None:
+        mass = Mass(E, a.row_shape)
+        a, q = mass.divide(a), mass.on_both_sides(q)
     if method == "auto":
         return by_size(
             a,
@@ -171,13 +177,17 @@ def _lyapunov(A: TensorLike, Q: TensorLike, region: Region, method: str) -> Pair
     return X
 
 
-def lyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> PairedTensor:
+def lyap(
+    A: TensorLike, Q: TensorLike, *, E: TensorLike | None = None, method: LyapunovMethod = "auto"
+) -> PairedTensor:
     """Solve ``A @ X + X @ A.H + Q = 0``.
 
     Parameters
     ----------
     A : PairedTensor
     Q : PairedTensor or scalar
+    E : PairedTensor or scalar, optional
+        An invertible mass matrix, for ``A @ X @ E.H + E @ X @ A.H + Q = 0``.
     method : {"auto", "schur", "lowrank", "projection", "modewise", "modal"}
         ``"schur"`` is dense and takes any data. ``"lowrank"`` needs a stable `A` and a positive
         semidefinite `Q` of low rank, and returns a factored tensor. ``"projection"`` needs a
@@ -197,11 +207,15 @@ def lyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> Pa
     array([[0.9, 0.2],
            [0.2, 1.1]])
     """
-    return _lyapunov(A, Q, LEFT_HALF_PLANE, method)
+    return _lyapunov(A, Q, E, LEFT_HALF_PLANE, method)
 
 
-def dlyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> PairedTensor:
+def dlyap(
+    A: TensorLike, Q: TensorLike, *, E: TensorLike | None = None, method: LyapunovMethod = "auto"
+) -> PairedTensor:
     """Solve ``A @ X @ A.H - X + Q = 0`` by the methods of `lyap`.
+
+    With `E`, the term ``- X`` becomes ``- E @ X @ E.H``.
 
     Raises
     ------
@@ -213,4 +227,4 @@ def dlyap(A: TensorLike, Q: TensorLike, *, method: LyapunovMethod = "auto") -> P
     >>> mlti.dlyap(0.5, 3).unfold()
     array([[4.]])
     """
-    return _lyapunov(A, Q, UNIT_DISC, method)
+    return _lyapunov(A, Q, E, UNIT_DISC, method)

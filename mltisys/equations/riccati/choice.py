@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias, get_args
 
 from mltisys._checks import as_choice, as_count, as_positive
+from mltisys.equations.mass import Mass
 from mltisys.equations.riccati.dense import solve_dense
 from mltisys.equations.riccati.low_rank import low_rank_riccati
 from mltisys.equations.riccati.modal import modal_riccati
@@ -161,12 +163,25 @@ def arte(
     return ARTEResult(solve_riccati(problem, method, tol, maxiter, inner, initial))
 
 
+def _with_mass(
+    problem: Problem, E: Any, method: str, tol: float | None, maxiter: int | None
+) -> RiccatiResult:
+    """The plain equation for ``E^-1 A`` and ``E^-1 B`` has the solution ``E^H X E``."""
+    if E is None:
+        return RiccatiResult(solve_riccati(problem, method, tol, maxiter))
+    mass = Mass(E, problem.A.row_shape)
+    problem = replace(problem, A=mass.divide(problem.A), actuator=mass.divide(problem.actuator))
+    found = solve_riccati(problem, method, tol, maxiter)
+    return RiccatiResult(replace(found, X=mass.on_both_sides(found.X, adjoint=True)))
+
+
 def care(
     A: TensorLike,
     B: TensorLike,
     Q: TensorLike,
     R: TensorLike = 1,
     S: TensorLike | None = None,
+    E: TensorLike | None = None,
     *,
     method: Method = "auto",
     tol: float | None = None,
@@ -181,6 +196,10 @@ def care(
         Hermitian, of any sign. `R` must be invertible.
     S : PairedTensor, optional
         The cross term, of the shape of `B`.
+    E : PairedTensor or scalar, optional
+        An invertible mass matrix. The equation is then
+        ``A^H X E + E^H X A - (E^H X B + S) R^-1 (B^H X E + S^H) + Q = 0``, and the poles are those
+        of ``E^-1 (A - B gain)``.
     method, tol, maxiter
         As for `arte`.
 
@@ -200,7 +219,7 @@ def care(
     problem, multiple = Problem(A, B, Q, LEFT_HALF_PLANE, R, S), R._scalar()
     if not (is_regular(R._unfolded("R", LARGE_SCALE)) if multiple is None else multiple):
         raise ValueError("R must be invertible in continuous time, but is singular")
-    return RiccatiResult(solve_riccati(problem, method, tol, maxiter))
+    return _with_mass(problem, E, method, tol, maxiter)
 
 
 def dare(
@@ -209,6 +228,7 @@ def dare(
     Q: TensorLike,
     R: TensorLike = 1,
     S: TensorLike | None = None,
+    E: TensorLike | None = None,
     *,
     method: DiscreteMethod = "auto",
     tol: float | None = None,
@@ -216,6 +236,7 @@ def dare(
 ) -> RiccatiResult:
     """Solve ``A^H X A - X - (A^H X B + S) (R + B^H X B)^-1 (B^H X A + S^H) + Q = 0``.
 
+    With `E`, the term ``- X`` becomes ``- E^H X E``.
     The arguments and the result are those of `care`. `A` and `R` may be singular. The methods
     are the dense ones, ``"projection"`` and ``"modal"``.
 
@@ -227,4 +248,4 @@ def dare(
     """
     A, B, Q, R, S = read_coefficients(A, B, Q, R, S)
     problem = Problem(A, B, Q, UNIT_DISC, R, S)
-    return RiccatiResult(solve_riccati(problem, method, tol, maxiter))
+    return _with_mass(problem, E, method, tol, maxiter)

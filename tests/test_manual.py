@@ -17,6 +17,7 @@ EXAMPLES = {
     "quickstart": ([], r"gain: \d\.\de-(09|1\d)"),
     "paper": ([], r"55\.0299 +75\.4538 +123\.7397"),
     "heat_block": (["14"], r"simulated cost (\d\.\d\d)\d+\npredicted cost \1"),
+    "finite_elements": (["4"], r"left alone: 4\.\d+ K.*\ncontrolled: 0\.0"),
     "formation": ([], "below 64%"),
     "platoon": (["520"], "520 blocks of 1 x 2>\nstable"),
     "membrane": (["23"], "method 'modal'.*\nclosed loop: stable"),
@@ -33,6 +34,8 @@ def test_the_code_of_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeyp
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
 def test_an_example_prints_its_result_and_saves_figures(script, tmp_path, monkeypatch):
+    if "import skfem" in script.read_text():
+        pytest.importorskip("skfem")
     monkeypatch.setenv("MPLBACKEND", "Agg")
     arguments, expected = EXAMPLES[script.stem]
     run = subprocess.run(

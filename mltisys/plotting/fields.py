@@ -27,6 +27,7 @@ def _state_frames(
     select: Mapping[str, Any] | None,
     cmap: Any,
     limits: Any,
+    mesh: tuple[Any, Any],
 ) -> Frames:
     if part is None and len(response._parts) > 1:
         part = max(response._parts, key=lambda named: named[1].size)[0]
@@ -37,7 +38,7 @@ def _state_frames(
         )
     per_input = response._modes[1].as_columns().names
     return Frames(
-        selected(states.isel(time=frames), select), part or "state", cmap, limits, per_input
+        selected(states.isel(time=frames), select), part or "state", cmap, limits, per_input, mesh
     )
 
 
@@ -55,6 +56,8 @@ def plot_states(
     select: Mapping[str, Any] | None = None,
     cmap: ColormapLike | None = None,
     limits: tuple[float, float] | None = None,
+    points: ArrayLike | None = None,
+    triangles: ArrayLike | None = None,
     ax: AxesLike | None = None,
 ) -> list[Any]:
     """Draw snapshots of the state on one colour scale, with axes from its labels.
@@ -75,6 +78,10 @@ def plot_states(
     cmap : str or Colormap, optional
     limits : (float, float), optional
         The ends of the scale, to give several plots the same one.
+    points : array_like, optional
+        One or two coordinates for each node of a mesh, to draw the field on it.
+    triangles : array_like, optional
+        Three node numbers each. By default the Delaunay triangles, which fill any hole.
     ax : sequence of Axes, optional
         One per image, or one for all curves.
 
@@ -99,7 +106,8 @@ def plot_states(
             raise ValueError(f"times must lie between {grid[0]:g} and {grid[-1]:g}, got {wanted}")
         frames = np.abs(grid[:, None] - wanted).argmin(axis=0)
     titles = [f"t = {words(time)}" for time in grid[frames]]
-    return _state_frames(response, frames, part, select, cmap, limits).draw_all(titles, ax)
+    fields = _state_frames(response, frames, part, select, cmap, limits, (points, triangles))
+    return fields.draw_all(titles, ax)
 
 
 def animate(
@@ -111,6 +119,8 @@ def animate(
     select: Mapping[str, Any] | None = None,
     cmap: ColormapLike | None = None,
     limits: tuple[float, float] | None = None,
+    points: ArrayLike | None = None,
+    triangles: ArrayLike | None = None,
     ax: AxesLike | None = None,
 ) -> Any:
     """Animate the state, as `plot_states` draws it.
@@ -139,7 +149,7 @@ def animate(
 
     grid, interval = _times_of(response), 1000 / as_positive(fps, "fps")
     picked = spread(len(grid), min(len(grid), as_count(frames, "frames", 1)))
-    fields = _state_frames(response, picked, part, select, cmap, limits)
+    fields = _state_frames(response, picked, part, select, cmap, limits, (points, triangles))
     axis = panels(ax, 1, 1, (4, 3.4))[0]
     artist = fields.draw(axis, 0)
     fields.add_colourbar(artist, [axis])

@@ -17,6 +17,7 @@ from mltisys.plotting.common import (
     require_axes,
     words,
 )
+from mltisys.plotting.meshes import read_mesh
 
 MAX_PANELS = 20
 
@@ -33,12 +34,24 @@ class Frames:
     """Fields of at most two modes along a last axis, and the one scale that they share."""
 
     def __init__(
-        self, array: xr.DataArray, label: str, cmap: Any, limits: Any, sliced: Sequence[str] = ()
+        self,
+        array: xr.DataArray,
+        label: str,
+        cmap: Any,
+        limits: Any,
+        sliced: Sequence[str] = (),
+        mesh: tuple[Any, Any] = (None, None),
     ) -> None:
         if not array.size:
             raise ValueError(f"there is no {label} to draw: it is empty")
         modes = array.dims[:-1]
         shown = [d for d in modes if array.sizes[d] > 1 and d not in sliced][:2] or list(modes[:1])
+        self.mesh, self.triangulation = read_mesh(*mesh, array), None
+        if self.mesh:
+            shown, self.triangulation = [self.mesh.mode], self.mesh.triangulation
+        if self.mesh and self.triangulation is None:
+            x = self.mesh.points[:, 0]
+            array = array.assign_coords({self.mesh.mode: x}).isel({self.mesh.mode: np.argsort(x)})
         strides = _strides(array, modes, 2e6)
         coarse = array.isel(strides)
         sizes = np.abs(coarse[..., :1].values)
@@ -50,7 +63,7 @@ class Frames:
         )
         array = array.isel(cut)
         array = array.assign_coords({dim: array[dim] for dim in shown})
-        array = array.isel(_strides(array, shown, 1e6)).compute()
+        array = array.isel({} if self.mesh else _strides(array, shown, 1e6)).compute()
         if np.iscomplexobj(array.values):
             array, label = abs(array), f"|{label}|"
         self.array, self.label = array, f"{label} at {where}" if where else label
@@ -70,13 +83,15 @@ class Frames:
 
     @property
     def is_image(self) -> bool:
-        return self.array.ndim == 3
+        return self.array.ndim == 3 or self.triangulation is not None
 
     def _positions(self, ax_axis: Any, mode: int) -> Array:
         """Label one axis, and return where the entries go along it."""
         dim = self.array.dims[mode]
         coords = self.array[dim].values
-        ax_axis.set_label_text(str(dim), **LITERAL)
+        ax_axis.set_label_text("x" if self.mesh else str(dim), **LITERAL)
+        if self.mesh:
+            return coords
         if coords.dtype.kind in "iuf":
             steps = np.diff(coords.astype(float))
             if (steps > 0).all() or (steps < 0).all():
@@ -91,9 +106,12 @@ class Frames:
         return self.array.values[..., frame].T
 
     def draw(self, ax: Any, frame: int, **style: Any) -> Any:
+        scale = {"vmin": self.low, "vmax": self.high, "cmap": self.cmap}
+        if self.triangulation is not None:
+            ax.set(xlabel="x", ylabel="y", aspect="equal", xmargin=0, ymargin=0)
+            return ax.tripcolor(self.triangulation, self.values(frame), shading="gouraud", **scale)
         x = self._positions(ax.xaxis, 0)
         if self.is_image:
-            scale = {"vmin": self.low, "vmax": self.high, "cmap": self.cmap}
             y = self._positions(ax.yaxis, 1)
             return ax.pcolormesh(x, y, self.values(frame), shading="nearest", **scale)
         margin = 0.05 * (self.high - self.low) or 1.0

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mltisys.errors import ShapeError
 from mltisys.plotting.common import (
@@ -63,6 +64,8 @@ def plot_operator(
     select: Mapping[str, Any] | None = None,
     cmap: ColormapLike | None = None,
     limits: tuple[float, float] | None = None,
+    points: ArrayLike | None = None,
+    triangles: ArrayLike | None = None,
     ax: AxesLike | None = None,
 ) -> list[Any]:
     """Draw an operator as fields: a gain or C by rows, and B, A or an estimator gain by columns.
@@ -75,7 +78,7 @@ def plot_operator(
     select : mapping, optional
         Labels that pick the fields or cut them; column modes end in ``_in``. Of more than 20
         fields, 20 evenly spread ones are drawn.
-    cmap, limits, ax
+    cmap, limits, points, triangles, ax
         As for `plot_states`.
 
     Examples
@@ -107,4 +110,5 @@ def plot_operator(
         array = labelled(applied(oriented, units), axes, "entry")
     places = (np.unravel_index(k, other.shape, order="F") for k in chosen)
     titles = [entry_name(numbers, dict(zip(other.names, place))) for place in places]
-    return Frames(selected(array, cuts), label, cmap, limits).draw_all(titles, ax)
+    frames = Frames(selected(array, cuts), label, cmap, limits, mesh=(points, triangles))
+    return frames.draw_all(titles, ax)

@@ -9,7 +9,15 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from tests.benchmarks import accuracy, any_weight, decoupled, dense, modewise, structured
+from tests.benchmarks import (
+    accuracy,
+    any_weight,
+    decoupled,
+    dense,
+    finite_elements,
+    modewise,
+    structured,
+)
 
 SUITES = {
     "accuracy": accuracy.riccati,
@@ -18,6 +26,7 @@ SUITES = {
     "condition": dense.condition,
     "lqr": structured.regulator,
     "simulation": structured.simulation,
+    "elements": finite_elements.regulator,
     "million": modewise.million,
     "pymor": modewise.against_pymor,
     "grids": modewise.any_grid,

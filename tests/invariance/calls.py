@@ -333,7 +333,7 @@ def step_response(c):
 def step_info(c):
     info = mlti.step_info(c.sys.to_real() if c.sys.dtype.kind == "c" else c.sys)
     return {
-        "rise": info.RiseTime.values * c.rate,
+        "rise": info.RiseTime.fillna(0).values * c.rate,
         "settling": info.SettlingTime.values * c.rate,
         "peak": info.Peak.values * c.u / c.y,
     }

@@ -81,6 +81,8 @@ class Space:
         self._smooth = system.A._shifted_solver(0.0) if weighted else None
         self.A, self.sketches = np.zeros((0, 0), dtype), np.zeros((2, buckets, 0), dtype)
         self.history: list[float] = []
+        #: The tolerance that rounding kept out of reach, and the residual that it left.
+        self._floor = math.inf, 0.0
         spectrum = system.A._eigvals() if spectrum is None else spectrum
         #: Poles that matter beside the projection's own, such as those of parts out of reach.
         self.poles = np.zeros(0, complex) if spectrum is None else extremes(spectrum, system.region)
@@ -210,10 +212,15 @@ class Space:
                 bar.update()
         return 0.0
 
-    @staticmethod
-    def _is_at_floor(history: list[float], tol: float) -> bool:
-        """Whether rounding has stopped all progress close to the goal."""
-        return len(history) > 6 and 100 * max(tol, 1e-11) > history[-1] > 0.5 * min(history[:-6])
+    def _is_at_floor(self, history: list[float], tol: float) -> bool:
+        """Whether rounding has stopped all progress close to the goal, now or in an earlier run."""
+        (missed, floor), size = self._floor, history[-1]
+        if tol >= missed and size <= 3 * floor:
+            return True
+        if len(history) > 6 and max(100 * tol, 1e-9, 3 * floor) > size > 0.5 * min(history[:-6]):
+            self._floor = tol, size
+            return True
+        return False
 
     def _require_hope(self, history: list[float], tol: float, maxiter: int | None) -> None:
         """Give up once the space is full, or at this pace would be long before it is done."""

@@ -101,6 +101,19 @@ def test_a_large_controller_stays_structured_and_estimates_the_field(structured,
     assert list(run.final_state_of("pi_integrators").zone) == ["a", "b"]
 
 
+def test_very_slow_integrators_do_not_fill_the_space_with_rounding_errors(structured):
+    m = 40
+    x = (np.arange(m) + 0.5) * 0.3 / m
+    A = mlti.laplacian(x, x, boundary="neumann", coefficient=1e-4) - 1e-3 * mlti.eye((m, m))
+    zones = [np.outer(x < 0.1, x < 0.2), np.outer(x > 0.2, x > 0.1)]
+    B, C = mlti.from_columns(zones) / 500, mlti.from_rows(zones) / zones[0].sum()
+    design = mlti.lqr(A, B, 1 / m**2, 1, integral_action=C, QI=1e-12)
+    # The integrators' block of the equation says that their gain is a root of QI / R.
+    gain = design.K.unfold()[:, -2:]
+    assert_close(gain.T @ gain, 1e-12 * np.eye(2), 1e-6)
+    assert len(design.history) < 60
+
+
 LAGS = -np.diag([1.0, 2, 3])
 UNHOLDABLE = {
     "2 of them and only 1 input.*averages": (LAGS, np.ones((3, 1)), np.eye(2, 3)),

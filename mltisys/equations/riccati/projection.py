@@ -169,11 +169,14 @@ def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) 
     projection, tol = _Projection(problem, B, R), tol or _TOLERANCE
     space, level = projection.space, tol
     space.converge(max(level, 1e-4), maxiter=maxiter)
-    K, error = np.zeros(B.shape[::-1]), 0.0
+    K, error, best = np.zeros(B.shape[::-1]), 0.0, np.inf
     while len(space.A):
-        space.converge(level, projection.rough_loop, maxiter=maxiter)
+        residual = space.converge(level, projection.rough_loop, maxiter=maxiter)
         K, error = projection.gain()
-        size = len(space.A)
+        if error > best / 2 and residual > level:
+            # Rounding limits the space, and more of it has not helped the gain.
+            break
+        size, best = len(space.A), min(best, error)
         level = level if error <= 10 * tol else level * max(tol / error, 1e-4)
         space.converge(level, projection.rough_loop, maxiter=maxiter)
         if len(space.A) == size:

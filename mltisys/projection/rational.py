@@ -87,7 +87,9 @@ class Space:
         #: Poles that matter beside the projection's own, such as those of parts out of reach.
         self.poles = np.zeros(0, complex) if spectrum is None else extremes(spectrum, system.region)
         self.knows_poles = spectrum is not None
-        self.add(beside(selection(n, whole), known, self.ports))
+        # The masks cover the large groups alone, so the small ones must not pass through them.
+        self.add(selection(n, whole), whole=True)
+        self.add(beside(known, self.ports))
         self._ports = times(self.V.conj().T, self.ports)
 
     @property
@@ -98,13 +100,13 @@ class Space:
         """``V^H columns``."""
         return times(self.V.T, columns.conj()).conj()
 
-    def add(self, columns: Array) -> int:
+    def add(self, columns: Array, whole: bool = False) -> int:
         """Add what is new in `columns`, and say how many vectors that took."""
         old, basis = self.basis.count, self.basis
         if np.iscomplexobj(columns) and np.isrealobj(basis.rows):
             columns = beside(columns.real, columns.imag)
         for column in columns.T:
-            for mask in self.masks:
+            for mask in [None] if whole else self.masks:
                 if basis.count < len(basis.rows):
                     basis.absorb(column if mask is None else column * mask)
         if (k := basis.count) > old:

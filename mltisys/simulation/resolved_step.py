@@ -40,7 +40,9 @@ def _reduced(sys: MLTISystem) -> MLTISystem:
         with suppress(ConvergenceError, TooLargeError):
             system = scaled_for(sys.A, sys.B, sys._region)
             B = system.inward(sys.B._unfolded())
-            space = reach_of(system, B, 1e-9)[0]
+            space, residual = reach_of(system, B, 1e-9)
+            if residual > 1e-7:
+                return sys
             C = sys.C._apply(system.outward(space.V))
             return MLTISystem(space.A, space.restricted(B), C, sys.D._unfolded(), sys.dt)
     return sys

@@ -9,6 +9,8 @@ import xarray as xr
 from scipy import linalg, sparse
 
 import mltisys as mlti
+from mltisys.projection.rational import reach_of
+from mltisys.projection.scaling import scaled_for
 from tests import models
 from tests.helpers import assert_close, assert_same_set, draw, matrices, system
 
@@ -101,17 +103,34 @@ def test_a_large_controller_stays_structured_and_estimates_the_field(structured,
     assert list(run.final_state_of("pi_integrators").zone) == ["a", "b"]
 
 
+def test_the_loop_of_two_fields_and_integrators_can_be_projected(request):
+    sys = plate(0)
+    loop = mlti.feedback(mlti.series(mlti.lqg(sys, 1, 0.1, 1, 0.01, 2, np.eye(2, 3)), sys))
+    unfolded = mlti.ss(*matrices(loop))
+    peaks, values = mlti.step_info(unfolded).Peak.values, mlti.hsvd(unfolded)[:4]
+    request.getfixturevalue("structured")
+    loop = mlti.feedback(mlti.series(mlti.lqg(sys, 1, 0.1, 1, 0.01, 2, np.eye(2, 3)), sys))
+    assert_close(mlti.step_info(loop).Peak.values, peaks, 1e-6)
+    assert_close(mlti.hsvd(loop)[:4], values, 1e-6)
+    scaled = scaled_for(loop.A, loop.B, loop._region)
+    assert reach_of(scaled, scaled.inward(loop.B.unfold()), 1e-9)[1] < 1e-8
+
+
 def test_very_slow_integrators_do_not_fill_the_space_with_rounding_errors(structured):
-    m = 40
+    """An aluminium plate in SI units, with nine zones and sixteen sensors."""
+    m, capacity = 42, 2700 * 900 * 0.01
     x = (np.arange(m) + 0.5) * 0.3 / m
-    A = mlti.laplacian(x, x, boundary="neumann", coefficient=1e-4) - 1e-3 * mlti.eye((m, m))
-    zones = [np.outer(x < 0.1, x < 0.2), np.outer(x > 0.2, x > 0.1)]
-    B, C = mlti.from_columns(zones) / 500, mlti.from_rows(zones) / zones[0].sum()
-    design = mlti.lqr(A, B, 1 / m**2, 1, integral_action=C, QI=1e-12)
+    A = mlti.laplacian(x, x, boundary="neumann", coefficient=237 / 2700 / 900)
+    zones, points = [x // 0.1 == k for k in range(3)], np.eye(m)[m * np.array([1, 3, 5, 7]) // 8]
+    B = mlti.from_columns([np.outer(a, b) for a in zones for b in zones]) / (0.01 * capacity)
+    means = (points[1:] + points[:-1]) / 2
+    C = mlti.from_rows([np.outer(a, b) for a in means for b in means])
+    A = A - 20 / capacity * mlti.eye((m, m))
+    design = mlti.lqr(A, B, 1 / m**2, 1, integral_action=C, QI=1e-12, maxiter=45)
     # The integrators' block of the equation says that their gain is a root of QI / R.
-    gain = design.K.unfold()[:, -2:]
-    assert_close(gain.T @ gain, 1e-12 * np.eye(2), 1e-6)
-    assert len(design.history) < 60
+    gain = design.K.unfold()[:, -9:]
+    assert_close(gain.T @ gain, 1e-12 * np.eye(9), 1e-6)
+    assert len(design.history) < 40
 
 
 LAGS = -np.diag([1.0, 2, 3])

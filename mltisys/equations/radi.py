@@ -17,7 +17,7 @@ from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import beside, fro, rough_basis, selection, times
-from mltisys.kernels.lu import keeping_factors, kept_shifts
+from mltisys.kernels.lu import factored_near, keeping_factors
 from mltisys.kernels.units import group_norms
 from mltisys.projection.scaling import Scaled
 from mltisys.tensors.base import PairedTensor
@@ -29,14 +29,6 @@ def _surviving(values: Array, shifts: Sequence[complex]) -> Array:
     """The factor by which steps with these `shifts` shrink a mode at each of `values`."""
     column, row = values[:, None], np.array(shifts, complex)
     return np.prod(np.abs(column - row) / (np.abs(column + row.conj()) + 1e-300), axis=1)
-
-
-def _factored_near(shift: complex, idle: int) -> complex:
-    """`shift`, or one that does nearly as well and whose sparse factors are at hand."""
-    if idle > 1 or not (shifts := [-kept for kept in kept_shifts() if kept.real > 0]):
-        return shift
-    left = [_surviving(np.array([shift]), [other])[0] for other in shifts]
-    return shifts[np.argmin(left)] if min(left) < 0.35 else shift
 
 
 @dataclass
@@ -157,7 +149,9 @@ class Radi:
 
     def step(self) -> None:
         """Take one step, or two with a conjugate pair of shifts."""
-        shift = _factored_near(self._shift(), self._idle)
+        shift = self._shift()
+        if self._idle < 2:
+            shift = -factored_near(-shift)
         self.slowest = min(self.slowest, -shift.real)
         self._shifts.append(shift)
         try:
@@ -201,9 +195,9 @@ def iterate(radi: Radi, tol: float, maxiter: int, is_done: Callable[[], bool]) -
     with progress("low-rank solver") as bar, np.errstate(all="ignore"), keeping_factors():
         while history[-1] and not (history[-1] <= tol * start and is_done()):
             # At the pace of the last steps, would three times as many as are left suffice?
-            hopeless = len(history) > 60 and min(history) > tol * start * (
-                min(history[:-40]) / min(history)
-            ) ** (3 * (maxiter - len(history)) / 40)
+            pace = min(history) / min(history[:-40] or history)
+            reach = min(history) * pace ** (3 * max(maxiter - len(history), 0) / 40)
+            hopeless = len(history) > 60 and reach > tol * start
             if hopeless or len(history) > maxiter or not history[-1] < 1e20 * start:
                 raise failure("Lightly damped modes slow it down; raise maxiter or tol")
             try:

@@ -182,16 +182,25 @@ _kept: ContextVar[dict[tuple[int, int, complex], _Kept] | None] = ContextVar("ke
 @contextmanager
 def keeping_factors() -> Iterator[None]:
     """Within the block, keep the latest sparse factorizations, up to half the size limit."""
-    token = _kept.set({})
+    token = _kept.set({} if (outer := _kept.get()) is None else outer)
     try:
         yield
     finally:
         _kept.reset(token)
 
 
-def kept_shifts() -> set[complex]:
-    """The shifts at which a sparse solve needs no new factorization."""
-    return {shift for *_, shift in _kept.get() or ()}
+def factored_near(shift: complex) -> complex:
+    """`shift`, in the right half-plane, or a close one whose sparse factors are kept.
+
+    The Cayley transform of the substitute still halves the mode that `shift` would remove.
+    """
+    left = {
+        other: abs(shift - other) / abs(shift + other.conjugate())
+        for *_, other in _kept.get() or ()
+        if other.real > 0
+    }
+    best = min(left, key=left.__getitem__, default=shift)
+    return best if left.get(best, 1) < 0.5 else shift
 
 
 def sparse_solver(unfolding: Any, shift: complex, mass: Any = None) -> Solver:

@@ -16,7 +16,7 @@ from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.columns import beside, fro, real_span, rough_basis, times
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.lu import Solver, factored_near, keeping_factors
 from mltisys.kernels.schur import reorder_schur, triangular_schur
 from mltisys.projection.krylov import Krylov, deflate
 from mltisys.projection.scaling import Scaled
@@ -120,7 +120,8 @@ class Search:
             pole, weight = 1 / zero.conjugate(), 1 / abs(zero)
         else:
             zero = complex(-max(abs(value.real), 1e-6 * self.pace(value)), value.imag)
-            pole, weight = -zero.conjugate(), 1.0
+            pole, weight = complex(factored_near(-zero.conjugate())), 1.0
+            zero = -pole.conjugate()
         self.duration -= 1 / float(self.region.excess(np.array(zero)))
         solve, gap = self.solver(pole), pole - zero
         iterates = []
@@ -247,6 +248,7 @@ class Search:
         return True
 
     def run(self) -> Array:
-        while not self.is_clear():
-            pass
+        with keeping_factors():
+            while not self.is_clear():
+                pass
         return self.basis

@@ -11,6 +11,7 @@ from mltisys.equations.riccati.results import Solution
 from mltisys.errors import NoSolutionError, listing
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import fro
+from mltisys.kernels.lu import keeping_factors
 from mltisys.kernels.triangular import SchurForm
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.observability import hidden_modes
@@ -94,6 +95,8 @@ def _standard_form(
     return None if F is None else (A, B, F, adj(root), offset)
 
 
+# The search for unstable modes and the iteration need much the same shifts.
+@keeping_factors()
 def low_rank_riccati(
     problem: Problem, expand: bool, tol: float | None, maxiter: int | None
 ) -> Solution | None:

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.lu import (
     Solver,
@@ -129,8 +129,13 @@ def moebius(A: PairedTensor, a: complex, b: complex, c: complex, d: complex) -> 
 def _lasting_adjoint(tensor: PairedTensor) -> PairedTensor:
     """The adjoint, as the same object every time, so that its factorization is kept."""
     if "adjoint" not in tensor._known:
-        tensor._known["adjoint"] = tensor.H
-    return tensor._known["adjoint"]
+        adjoint, matrix = tensor.H, tensor._sparse()
+        # Assembly may leave a mass matrix Hermitian but for its last digit.
+        same = (
+            matrix is not None and not (abs(adjoint._sparse() - matrix) > 4 * EPS * abs(matrix)).nnz
+        )
+        tensor._known["adjoint"] = None if same else adjoint
+    return tensor._known["adjoint"] or tensor
 
 
 def _row_sizes(matrix: Any) -> Array:

@@ -33,3 +33,11 @@ def plate(m, grading=1.0, velocity=0.0, cooling=1.0):
     A = assembled(-0.05 * slopes.transpose(0, 2, 1) @ slopes - velocity * slopes[:, :1] / 3)
     B, C = spots((0.3, 0.3), (0.7, 0.4)), spots((0.5, 0.7), (0.6, 0.5), (0.25, 0.4)).T
     return E, A - cooling * E, 10 * B, 100 * C
+
+
+def line_elements(m, grading=3.0):
+    """The stiffness and the mass of linear elements on the unit interval, with fixed ends."""
+    h = np.geomspace(1, grading, m + 1)
+    h /= h.sum()
+    jumps = np.eye(m + 1, m) - np.eye(m + 1, m, k=-1)
+    return jumps.T / h @ jumps, (abs(jumps).T * h @ abs(jumps) + np.diag(h[1:] + h[:-1])) / 6

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 import mltisys as mlti
 from mltisys.kernels import lu
 from tests.helpers import draw
-from tests.meshes import plate
+from tests.meshes import line_elements, plate
 from tests.models import DATA
 
 
@@ -22,13 +22,6 @@ def twins(m=12, **options):
     E, A, B, C = plate(m, **options)
     divided = (np.linalg.solve(E.toarray(), M) for M in (A.toarray(), B))
     return mlti.ss(A, B, C, E=E), mlti.ss(*divided, C), E
-
-
-def line_elements(m):
-    """The stiffness and the mass of linear elements of growing length."""
-    h = np.geomspace(1, 3, m + 1) / (2 * m)
-    jumps = np.eye(m + 1, m) - np.eye(m + 1, m, k=-1)
-    return jumps.T / h @ jumps, (abs(jumps).T * h @ abs(jumps) + np.diag(h[1:] + h[:-1])) / 6
 
 
 MASSES = {

@@ -11,7 +11,15 @@ import mltisys as mlti
 from tests.invariance.plants import times
 
 
+def _with_mass(part):
+    E = reduce(np.kron, part.masses[::-1])
+    A = np.where(E != 0, E @ part.matrix, 0)
+    return mlti.ss(sparse.csr_array(A), 0, 0, E=sparse.csr_array(E), states=part.shape).A
+
+
 def _natural(part):
+    if part.masses:
+        return _with_mass(part)
     return mlti.cp(part.terms) if len(part.shape) > 1 else mlti.paired(part.matrix)
 
 
@@ -83,6 +91,8 @@ def _rescaled(part, factor, grading, rate, before, after):
     scale = factor * np.repeat(last, part.size // len(last))
     terms = [(*term[:-1], term[-1] * (last[:, None] / last)) for term in part.terms]
     B, C = part.B * scale[:, None] * (rate / before), part.C / scale * after
+    if part.masses:
+        part = replace(part, masses=(*part.masses[:-1], part.masses[-1] * (last[:, None] / last)))
     return replace(part, terms=times(terms, rate), B=B, C=C, D=part.D * (after / before)), scale
 
 

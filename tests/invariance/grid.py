@@ -42,6 +42,7 @@ def _applies(case):
     return (
         clock in call.clocks
         and (clock in call.large if case.side != "dense" else case.change != "none")
+        and not (case.side == "modewise" and case.plant.startswith("elements"))
         and (case.side != "modewise" or ("-bare-" in case.plant and change.keeps_form))
         and not (
             plants.FINE and case.side != "dense" and (change.flattened or case.change == "dense")

@@ -10,6 +10,7 @@ from scipy import linalg
 
 import mltisys as mlti
 from tests import models
+from tests.meshes import line_elements
 from tests.models import spot
 
 #: The sampling period. The slowest poles of all fields are of order 1.
@@ -27,6 +28,8 @@ class Part:
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
+    #: One factor per mode of a mass matrix E, if A is to be entered as ``E^-1 (E A)``.
+    masses: tuple = ()
 
     @property
     def shape(self):
@@ -78,6 +81,12 @@ def _stretched(m, ratio):
     return -0.05 * (jumps.T / gaps) @ jumps / widths[:, None]
 
 
+def _elements():
+    """The stiffness and the mass of linear elements along each of two graded axes."""
+    sizes = (39, 27) if FINE else (12, 9)
+    return [line_elements(m, ratio) for m, ratio in zip(sizes, (100, 10))]
+
+
 def _plus(matrix, number):
     return matrix + number * np.eye(len(matrix))
 
@@ -97,6 +106,7 @@ FIELDS = {
     "stretched": lambda: _kron_sum(_stretched(13 if FINE else 12, 100), _stretched(9, 10)),
     "unstable": lambda: _kron_sum(_plus(line(13), 1.4), line(9)),
     "complex": lambda: _kron_sum((1 + 0.4j) * line(13 if FINE else 12, 0.1), _plus(line(9), 0.3j)),
+    "elements": lambda: _kron_sum(*(-0.05 * np.linalg.solve(M, K) for K, M in _elements())),
 }
 
 
@@ -110,7 +120,8 @@ def _field(kind, inputs, outputs):
         B, C = np.vstack([0 * B, B]), np.hstack([C, 0 * C])
     if kind == "complex":
         B, C = B * np.exp(0.01j * np.arange(len(B)))[:, None], C * np.exp(-0.5j)
-    part = Part("field", terms, B, C, np.zeros((outputs, inputs)))
+    masses = tuple(M for _, M in _elements()) if kind == "elements" else ()
+    part = Part("field", terms, B, C, np.zeros((outputs, inputs)), masses)
     return replace(part, C=C / abs(C[0] @ np.linalg.solve(part.matrix, B[:, 0])))
 
 
@@ -134,7 +145,7 @@ def _sampled(part, kind):
         terms = (first, *others)
     else:
         terms = (tuple(linalg.expm(PERIOD * term[k]) for k, term in enumerate(part.terms)),)
-    return replace(part, terms=terms, B=PERIOD * part.B)
+    return replace(part, terms=terms, B=PERIOD * part.B, masses=())
 
 
 def _plant(kind, setting, dt):
@@ -157,7 +168,10 @@ PLANTS = {
     for setting in ("bare", "actuator", "sensor", "loop")
     for clock, dt in (("continuous", 0), ("sampled", PERIOD))
     # On the fine grid Euler's method is unstable.
-    if not (FINE and dt and kind == "membrane") and kind != "resonant"
+    if not (FINE and dt and kind == "membrane")
+    # Sampled, the elements are one more stretched grid; the calls sample them with their mass.
+    and not (dt and kind == "elements")
+    and kind != "resonant"
 }
 #: Only decoupling serves this one, so it joins the grid for the calls and changes that keep that.
 RESONANT = cache(partial(_plant, "resonant", "bare", 0))

@@ -45,11 +45,11 @@ from mltisys.plotting.fields import animate, plot_states
 from mltisys.plotting.frequency import plot_bode, plot_singular_values
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
+from mltisys.simulation.loops.simulate import simulate
 from mltisys.simulation.responses import (
     forced_response,
     impulse_response,
     initial_response,
-    simulate,
     step_response,
 )
 from mltisys.simulation.result import TimeResponse

@@ -105,7 +105,13 @@ def plot_responses(
     require_axes(axes, len(kinds))
     for axis, kind, row in zip(axes, kinds, arrays):
         for number, ((label, response), array) in enumerate(zip(items, row)):
-            artists += _draw(axis, array, label, number, response._discrete)
+            artists += _draw(
+                axis,
+                array,
+                label,
+                number,
+                response._discrete or (response._held and kind == "inputs"),
+            )
         axis.set_ylabel(kind)
         axis.grid(alpha=0.3)
         legend(axis)

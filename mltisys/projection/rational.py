@@ -96,6 +96,11 @@ class Space:
     def V(self) -> Array:
         return self.basis.rows[: self.basis.count].T
 
+    @property
+    def leak(self) -> Array:
+        """A short map from coordinates to their residual, or if weighted to its error, in norm."""
+        return self.sketches[1] - self.sketches[0] @ self.A
+
     def restricted(self, columns: Array) -> Array:
         """``V^H columns``."""
         return times(self.V.T, columns.conj()).conj()
@@ -170,7 +175,7 @@ class Space:
         if self._smooth is not None:
             slow = self.system.rates.slow
             states = states * np.sqrt(slow * (slow + np.abs(points)))[:, None, None]
-        residuals = (self.sketches[1] - self.sketches[0] @ self.A) @ states
+        residuals = self.leak @ states
         terms = np.abs(self.sketches[1]) + 0.03 * np.abs(self.sketches[0]) @ np.abs(self.A)
         noise = 1e-14 * np.linalg.norm(terms @ np.abs(states), axis=(1, 2))
         sizes = np.linalg.norm(residuals, axis=(1, 2))

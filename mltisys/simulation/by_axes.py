@@ -14,8 +14,6 @@ from mltisys.simulation.run import Record, Settings
 from mltisys.systems.by_axes import reduced_system, reducible
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.factored import Factored
-from mltisys.tensors.forms.tucker import from_factored
 
 #: Runs a system from initial states, as (traces, entries), with a gain to record.
 Experiment: TypeAlias = Callable[
@@ -45,15 +43,13 @@ def _error(small: Reduction, sys: MLTISystem, record: Record, rtol: float) -> fl
 
 def at_least_cost(
     sys: MLTISystem,
-    initial: Array | Factored,
+    state: PairedTensor,
     how: Settings,
     experiment: Experiment,
     driven: bool,
     gain: PairedTensor | None = None,
 ) -> tuple[Array, Record]:
-    """Run the `experiment` from one `initial` state, in a basis per axis if that pays."""
-    start = initial if isinstance(initial, Factored) else Factored((), initial.T)
-    state = from_factored(start, sys.A.row_shape)
+    """Run the `experiment` from one `state`, in a basis per axis if that pays."""
 
     def job(small: Reduction) -> tuple[tuple[Array, Record], float] | None:
         if not small.A._size[0]:
@@ -73,4 +69,4 @@ def at_least_cost(
         fields = [state, *[sys.B] * driven]
         if found := by_axes(plant, job, fields, tol=how.rtol / 15, cut=math.inf):
             return found
-    return experiment(sys, start.expanded().T, how, gain)
+    return experiment(sys, state._unfolded("the state").T, how, gain)

@@ -16,6 +16,30 @@ from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.modal import Modal
 
 
+class Stepper:
+    """Steps a dense system under inputs that are polynomials of so many `terms`."""
+
+    def __init__(
+        self,
+        A: Array,
+        B: Array,
+        terms: int,
+        exponential: Callable[[Array], Array] = matrix_exponential,
+    ) -> None:
+        @lru_cache(maxsize=int(np.clip(2**24 // (A.size + 1), 2, 256)))
+        def matrices(step: float) -> tuple[Array, Array]:
+            transition, responses = hold_matrices(A, B, step, terms, exponential)
+            return transition.T, np.array([response.T for response in responses])
+
+        self._matrices, self._terms = matrices, terms
+
+    def __call__(self, states: Array, step: float, coefficients: Array) -> Array:
+        """The `states`, as (traces, n), after a step with these (powers, traces, inputs)."""
+        transition, responses = self._matrices(step)
+        states = states @ transition
+        return states + (coefficients @ responses).sum(axis=0) if self._terms else states
+
+
 def dense_steps(
     A: Array,
     B: Array,
@@ -24,18 +48,9 @@ def dense_steps(
     exponential: Callable[[Array], Array] = matrix_exponential,
 ) -> Iterator[Array]:
     """The `states`, as (traces, n), after each of the pieces."""
-    terms = pieces.coefficients.shape[1]
-
-    @lru_cache(maxsize=int(np.clip(2**24 // (A.size + 1), 2, 256)))
-    def matrices(step: float) -> tuple[Array, Array]:
-        transition, responses = hold_matrices(A, B, step, terms, exponential)
-        return transition.T, np.array([response.T for response in responses])
-
+    stepper = Stepper(A, B, pieces.coefficients.shape[1], exponential)
     for step, coefficients in zip(pieces.steps, pieces.coefficients):
-        transition, responses = matrices(step)
-        states = states @ transition
-        if terms:
-            states = states + (coefficients @ responses).sum(axis=0)
+        states = stepper(states, step, coefficients)
         yield states
 
 

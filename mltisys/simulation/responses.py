@@ -2,72 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, as_scalar, is_scalar, read_only
+from mltisys._checks import Array, read_only
 from mltisys._options import require_fit
 from mltisys.errors import warn
 from mltisys.linalg import norm
+from mltisys.simulation.arguments import SignalLike, StateLike, either, read_initial
 from mltisys.simulation.by_axes import at_least_cost
 from mltisys.simulation.horizon import on_default_times
 from mltisys.simulation.result import TimeResponse
 from mltisys.simulation.run import Record, Settings, run
 from mltisys.simulation.signals import Signal, constant, read_inputs
 from mltisys.simulation.timegrid import read_times, sample_numbers
-from mltisys.systems.alignment import read_operator, read_signal
-from mltisys.systems.by_axes import reducible
-from mltisys.systems.interconnect import state_feedback
-from mltisys.systems.lazy import unread_field
-from mltisys.systems.operands import is_system, require_system
+from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, named_parts
-from mltisys.tensors.aliases import FieldLike, TensorLike
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.factored import Factored
-from mltisys.tensors.separable import SeparableField, fitted, separable
-
-#: A state, or a mapping from the names of parts of a joint state to theirs.
-StateLike: TypeAlias = FieldLike | Mapping[str, FieldLike]
-#: A constant, samples with time as the last axis, or a function of time.
-SignalLike: TypeAlias = FieldLike | Callable[[float], FieldLike]
-#: A feedback law ``f(t, X)``.
-LawLike: TypeAlias = Callable[[float, Array], FieldLike]
-
-
-def _either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
-    """An argument, which may have come under python-control's short name."""
-    if alias is None:
-        return value
-    if not (value is None or (name != "timepts" and is_scalar(value) and value == 0)):
-        raise TypeError(f"{name} and {alias_name} are the same argument; give one of them")
-    return alias
-
-
-def _initial(sys: MLTISystem, value: Any, alias: Any) -> Array | Factored:
-    """The initial state: as one trace, or factored if it came so or is a number on a grid."""
-    value, modes = _either(value, "initial_state", alias, "X0"), sys._data.states
-    if isinstance(value, Mapping):
-        parts = dict(named_parts(sys._parts))
-        if unknown := [name for name in value if name not in parts]:
-            raise ValueError(
-                f"initial_state names {unknown}, but the state's parts are {list(parts)}"
-            )
-        if len(parts) != 1:
-            pieces = [
-                read_signal(value.get(n, 0), f"initial_state[{n!r}]", m) for n, m in parts.items()
-            ]
-            return np.concatenate([np.zeros(0), *pieces])[None]
-        value, modes = next(iter(value.values()), 0), next(iter(parts.values()))
-    if is_scalar(value) and reducible(sys):
-        value = as_scalar(value, "initial_state") * separable(*map(np.ones, modes.shape))
-    field = value if isinstance(value, SeparableField) else unread_field(value)
-    if field is not None and (field is value or getattr(field.shape, "names", ()) == modes.names):
-        return fitted(field, "initial_state", modes.named)
-    return read_signal(value, "initial_state", modes)[None]
 
 
 def _on_times(
@@ -84,9 +39,10 @@ def _on_times(
     return times, respond(times)
 
 
-def _result(
+def as_response(
     sys: MLTISystem, times: Array, record: Record, how: Settings, per_input: bool
 ) -> TimeResponse:
+    """Label a record."""
     squeezed = how.squeeze is not False and sys.ninputs == sys.noutputs == 1
     modes, parts = sys._data[4:], tuple(named_parts(sys._parts))
     return TimeResponse(
@@ -142,18 +98,20 @@ def forced_response(
     array([0., 1., 9.])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    timepts, inputs = _either(timepts, "timepts", T, "T"), _either(inputs, "inputs", U, "U")
+    timepts, inputs = either(timepts, "timepts", T, "T"), either(inputs, "inputs", U, "U")
     if timepts is None and "time" in getattr(inputs, "coords", ()):
         timepts = inputs["time"].values
     if timepts is None:
         raise TypeError("timepts is missing: give the times, or the final time")
-    initial, times = _initial(sys, initial_state, X0), read_times(timepts, sys)
+    initial, times = read_initial(sys, initial_state, X0), read_times(timepts, sys)
     signal = read_inputs(inputs, times, sys._data.inputs)
 
     def experiment(sys: MLTISystem, start: Array, how: Settings, _: object) -> tuple[Array, Record]:
         return times, run(sys, start, signal, how)
 
-    return _result(sys, *at_least_cost(sys, initial, how, experiment, True), how, per_input=False)
+    return as_response(
+        sys, *at_least_cost(sys, initial, how, experiment, True), how, per_input=False
+    )
 
 
 def initial_response(
@@ -181,14 +139,18 @@ def initial_response(
     array([8., 4., 1.])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    initial = _initial(sys, initial_state, X0)
-    experiment = partial(_free_motion, _either(timepts, "timepts", T, "T"))
-    return _result(sys, *at_least_cost(sys, initial, how, experiment, False), how, per_input=False)
+    initial = read_initial(sys, initial_state, X0)
+    experiment = partial(free_motion, either(timepts, "timepts", T, "T"))
+    return as_response(
+        sys, *at_least_cost(sys, initial, how, experiment, False), how, per_input=False
+    )
 
 
-def _free_motion(
+def free_motion(
     timepts: Any, sys: MLTISystem, initial: Array, how: Settings, gain: PairedTensor | None
 ) -> tuple[Array, Record]:
+    """The times and the response without input, with `gain` times the state on record."""
+
     def respond(times: Array) -> Record:
         return run(sys, initial, _silence(sys, times, 1), how, gain)
 
@@ -231,9 +193,11 @@ def step_response(
     array([0.  , 0.5 , 0.75])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    timepts, initial = _either(timepts, "timepts", T, "T"), _initial(sys, initial_state, X0)
+    timepts, initial = either(timepts, "timepts", T, "T"), read_initial(sys, initial_state, X0)
     experiment = partial(_steps, timepts)
-    return _result(sys, *at_least_cost(sys, initial, how, experiment, True), how, per_input=True)
+    return as_response(
+        sys, *at_least_cost(sys, initial, how, experiment, True), how, per_input=True
+    )
 
 
 def _steps(
@@ -270,15 +234,15 @@ def impulse_response(
     array([2., 1.])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    timepts = _either(timepts, "timepts", T, "T")
+    timepts = either(timepts, "timepts", T, "T")
 
     def experiment(sys: MLTISystem, _: Array, how: Settings, __: object) -> tuple[Array, Record]:
         return _on_times(sys, timepts, partial(_impulses, sys, how), None, driven=True)
 
-    times, record = at_least_cost(sys, _initial(sys, 0, None), how, experiment, True)
+    times, record = at_least_cost(sys, read_initial(sys, 0, None), how, experiment, True)
     if not sys.dt and norm(sys.D):
         warn("sys has direct feedthrough; the impulse that D passes through is left out")
-    return _result(sys, times, record, how, per_input=True)
+    return as_response(sys, times, record, how, per_input=True)
 
 
 def _impulses(sys: MLTISystem, how: Settings, times: Array) -> Record:
@@ -299,62 +263,3 @@ def _impulses(sys: MLTISystem, how: Settings, times: Array) -> Record:
             outputs=np.asarray(outputs), states=states, inputs=np.asarray(inputs)
         )
     return record
-
-
-def simulate(
-    sys: SystemLike,
-    timepts: ArrayLike | None = None,
-    initial_state: StateLike = 0,
-    *,
-    controller: TensorLike | LawLike,
-    method: str = "auto",
-    rtol: float = 1e-8,
-    atol: float | None = None,
-    keep_states: bool = True,
-    squeeze: bool | None = None,
-    T: ArrayLike | None = None,
-    X0: StateLike | None = None,
-) -> TimeResponse:
-    """Simulate the system under state feedback, and record the input that it applies.
-
-    The options that are not listed here are those of `forced_response`.
-
-    Parameters
-    ----------
-    controller : PairedTensor or callable
-        A gain K, for ``U = -K @ X``, which is stepped as the other responses are. Or any law
-        ``f(t, X)`` that returns U for an array X of the state's shape. In continuous time a law
-        is integrated by LSODA (by RK45 above 1,000 states), which calls it at trial points in
-        any order, so it must not keep a memory. In discrete time it is called once per sample, in
-        order, so it may: an observer, say.
-
-    Examples
-    --------
-    >>> saturated = lambda t, X: np.clip(-10 * X, -1, 1)
-    >>> response = mlti.simulate(mlti.ss(0, 1, 1), [0, 1, 2], 5, controller=saturated)
-    >>> response.outputs.values.round(6), response.inputs.values
-    (array([5., 4., 3.]), array([-1., -1., -1.]))
-    """
-    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
-    timepts, initial = _either(timepts, "timepts", T, "T"), _initial(sys, initial_state, X0)
-    states, inputs = sys._data.states, sys._data.inputs
-    if is_system(controller):
-        raise TypeError("controller is a system; close that loop with feedback(sys, controller)")
-    if not callable(controller):
-        gain = read_operator(controller, "controller", inputs, states)
-        loop = state_feedback(sys, gain)
-        found = at_least_cost(loop, initial, how, partial(_free_motion, timepts), False, -gain)
-        return _result(sys, *found, how, per_input=False)
-    initial = initial.expanded().T if isinstance(initial, Factored) else initial
-    if timepts is None:
-        raise TypeError("timepts is missing: give the times, or the final time")
-
-    def law(time: float, state: Array) -> Array:
-        value = controller(time, state.reshape(states.shape, order="F").copy())
-        return read_signal(value, "the value of controller(t, X)", inputs)
-
-    times = read_times(timepts, sys)
-    if not sys.dt and np.iscomplexobj(law(times[0], initial[0])):
-        initial = initial.astype(complex)
-    record = run(sys, initial, _silence(sys, times, 1), how, law)
-    return _result(sys, times, record, how, per_input=False)

@@ -46,6 +46,9 @@ class TimeResponse:
     _per_input: bool
     _squeezed: bool
     _discrete: bool
+    #: The same run as its dynamic controller saw it, and whether the inputs were held.
+    _controller: TimeResponse | None = None
+    _held: bool = False
 
     def _labelled(
         self, values: Array, modes: Modes | None, name: str, is_state: bool = False
@@ -86,6 +89,16 @@ class TimeResponse:
         """The state at the last time, which can start another run."""
         return self._labelled(self._record.final, self._modes[0], "final_state", True)
 
+    @property
+    def controller_states(self) -> xr.DataArray | None:
+        """The state of a dynamic controller in `simulate`; of a sampled one, at its last sample."""
+        return None if self._controller is None else self._controller.states
+
+    @property
+    def final_controller_state(self) -> xr.DataArray | None:
+        """The controller's state at the last time."""
+        return None if self._controller is None else self._controller.final_state
+
     def _part(self, name: str, values: Array) -> xr.DataArray:
         start = 0
         for part, modes in self._parts:
@@ -97,13 +110,26 @@ class TimeResponse:
         )
 
     def states_of(self, name: str) -> xr.DataArray:
-        """Return the history of one part of a joint state, in its own shape and labels."""
+        """Return the history of one part of a joint state, in its own shape and labels.
+
+        The state of a dynamic controller is the part ``"controller"``, and its own parts count too.
+        """
+        if (inner := self._controller) is not None and name not in dict(self._parts):
+            if name == "controller" and inner.states is not None:
+                return inner.states
+            if name in dict(inner._parts) or name == "controller":
+                return inner.states_of(name)
         if self._record.states is None:
             raise ValueError("the states were not kept; use keep_states=True, or final_state_of")
         return self._part(name, self._record.states)
 
     def final_state_of(self, name: str) -> xr.DataArray:
         """Return one part of the final state, in its own shape and labels."""
+        if (inner := self._controller) is not None and name not in dict(self._parts):
+            if name == "controller":
+                return inner.final_state
+            if name in dict(inner._parts):
+                return inner.final_state_of(name)
         return self._part(name, self._record.final)
 
     def to_xarray(self) -> xr.Dataset:

@@ -13,7 +13,7 @@ from mltisys._progress import progress
 from mltisys.kernels.columns import unit_rows
 from mltisys.projection.routes import dense_work, for_repeated_use, is_large
 from mltisys.simulation.exact import block_steps, dense_steps, free_steps
-from mltisys.simulation.integrate import METHODS, Law, integrate, still_real
+from mltisys.simulation.integrate import METHODS, integrate, still_real
 from mltisys.simulation.projected import Accuracy, krylov_steps
 from mltisys.simulation.signals import Pieces, Signal
 from mltisys.simulation.timegrid import sample_numbers
@@ -55,11 +55,18 @@ class Record(NamedTuple):
     bases: tuple[Array, ...] = ()
 
 
+def overflow(time: float) -> OverflowError:
+    """The error for a state that is no longer finite."""
+    return OverflowError(
+        f"the response overflows float64 at t = {time:.6g}; the system is unstable, so end earlier"
+    )
+
+
 class _Recorder:
     """Stores the state, if wanted, and its images under C and the feedback, time by time."""
 
     def __init__(
-        self, sys: MLTISystem, signal: Signal, feedback: Any, dtype: Any, keep: bool
+        self, sys: MLTISystem, signal: Signal, feedback: PairedTensor | None, dtype: Any, keep: bool
     ) -> None:
         self.times, self.feedback = signal.times, feedback
         self.C = for_repeated_use(sys.C, sys.A)
@@ -84,15 +91,10 @@ class _Recorder:
         """Record `states`, given as (traces, entries), at one time point."""
         states = self._storable(states)
         if not np.isfinite(states.sum()):
-            raise OverflowError(
-                f"the response overflows float64 at t = {self.times[index]:.6g}; the system is "
-                "unstable, so end earlier"
-            )
+            raise overflow(self.times[index])
         self.outputs[index, traces] = self.C._apply(states.T).T
-        if isinstance(self.feedback, PairedTensor):
+        if self.feedback is not None:
             self.inputs[index, traces] = self.feedback._apply(states.T).T
-        elif self.feedback is not None:
-            self.inputs[index, 0] = self._storable(self.feedback(self.times[index], states[0]))
         if self.states is not None:
             self.states[index, traces] = states
         if index == len(self.times) - 1:
@@ -110,19 +112,13 @@ class _Recorder:
             self.add(span.stop - 1, slice(trace, trace + 1), coordinates[-1:] @ basis)
 
 
-def _discrete_steps(
-    sys: MLTISystem, states: Array, signal: Signal, law: Law | None, recorder: _Recorder
-) -> Iterator[Array]:
+def _discrete_steps(sys: MLTISystem, states: Array, signal: Signal) -> Iterator[Array]:
     numbers, period = sample_numbers(signal.times, sys.dt)
     A = for_repeated_use(sys.A, sys.A)
     for interval, count in enumerate(np.diff(numbers)):
         for sample in range(count):
             time = signal.times[interval] + sample * period
-            if not sample:
-                # The input at a time point is on record: a law is called once per sample.
-                given = signal.samples[interval] if law is None else recorder.inputs[interval]
-            else:
-                given = signal.at(time, interval) if law is None else law(time, states[0])[None]
+            given = signal.at(time, interval) if sample else signal.samples[interval]
             states = (A._apply(states.T) + sys.B._apply(given.T)).T
         yield states
 
@@ -165,13 +161,13 @@ def _integrated(
     sys: MLTISystem,
     initial: Array,
     signal: Signal,
-    law: Law | None,
     how: Settings,
     recorder: _Recorder,
 ) -> Iterator[int]:
-    method = ("RK45" if is_large(sys.A) else "LSODA") if how.method == "auto" else how.method
     for trace, state in enumerate(initial):
-        later = integrate(sys.A, sys.B, state, signal.trace(trace), law, method, how.rtol, how.atol)
+        later = integrate(
+            sys.A, sys.B, state, signal.trace(trace), None, how.method, how.rtol, how.atol
+        )
         yield from _stepped((x[None] for x in later), slice(trace, trace + 1), recorder)
 
 
@@ -179,18 +175,17 @@ def _run_traces(
     sys: MLTISystem,
     initial: Array,
     signal: Signal,
-    law: Law | None,
     how: Settings,
     recorder: _Recorder,
 ) -> Iterator[int]:
     """Record every later time point, and yield how many were done each time."""
     A, B, everything = sys.A, sys.B, slice(None)
     if sys.dt:
-        return _stepped(_discrete_steps(sys, initial, signal, law, recorder), everything, recorder)
+        return _stepped(_discrete_steps(sys, initial, signal), everything, recorder)
     if not sys.nstates:
         return _stepped((initial for _ in signal.times[1:]), everything, recorder)
-    if how.method != "auto" or law is not None:
-        return _integrated(sys, initial, signal, law, how, recorder)
+    if how.method != "auto":
+        return _integrated(sys, initial, signal, how, recorder)
     pieces = signal.pieces(how.rtol)
     if not is_large(A):
         steps = dense_steps(A._unfolded(), B._unfolded(), initial, pieces)
@@ -207,28 +202,27 @@ def run(
     initial: Array,
     signal: Signal,
     how: Settings,
-    feedback: PairedTensor | Law | None = None,
+    feedback: PairedTensor | None = None,
 ) -> Record:
     """Simulate from `initial`, given as (traces, states).
 
-    A `feedback` law is the input. A `feedback` tensor is already part of `sys`, and only recorded.
+    A `feedback` is already part of `sys`, and only recorded.
     """
     if sys.dt and how.method != "auto":
         raise ValueError(f'method must be "auto" for a discrete system, got {how.method!r}')
-    law = None if isinstance(feedback, PairedTensor) else feedback
     dtype = np.result_type(sys.dtype, initial, signal.samples, getattr(feedback, "dtype", float))
     recorder = _Recorder(sys, signal, feedback, dtype, how.keep_states)
     initial = initial.astype(dtype, copy=False)
     recorder.add(0, slice(None), initial)
     total = (len(signal.times) - 1) * len(initial)
-    exact = not (sys.dt or is_large(sys.A)) and how.method == "auto" and law is None
+    exact = not (sys.dt or is_large(sys.A)) and how.method == "auto"
     # Each length of step takes an exponential of its own.
     lengths = len(np.unique(np.diff(signal.times).astype(np.float32))) if exact else 0
     notice = dense_work("dense time stepping", sys.A, 15 * lengths)
     with notice, progress("simulation", total) as bar, np.errstate(over="ignore", invalid="ignore"):
-        for count in _run_traces(sys, initial, signal, law, how, recorder):
+        for count in _run_traces(sys, initial, signal, how, recorder):
             bar.update(count)
-    if not (is_zero(sys.D) or isinstance(feedback, PairedTensor)):
+    if feedback is None and not is_zero(sys.D):
         for outputs, inputs in zip(recorder.outputs, recorder.inputs):
             outputs += sys.D._apply(inputs.T).T
     return Record(recorder.outputs, recorder.states, recorder.inputs, recorder.final)

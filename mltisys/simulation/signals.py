@@ -82,6 +82,19 @@ class Signal:
             coefficients = np.stack([self.samples[:-1], np.diff(self.samples, axis=0)], axis=1)
         return Pieces(steps, coefficients, np.ones(len(steps), bool))
 
+    def polynomials(self, rtol: float) -> tuple[Array, Array]:
+        """The times between which the first trace is polynomial, and (steps, powers, inputs)."""
+        times, (steps, coefficients, reported) = self.times, self.pieces(rtol)
+        # Each time point starts the sum afresh, so that rounding does not move it.
+        elapsed, interval = np.cumsum(steps), np.cumsum(reported) - reported
+        within = times[interval] + (elapsed - np.append(0, elapsed[reported])[interval])
+        grid = np.append(
+            times[0],
+            np.where(reported, times[interval + 1], np.minimum(within, times[interval + 1])),
+        )
+        longer = np.diff(grid := np.maximum.accumulate(grid)) > 0
+        return grid[np.append(True, longer)], coefficients[longer, :, 0]
+
     def _fitted(self, steps: Array, rtol: float) -> Pieces:
         """Halve steps until a quintic follows the function on each; jumps are closed in on."""
         peaks, found = np.abs(self.samples).max(axis=(0, 1)), []
@@ -118,28 +131,28 @@ def constant(times: Array, value: Array) -> Signal:
     return Signal(times, np.broadcast_to(value, (len(times), *value.shape)))
 
 
-def read_inputs(inputs: Any, times: Array, modes: Modes) -> Signal:
+def read_inputs(inputs: Any, times: Array, modes: Modes, name: str = "inputs") -> Signal:
     """Read a constant, samples with time last, a `DataArray`, or a function of time."""
     if callable(inputs):
 
         def function(time: float) -> Array:
-            return read_signal(inputs(time), "the value of inputs(t)", modes)
+            return read_signal(inputs(time), f"the value of {name}(t)", modes)
 
         require_fit((len(times), modes.size), float, "the input")
         return Signal(times, np.array([function(time) for time in times])[:, None], function)
     if is_labelled(inputs) and "time" in inputs.dims:
         return Signal(
             times,
-            aligned(inputs, "inputs", [modes.named, axis("time", times).named]).T[:, None].copy(),
+            aligned(inputs, name, [modes.named, axis("time", times).named]).T[:, None].copy(),
         )
     if not (is_scalar(inputs) or is_labelled(inputs)):
-        inputs = as_array(inputs, "inputs")
+        inputs = as_array(inputs, name)
         if inputs.shape[-1] == len(times) and fits_shape(inputs.shape[:-1], modes.shape):
             samples = inputs.reshape(modes.size, len(times), order="F")
             return Signal(times, samples.T[:, None].copy())
         if not fits_shape(inputs.shape, modes.shape):
             raise ShapeError(
-                f"inputs must have shape {(*modes.shape, len(times))} for samples, with time last, "
+                f"{name} must have shape {(*modes.shape, len(times))} for samples, with time last, "
                 f"or {modes.shape} for a constant; got {inputs.shape}"
             )
-    return constant(times, read_signal(inputs, "inputs", modes)[None])
+    return constant(times, read_signal(inputs, name, modes)[None])

@@ -66,7 +66,7 @@ def _follows(operand: Any, other: Any) -> bool:
     )
 
 
-def _timebase(operands: Sequence[Any]) -> float | bool:
+def common_timebase(operands: Sequence[Any]) -> float | bool:
     """The one time base of the operands; gains and unspecified time bases fit any."""
     clocks = []
     for operand in filter(is_system, operands):
@@ -82,7 +82,7 @@ def _timebase(operands: Sequence[Any]) -> float | bool:
     return periods[0] if periods else bool(clocks) or 0
 
 
-def _require_match(first: Modes, second: Modes, what: str) -> None:
+def require_match(first: Modes, second: Modes, what: str) -> None:
     """Connected signals pair up by position, so a name that they share must sit alike in both."""
     if not (fits_shape(first.shape, second.shape) or fits_shape(second.shape, first.shape)):
         raise ShapeError(f"{what} must have one shape, got {first.shape} and {second.shape}")
@@ -133,7 +133,7 @@ def _in_blocks(G1: MLTISystem, G2: MLTISystem) -> tuple[MLTISystem, MLTISystem]:
 
 
 def _series(first: Any, second: Any) -> MLTISystem:
-    dt = _timebase([first, second])
+    dt = common_timebase([first, second])
     if _follows(first, second):
         G2 = as_system(second, "sys2")
         G1 = as_system(first, "sys1", y=G2._data.inputs)
@@ -142,7 +142,7 @@ def _series(first: Any, second: Any) -> MLTISystem:
         G2 = as_system(second, "sys2", u=G1._data.outputs)
     if not (is_scalar(first) or is_scalar(second) or is_labelled(first) or is_labelled(second)):
         what = "the outputs of one system and the inputs of the next"
-        _require_match(G1._data.outputs, G2._data.inputs, what)
+        require_match(G1._data.outputs, G2._data.inputs, what)
     G1, G2 = _in_blocks(G1, G2)
     into_second = stacked([_zero(G1.nstates, G2.ninputs), G2.B])
     from_first = side_by_side([G1.C, _zero(G1.noutputs, G2.nstates)])
@@ -180,13 +180,13 @@ def _richer(first: Modes, second: Modes, role: str) -> Modes:
 
 
 def _parallel(first: Any, second: Any) -> MLTISystem:
-    dt = _timebase([first, second])
+    dt = common_timebase([first, second])
     lead = as_system(second if _follows(first, second) else first, "sys1")
     ends = lead._data.inputs, lead._data.outputs
     G1 = as_system(first, "sys1", *ends) if _follows(first, second) else lead
     G2 = as_system(second, "sys2", *ends)
-    _require_match(G1._data.inputs, G2._data.inputs, "the inputs of parallel systems")
-    _require_match(G1._data.outputs, G2._data.outputs, "the outputs of parallel systems")
+    require_match(G1._data.inputs, G2._data.inputs, "the inputs of parallel systems")
+    require_match(G1._data.outputs, G2._data.outputs, "the outputs of parallel systems")
     G1, G2 = _in_blocks(G1, G2)
     tensors = (
         block_diagonal([G1.A, G2.A]),
@@ -225,10 +225,10 @@ def append(sys1: SystemOrGain, *others: SystemOrGain, name: str | None = None) -
     tensors = [block_diagonal([getattr(sys, which) for sys in systems]) for which in "ABCD"]
     u = joined([sys._data.inputs for sys in systems], "input")
     y = joined([sys._data.outputs for sys in systems], "output")
-    return _renamed(_joint(systems, tensors, u, y, _timebase(operands)), name)
+    return _renamed(_joint(systems, tensors, u, y, common_timebase(operands)), name)
 
 
-def _algebraic_loop(gain: PairedTensor) -> PairedTensor:
+def algebraic_loop(gain: PairedTensor) -> PairedTensor:
     """``(I - gain)^-1``, for the feedthrough once around a loop."""
     unit = Identity(gain.row_shape, gain.col_shape)
     if is_zero(gain) or not gain._size[0]:
@@ -261,13 +261,13 @@ def check_loop(
     else:
         G1 = as_system(forward, first)
         G2 = as_system(backward, second, G1._data.outputs, G1._data.inputs)
-    _require_match(
+    require_match(
         G1._data.outputs, G2._data.inputs, f"the outputs of {first} and the inputs of {second}"
     )
-    _require_match(
+    require_match(
         G1._data.inputs, G2._data.outputs, f"the inputs of {first} and the outputs of {second}"
     )
-    return G1, G2, _timebase([forward, backward])
+    return G1, G2, common_timebase([forward, backward])
 
 
 def feedback(
@@ -291,7 +291,7 @@ def feedback(
     G1, G2, dt = check_loop(sys1, sys2, ("sys1", "sys2"))
     G1, G2 = _in_blocks(G1, G2)
     u, y = G1._data.inputs, G1._data.outputs
-    loop = _algebraic_loop(multiply(G2.D, G1.D) * factor)
+    loop = algebraic_loop(multiply(G2.D, G1.D) * factor)
     # The input of sys1 is ``drive @ state + loop @ reference``, and its output is C and D.
     drive = multiply(loop * factor, side_by_side([multiply(G2.D, G1.C), G2.C]))
     C = add(side_by_side([G1.C, _zero(y.size, G2.nstates)]), multiply(G1.D, drive))

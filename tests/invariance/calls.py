@@ -375,7 +375,30 @@ def simulate_law(c):
     def law(t, X):
         return -c.u * np.tanh(K @ X.ravel("F") / c.u)
 
-    # Short in continuous time, where an explicit method must follow the fastest part.
-    times = (TIMES if c.sys.dt else TIMES / 100) / c.rate
-    response = mlti.simulate(c.sys, times, c.x * c.pattern(0), controller=law)
+    response = mlti.simulate(c.sys, TIMES / c.rate, c.x * c.pattern(0), controller=law)
     return _history(c, response) | {"inputs": response.inputs.values / c.u}
+
+
+def _loop(c, period):
+    """A lag from all outputs to all inputs, with a set point, a load and limits that bite."""
+    m, p = c.sys.ninputs, c.sys.noutputs
+    lag = mlti.ss(-c.rate * np.eye(m), c.rate / c.y * np.ones((m, p)) / 50, c.u * np.eye(m))
+    response = mlti.simulate(
+        c.sys,
+        TIMES / c.rate,
+        controller=mlti.c2d(lag, period) if period else lag,
+        reference=c.y,
+        disturbance=c.x * c.pattern(1) * (PERIOD if c.sys.dt else c.rate) / 100,
+        limits=None if c.sys.dtype.kind == "c" else (-0.01 * c.u, 0.01 * c.u),
+    )
+    return _history(c, response) | {"controller": response.controller_states.values}
+
+
+@call(large=BOTH, dual=False)
+def simulate_controller(c):
+    return _loop(c, c.sys.dt)
+
+
+@call(large=CONTINUOUS, clocks=CONTINUOUS, dual=False)
+def simulate_sampled(c):
+    return _loop(c, 0.13 / c.rate)

@@ -1,0 +1,63 @@
+"""Reading the initial state, under either of its names."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mltisys._checks import Array, as_scalar, is_scalar
+from mltisys.systems.alignment import read_signal
+from mltisys.systems.by_axes import reducible
+from mltisys.systems.lazy import unread_field
+from mltisys.systems.system import MLTISystem, named_parts
+from mltisys.tensors.aliases import FieldLike
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.tucker import from_factored
+from mltisys.tensors.separable import SeparableField, fitted, separable
+
+#: A state, or a mapping from the names of parts of a joint state to theirs.
+StateLike: TypeAlias = FieldLike | Mapping[str, FieldLike]
+
+
+#: A constant, samples with time as the last axis, or a function of time.
+SignalLike: TypeAlias = FieldLike | Callable[[float], FieldLike]
+
+
+#: A feedback law ``f(t, X)``.
+LawLike: TypeAlias = Callable[[float, Array], FieldLike]
+
+
+def either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
+    """An argument, which may have come under python-control's short name."""
+    if alias is None:
+        return value
+    if not (value is None or (name != "timepts" and is_scalar(value) and value == 0)):
+        raise TypeError(f"{name} and {alias_name} are the same argument; give one of them")
+    return alias
+
+
+def read_field(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
+    """One state as a column; it stays factored if it came so, or is a number on a large grid."""
+    modes = sys._data.states
+    if is_scalar(value) and reducible(sys):
+        value = as_scalar(value, name) * separable(*map(np.ones, modes.shape))
+    field = value if isinstance(value, SeparableField) else unread_field(value)
+    if field is not None and (field is value or getattr(field.shape, "names", ()) == modes.names):
+        return from_factored(fitted(field, name, modes.named), modes.shape)
+    return dense(read_signal(value, name, modes)[:, None], modes.shape)
+
+
+def read_initial(sys: MLTISystem, value: Any, alias: Any = None) -> PairedTensor:
+    """The initial state as a column. A mapping gives the parts of a joint state."""
+    value = either(value, "initial_state", alias, "X0")
+    if not isinstance(value, Mapping):
+        return read_field(value, "initial_state", sys)
+    parts = dict(named_parts(sys._parts))
+    if unknown := [name for name in value if name not in parts]:
+        raise ValueError(f"initial_state names {unknown}, but the state's parts are {list(parts)}")
+    if [modes.names for modes in parts.values()] == [sys._data.states.names]:
+        name = next(iter(parts))
+        return read_field(value.get(name, 0), f"initial_state[{name!r}]", sys)
+    pieces = [read_signal(value.get(n, 0), f"initial_state[{n!r}]", m) for n, m in parts.items()]
+    return dense(np.concatenate([np.zeros(0), *pieces])[:, None], sys.state_shape)

@@ -1,0 +1,1 @@
+"""Closed loops as they are built: controllers, references, disturbances and limits."""

@@ -1,0 +1,87 @@
+"""A disturbance, constant or ``f(t)``, as a few fields and their weights over time."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys._options import settings
+from mltisys.errors import TooLargeError
+from mltisys.kernels.columns import fro
+from mltisys.projection.krylov import Krylov
+from mltisys.projection.routes import is_large
+from mltisys.simulation.arguments import read_field
+from mltisys.simulation.integrate import still_real
+from mltisys.simulation.signals import Signal
+from mltisys.systems.alignment import read_signal
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.low_rank import zeros
+
+
+class Disturbance(NamedTuple):
+    """`fields` times the weights, which are polynomials between the times `grid`."""
+
+    fields: PairedTensor
+    grid: Array
+    #: As (steps, powers, fields), in the elapsed fraction of each step.
+    weights: Array
+
+    def at(self, time: float) -> Array:
+        k = min(max(int(self.grid.searchsorted(time, "right")) - 1, 0), len(self.weights) - 1)
+        fraction = (time - self.grid[k]) / (self.grid[k + 1] - self.grid[k])
+        return fraction ** np.arange(self.weights.shape[1]) @ self.weights[k]
+
+
+def _follow(
+    function: Callable[[float], Array], n: int, dtype: np.dtype
+) -> tuple[Krylov, Callable[[float], Array]]:
+    """A basis that grows to hold every value of `function`, and the coordinates in it."""
+    capacity = min(n, MAX_RANK // 2 + 1, settings.max_bytes // (n * dtype.itemsize))
+    basis = Krylov(np.zeros((n, 0)), capacity, dtype)
+
+    def coordinates(time: float) -> Array:
+        field, known = function(time), basis.rows[: basis.count]
+        field = field if dtype.kind == "c" else still_real(field)
+        own = (known @ field.conj()).conj()
+        if fro(field - own @ known) <= 1e-11 * fro(field):
+            return np.pad(own, (0, capacity - len(own)))
+        if basis.count == capacity:
+            raise TooLargeError(
+                f"disturbance(t) takes more than {capacity} different shapes, which is too many at "
+                "this size; make them columns of B, and use forced_response"
+            )
+        return basis.absorb(field)
+
+    return basis, coordinates
+
+
+def read_disturbance(value: Any, sys: MLTISystem, times: Array, rtol: float) -> Disturbance:
+    """Read a field or a function of time; in discrete time it is read at `times` alone."""
+    modes, shape, name = sys._data.states, sys.A.row_shape, "the value of disturbance(t)"
+    ends = np.array([times[0], times[-1] if len(times) > 1 else times[0] + 1])
+    if value is None:
+        return Disturbance(zeros(shape, (0,)), ends, np.zeros((1, 1, 0)))
+    if not callable(value):
+        return Disturbance(read_field(value, "disturbance", sys), ends, np.ones((1, 1, 1)))
+
+    def function(time: float) -> Array:
+        return read_signal(value(time), name, modes)
+
+    basis = None
+    weights: Callable[[float], Array] = function
+    if is_large(sys.A) or sys.nstates > MAX_RANK:
+        dtype = np.result_type(sys.dtype, function(times[0]), function(times[-1]))
+        basis, weights = _follow(function, sys.nstates, dtype)
+    samples = np.array([weights(time) for time in times])[:, None]
+    if sys.dt or len(times) < 2:
+        grid, values = np.append(times, times[-1] + (ends[1] - ends[0])), samples
+    else:
+        grid, values = Signal(times, samples, weights).polynomials(rtol)
+    if basis is None:
+        return Disturbance(Identity(shape, (sys.nstates,)), grid, values)
+    fields = basis.rows[: basis.count].T.copy()
+    return Disturbance(dense(fields, shape), grid, values[:, :, : basis.count])

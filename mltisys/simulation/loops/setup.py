@@ -1,0 +1,133 @@
+"""The arguments of `simulate`, read and checked."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from mltisys._checks import Array, is_scalar
+from mltisys._options import require_fit
+from mltisys.simulation.arguments import read_field, read_initial
+from mltisys.simulation.loops.windup import windup_gain
+from mltisys.simulation.signals import constant, read_inputs
+from mltisys.simulation.timegrid import sample_numbers
+from mltisys.systems.alignment import read_operator, read_signal
+from mltisys.systems.interconnect import as_system, common_timebase, require_match
+from mltisys.systems.modes import Modes
+from mltisys.systems.operands import is_system, require_system
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.aliases import FieldLike
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.low_rank import zeros
+from mltisys.tensors.forms.product import multiply
+
+#: The least and the greatest input. Each is a number, one per input, or None for no limit.
+Limits: TypeAlias = tuple[FieldLike | None, FieldLike | None]
+
+
+def read_limits(limits: Any, inputs: Modes) -> tuple[Array, Array] | None:
+    """The least and the greatest value of each input, if there are limits."""
+    if limits is None:
+        return None
+    if not isinstance(limits, list | tuple) or len(limits) != 2:
+        raise TypeError(f"limits must be a pair (low, high), got {limits!r}")
+    largest, bounds = np.finfo(float).max, []
+    for value, name, absent in zip(limits, ("limits[0]", "limits[1]"), (-largest, largest)):
+        value = absent if value is None else value
+        if np.asarray(value).dtype.kind == "f":
+            value = np.minimum(np.maximum(value, -largest), largest)
+        bounds.append(read_signal(value, name, inputs))
+    low, high = bounds
+    if np.iscomplexobj(low) or np.iscomplexobj(high) or np.any(low > high):
+        raise ValueError("limits must be real, with no low above its high")
+    return low, high
+
+
+def _sample_times(times: Array, period: float) -> Array:
+    """The samples from the first time on. One within rounding of a time is that time."""
+    count = int((times[-1] - times[0]) / period + 1e-6) + 1
+    if count > 1e8:
+        raise ValueError(
+            f"timepts span {count:.3g} samples of dt={period:g}; at most 1e8 can be run"
+        )
+    require_fit((count,), float, "the sampling instants")
+    samples, numbers = times[0] + period * np.arange(count), (times - times[0]) / period
+    near = np.abs(numbers - np.round(numbers)) <= 1e-6
+    samples[np.round(numbers[near][::-1]).astype(int)] = times[near][::-1]
+    return samples
+
+
+def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
+    controller = require_system(value)
+    if sys.dt or not controller.dt:
+        common_timebase([sys, value])
+    elif controller.dt is True:
+        raise ValueError(
+            "controller needs a sampling period to run on a continuous plant, got dt=True"
+        )
+    ends = (
+        "the outputs of sys and the inputs of controller",
+        "the inputs of sys and the outputs of controller",
+    )
+    require_match(sys._data.outputs, controller._data.inputs, ends[0])
+    require_match(sys._data.inputs, controller._data.outputs, ends[1])
+    return controller
+
+
+class Setup:
+    """The controller in one form, whatever it was given as, with its reference and its samples."""
+
+    def __init__(
+        self, sys: MLTISystem, controller: Any, times: Array, reference: Any, antiwindup: Any
+    ) -> None:
+        self.sys, self.times, states, inputs = sys, times, sys._data.states, sys._data.inputs
+        self.law, self.measured = None, (sys.C, sys.D)
+        self.controller = as_system(0, "controller", Modes.default("input", (0,)), inputs)
+        self.reference = constant(times, np.zeros((1, 0)))
+        if is_system(controller):
+            self.controller = _read_controller(sys, controller)
+            self.reference = read_inputs(reference, times, sys._data.outputs, "reference")
+        elif callable(controller):
+            if not (is_scalar(reference) and reference == 0):
+                raise TypeError("a law f(t, X) takes no reference; build it into the law")
+            self.law, self.measured = (
+                controller,
+                (zeros((0,), states.shape), zeros((0,), inputs.shape)),
+            )
+        else:
+            # A gain is a unit controller of the measurement K X.
+            gain = read_operator(controller, "controller", inputs, states)
+            self.controller, self.measured = (
+                as_system(1, "controller", inputs),
+                (gain, zeros(inputs.shape, inputs.shape)),
+            )
+
+            def target(value: Any) -> Array:
+                return multiply(gain, read_field(value, "reference", sys))._unfolded()[:, 0]
+
+            flat = Modes.default("input", (inputs.size,))
+            given = (lambda t: target(reference(t))) if callable(reference) else target(reference)
+            self.reference = (
+                read_inputs(given, times, flat) if callable(given) else constant(times, given[None])
+            )
+        own = self.controller._data.states
+        self.windup: PairedTensor = zeros(own.shape, (0,))
+        if not isinstance(antiwindup, bool | np.bool_):
+            self.windup = read_operator(
+                antiwindup, "antiwindup", own, self.controller._data.outputs
+            )
+        elif antiwindup and own.size:
+            self.windup = windup_gain(sys, self.controller)
+        self.samples = None
+        if sys.dt:
+            self.samples = _sample_times(times, sample_numbers(times, sys.dt)[1])
+        elif self.controller.dt:
+            self.samples = _sample_times(times, self.controller.dt)
+
+    def initial(self, value: Any) -> tuple[PairedTensor, PairedTensor]:
+        """The states of the plant and of the controller, which a mapping may name."""
+        own: Any = 0
+        if isinstance(value, Mapping) and self.controller.nstates and "controller" in value:
+            value = dict(value)
+            own = value.pop("controller")
+        return read_initial(self.sys, value), read_initial(self.controller, own)

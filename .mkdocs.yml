@@ -5,6 +5,7 @@ theme:
 nav:
   - Tutorial: index.md
   - Building a model: models.md
+  - Holding a set point: loops.md
   - Layout and labels: layout.md
   - Methods and scale: methods.md
   - Very large grids: grids.md

@@ -15,6 +15,7 @@ from tests.benchmarks import (
     decoupled,
     dense,
     finite_elements,
+    loops,
     modewise,
     structured,
 )
@@ -33,6 +34,7 @@ SUITES = {
     "weights": any_weight.million,
     "decoupled": decoupled.full_size,
     "blocks": decoupled.against_dense,
+    "loops": loops.million,
     "identity": any_weight.against_dense,
 }
 

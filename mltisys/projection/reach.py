@@ -90,7 +90,8 @@ class Reach:
         space = Space(
             moved, columns / np.where(sizes > 0, sizes, 1), None, np.zeros(0), weighted=True
         )
-        space.converge(tol)
+        # Its measure is for the worst of all inputs; `error` judges those that really occur.
+        space.converge(tol if growth else 30 * tol)
         self.space, self.A = space, dense(space.A + self.shift * np.eye(len(space.A)))
 
     @property

@@ -139,6 +139,9 @@ class _Integrator:
         method: str,
         tolerances: tuple[float, float | None],
     ) -> None:
+        # LSODA is the quickest, but may crawl behind a fast actuator; Radau then takes over.
+        self.patience = 1500 if method == "auto" else np.inf
+        method = "LSODA" if method == "auto" else method
         self.A, self.B, self.method = for_repeated_use(A, A), B, method
         self.rtol, self.atol = tolerances
         self.is_complex, self.rate = np.iscomplexobj(state), A._magnitude + 1 / duration
@@ -232,6 +235,9 @@ class _Integrator:
                         between = between or solver.dense_output()
                     yield self.unpacked(between(clock) if between else solver.y)
                     done, self.evaluations, stalls = done + 1, 0, 0
+                if self.evaluations > self.patience:
+                    self.method, self.patience = "Radau", np.inf
+                    break
             origin += solver.t * span
             # A solver refers to itself, and would keep its arrays until a garbage collection.
             vars(solver).clear()

@@ -4,6 +4,7 @@ import random
 import warnings
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from itertools import product
 from typing import NamedTuple
 from unittest import mock
 
@@ -61,7 +62,7 @@ def cases(full=False):
     found = []
     for call in CALLS:
         for side in SIDES:
-            queues = {}
+            queues, first = {}, len(found)
             for plant in PLANTS:
                 clock = plant.split("-")[-1]
                 order = random.Random(f"{call} {side} {clock}").sample(list(CHANGES), len(CHANGES))
@@ -69,6 +70,13 @@ def cases(full=False):
                 fitting = filter(_applies, [Case(plant, change, call, side) for change in queue])
                 for case in list(fitting)[: None if full else 1]:
                     queue.append(queue.pop(queue.index(case.change)))
+                    found.append(case)
+            # A side with few plants has changes left over.
+            met = {(case.change, case.plant.split("-")[-1]) for case in found[first:]}
+            for plant, change in product(PLANTS, CHANGES):
+                key, case = (change, plant.split("-")[-1]), Case(plant, change, call, side)
+                if key not in met and _applies(case):
+                    met.add(key)
                     found.append(case)
     return sorted(found, key=lambda case: (case.plant, case.call, case.side, case.change))
 

@@ -31,6 +31,8 @@ class Disturbance(NamedTuple):
     weights: Array
 
     def at(self, time: float) -> Array:
+        if self.weights.shape[:2] == (1, 1):
+            return self.weights[0, 0]
         k = min(max(int(self.grid.searchsorted(time, "right")) - 1, 0), len(self.weights) - 1)
         fraction = (time - self.grid[k]) / (self.grid[k + 1] - self.grid[k])
         return fraction ** np.arange(self.weights.shape[1]) @ self.weights[k]

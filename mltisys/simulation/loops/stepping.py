@@ -10,7 +10,6 @@ from scipy.special import comb
 from mltisys._checks import Array
 from mltisys.errors import NoSolutionError
 from mltisys.projection.routes import for_repeated_use, is_large
-from mltisys.projection.scaling import rates_of
 from mltisys.simulation.exact import Stepper, dense_steps
 from mltisys.simulation.integrate import Law, integrate
 from mltisys.simulation.loops.disturbance import Disturbance
@@ -18,7 +17,6 @@ from mltisys.simulation.projected import Accuracy, krylov_steps
 from mltisys.simulation.run import Settings
 from mltisys.simulation.signals import Pieces, Signal, constant
 from mltisys.simulation.timegrid import step_lengths
-from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.interconnect import algebraic_loop
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye
@@ -174,13 +172,6 @@ def _linear(loop: Loop, grid: Array, how: Settings) -> Iterator[Array]:
     )
 
 
-def _integrator(A: PairedTensor, duration: float) -> str:
-    """LSODA is quickest, but crawls behind a fast actuator. Large here means lightly damped."""
-    if is_large(A):
-        return "RK45"
-    return "Radau" if rates_of(A, LEFT_HALF_PLANE).fast * duration > 1e4 else "LSODA"
-
-
 def continuous(loop: Loop, times: Array, how: Settings) -> Iterator[Instant]:
     """Step a continuous plant and controller together: exactly if the loop is linear."""
     signals, n, (A, B) = _Signals(loop, True), len(loop.plant.start), _joint(loop)
@@ -197,7 +188,8 @@ def continuous(loop: Loop, times: Array, how: Settings) -> Iterator[Instant]:
         if how.method == "auto" and loop.law is None and loop.limits is None:
             later = _linear(loop, grid, how)
         else:
-            method = _integrator(A, times[-1] - times[0]) if how.method == "auto" else how.method
+            # What is still large has found no small space: it is lightly damped, not stiff.
+            method = "RK45" if how.method == "auto" and is_large(A) else how.method
             B, silence = for_repeated_use(B, A), constant(grid, np.zeros((1, 0)))
             later = integrate(A, B, state, silence, inputs, method, how.rtol, how.atol)
             later = compress(later, np.isin(grid[1:], times))

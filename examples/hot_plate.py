@@ -5,7 +5,6 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-import xarray as xr
 
 import mltisys as mlti
 
@@ -29,7 +28,7 @@ def patches(count, width):
 
 zones, probes = patches(3, 0.05), patches(4, 0.01)
 B = mlti.outer(zones.T, zones.T) / (capacity * step**2)
-labels = dict(inputs={"column": 3, "row": 3}, outputs={"across": 4, "along": 4})
+labels = {"inputs": {"column": 3, "row": 3}, "outputs": {"across": 4, "along": 4}}
 plant = mlti.ss(A, B, mlti.outer(probes, probes), states={"x": x, "y": x}, **labels)
 
 # Nine heaters can hold nine things: the mean of the four sensors around each zone.

@@ -12,6 +12,7 @@ from scipy import sparse
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
+from mltisys.kernels.columns import fro
 from mltisys.projection.routes import for_repeated_use, is_large
 from mltisys.simulation.signals import Pieces, Signal
 from mltisys.tensors.base import PairedTensor
@@ -140,13 +141,14 @@ class _Integrator:
         tolerances: tuple[float, float | None],
     ) -> None:
         # LSODA is the quickest, but may crawl behind a fast actuator; Radau then takes over.
-        self.patience = 1500 if method == "auto" else np.inf
+        self.patience = 300 if method == "auto" else np.inf
         method = "LSODA" if method == "auto" else method
         self.A, self.B, self.method = for_repeated_use(A, A), B, method
         self.rtol, self.atol = tolerances
         self.is_complex, self.rate = np.iscomplexobj(state), A._magnitude + 1 / duration
         self.values, self.sizes, self.evaluations = self.packed(state), np.abs(state), 0
         self.matrix = None
+        self.slopes: Array | None = None
         if method in STIFF_METHODS:
             self.matrix = matrix = _jacobian_matrix(A, method)
             if self.is_complex and matrix is not None:
@@ -197,9 +199,17 @@ class _Integrator:
             if not has_law:
                 return span * matrix
             steps = 1e-7 * np.maximum(np.abs(values), floors / self.rtol)
-            points = [values, *(values + np.diag(steps))]
-            pushes = np.array([self.packed(drive(clock, self.unpacked(x))) for x in points])
-            return span * (matrix + (pushes[1:] - pushes[0]).T / steps)
+            base = self.packed(drive(clock, self.unpacked(values)))
+
+            def change(step: Array) -> Array:
+                return self.packed(drive(clock, self.unpacked(values + step))) - base
+
+            # One probe shows if the law still has its old slopes, as between two saturations.
+            probe = steps * np.cos(np.arange(len(steps)) ** 2.0)
+            seen, slopes = change(probe), self.slopes
+            if slopes is None or fro(seen - slopes @ probe) > 1e-3 * fro(seen):
+                self.slopes = slopes = np.array([change(s) for s in np.diag(steps)]).T / steps
+            return span * (matrix + slopes)
 
         floors = np.tile(self._floors(span), 1 + self.is_complex)
         options: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol or floors}
@@ -235,7 +245,7 @@ class _Integrator:
                         between = between or solver.dense_output()
                     yield self.unpacked(between(clock) if between else solver.y)
                     done, self.evaluations, stalls = done + 1, 0, 0
-                if self.evaluations > self.patience:
+                if solver.njev > self.patience + 2 * done:
                     self.method, self.patience = "Radau", np.inf
                     break
             origin += solver.t * span

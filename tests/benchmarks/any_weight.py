@@ -4,7 +4,6 @@ A trace of noise in the fields keeps them from the basis per axis, which is far 
 """
 
 import numpy as np
-from scipy.integrate import simpson
 
 import mltisys as mlti
 from tests.benchmarks.harness import error, isolated, multiple, once, seconds, table, timed, versus
@@ -31,13 +30,15 @@ def identity(name):
 
 def cost_error(name, design):
     """The relative difference between the predicted and the simulated cost."""
-    sys, t = rough_block(name), 5 * np.linspace(0, 1, 201) ** 2
+    # Gauss's rule in the root of time; Simpson's on 201 points is itself off by 1e-5.
+    nodes, weights = np.polynomial.legendre.leggauss(80)
+    sys, t = rough_block(name), 5 * np.r_[0, (nodes + 1) / 2, 1] ** 2
     X0 = spot(sys.state_shape, (0.4, 0.5, 0.5))
     run = mlti.simulate(sys, t, X0, controller=design.K)
     states, rest = run.states.values, run.final_state.values
     power = np.einsum("ijkt,ijkt->t", states, states) + (run.inputs**2).values.sum(0)
     del run, states
-    cost = simpson(power, x=t) + np.vdot(rest, design.S @ rest)
+    cost = 2.5 * (weights * (nodes + 1)) @ power[1:-1] + np.vdot(rest, design.S @ rest)
     return abs(cost / np.vdot(X0, design.S @ X0) - 1)
 
 

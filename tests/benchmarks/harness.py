@@ -48,15 +48,16 @@ def seconds(value):
 
 def versus(ours, theirs, target=None):
     """A peer's time and its ratio to ours; losses and missed targets say so."""
-    ratio = theirs / ours
+    ratio = float(theirs / ours)
     notes = [f"target {target}"] * bool(target) + ["**a loss**"] * (ratio < 1)
     notes += ["**missed**"] * bool(target and ratio < target)
-    return f"{seconds(theirs)}, {ratio:.3g}x" + (f" ({', '.join(notes)})" if notes else "")
+    ratio = float(f"{ratio:.3g}")
+    return f"{seconds(theirs)}, {ratio:,g}x" + (f" ({', '.join(notes)})" if notes else "")
 
 
 def multiple(ours, base, most):
     """A time as a multiple of another, which should be at most `most`."""
-    note = ", **missed**" * (ours > most * base)
+    note = ", **missed**" * bool(ours > most * base)
     return f"{seconds(ours)}, {ours / base:.2g}x (at most {most}{note})"
 
 

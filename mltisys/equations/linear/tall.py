@@ -48,7 +48,11 @@ def tall_sylvester(A: PairedTensor, H: Array, K: Array, discrete: bool = False) 
                 )
             bar.update(own.stop - start)
             start = own.stop
-    return times(Y, adj(form.U) / form.scale)
+    # In place, since a copy of Y can be a gigabyte.
+    back = adj(form.U) / form.scale
+    for rows in np.array_split(Y, 1 + Y.size // 2**22):
+        rows[:] = times(rows, back)
+    return Y
 
 
 def checked_sylvester(A: PairedTensor, H: Array, K: Array) -> Array:

@@ -14,7 +14,7 @@ import numpy as np
 from mltisys._checks import EPS, as_choice, is_scalar
 from mltisys._options import is_small
 from mltisys.errors import NoSolutionError, ShapeError
-from mltisys.kernels.balancing import balance
+from mltisys.kernels.balancing import balance, components
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import is_foreign, is_system, require_system
@@ -239,14 +239,19 @@ def algebraic_loop(gain: PairedTensor) -> PairedTensor:
         if multiple is None
         else np.array([[multiple]])
     )
-    difference, balanced = np.eye(len(matrix)) - matrix, balance(matrix)[0]
-    least = np.linalg.svd(np.eye(len(matrix)) - balanced, compute_uv=False)[-1]
-    if least <= 20 * EPS * (1 + np.linalg.norm(balanced)):
-        raise NoSolutionError(
-            "the loop is ill-posed: I - sign * D2 @ D1 is singular, so the feedthrough terms "
-            "leave the signals undetermined"
-        )
-    inverse = np.linalg.inv(difference)
+    # Only signals that drive each other count: the gain of a one-way link is a matter of units.
+    for block in components(matrix):
+        balanced = balance(matrix[np.ix_(block, block)])[0]
+        least = np.linalg.svd(np.eye(len(block)) - balanced, compute_uv=False)[-1]
+        if least <= 20 * EPS * (1 + np.linalg.norm(balanced)):
+            raise NoSolutionError(
+                "the loop is ill-posed: I - sign * D2 @ D1 is singular, so the feedthrough terms "
+                "leave the signals undetermined"
+            )
+    # In this order the matrix is block triangular, so its zeros stay exact.
+    order, inverse = np.ix_(*[np.concatenate(components(matrix))] * 2), np.empty_like(matrix)
+    balanced, scale = balance(matrix[order])
+    inverse[order] = np.linalg.inv(np.eye(len(matrix)) - balanced) * scale[:, None] / scale
     return dense(inverse) if multiple is None else replace(unit, _multiple=inverse.item())
 
 

@@ -25,6 +25,7 @@ from mltisys.analysis.verdict import Verdict
 from mltisys.design.estimator import LQEResult, dlqe, lqe, lqg
 from mltisys.design.reduction import balred
 from mltisys.design.regulator import LQRResult, dlqr, lqr
+from mltisys.design.synthesis.designs import HinfResult, MixsynResult, h2syn, hinfsyn, mixsyn
 from mltisys.equations.linear.choice import dlyap, lyap, sylvester
 from mltisys.equations.riccati.choice import arte, care, dare
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult
@@ -55,6 +56,7 @@ from mltisys.simulation.responses import (
 from mltisys.simulation.result import TimeResponse
 from mltisys.simulation.step_info import step_info
 from mltisys.systems.compression import compress
+from mltisys.systems.fractional import augw, lft
 from mltisys.systems.grids import laplacian
 from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
 from mltisys.systems.operands import from_control
@@ -81,11 +83,13 @@ __all__ = [
     "BoundedRealVerdict",
     "ConvergenceError",
     "FrequencyResponse",
+    "HinfResult",
     "LQEResult",
     "LQRResult",
     "MLTIError",
     "MLTISystem",
     "MLTIWarning",
+    "MixsynResult",
     "NoSolutionError",
     "PairedTensor",
     "RiccatiResult",
@@ -99,6 +103,7 @@ __all__ = [
     "append",
     "arte",
     "arte_condition",
+    "augw",
     "balred",
     "bounded_real",
     "c2d",
@@ -121,7 +126,9 @@ __all__ = [
     "from_control",
     "from_rows",
     "gram",
+    "h2syn",
     "hinfnorm",
+    "hinfsyn",
     "hsvd",
     "impulse_response",
     "initial_response",
@@ -132,6 +139,7 @@ __all__ = [
     "is_stable",
     "kron_sum",
     "laplacian",
+    "lft",
     "linalg",
     "linfnorm",
     "load",
@@ -140,6 +148,7 @@ __all__ = [
     "lqg",
     "lqr",
     "lyap",
+    "mixsyn",
     "norm",
     "obsv",
     "options",

@@ -16,6 +16,7 @@ from mltisys.equations.riccati.schur import ordered_qz, ordered_schur
 from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.columns import fro
 from mltisys.projection.routes import dense_work
+from mltisys.spectra.stability import not_stable
 from mltisys.tensors.forms.dense import dense
 
 
@@ -123,3 +124,24 @@ def _solved(
             f"the Riccati equation is ill-conditioned: expect a relative error of {found.error:.0e}"
         )
     return solution
+
+
+def stabilizing(problem: DenseProblem, thorough: bool) -> tuple[Array, Array, float]:
+    """X, its gain and the margin of its poles, for one of many equations that may have no solution.
+
+    It then raises LinAlgError, without a diagnosis; unless `thorough`, after one method only.
+    """
+    plain = np.zeros_like(problem.Q)
+    if not (problem.Q.any() or not_stable(problem.A, problem.region).size):
+        return plain, problem.gain(plain), 1.0
+    matrices = problem.balanced()
+    if thorough:
+        if (best := _best(matrices, "auto", None)) is None:
+            raise np.linalg.LinAlgError("no stabilizing solution")
+        found = best[0]
+    else:
+        try:
+            found = refine(matrices, ordered_schur(matrices))
+        except ValueError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+    return matrices.original(found.X), matrices.gain(found.X) / matrices.scale, found.margin

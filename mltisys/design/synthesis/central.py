@@ -1,0 +1,108 @@
+"""The central H-infinity controller of Glover and Doyle, and the search for the least level.
+
+Where both Riccati equations have stabilizing solutions, the central controller keeps the gain below
+the level at every frequency. So a level is reached exactly if that controller is stabilizing, which
+needs no tolerance for definiteness.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys._progress import progress
+from mltisys.design.synthesis.assumptions import require_regular
+from mltisys.design.synthesis.plant import Matrices, Plant, divided
+from mltisys.equations.riccati.dense import stabilizing
+from mltisys.equations.riccati.problem import DenseProblem
+from mltisys.kernels.blas import adj, hermitian_part
+from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.spectra.stability import eigenvalues
+
+#: The least level is found to this ratio, and the design is made this far above it.
+_RESOLUTION, _BACK_OFF = 1.003, 1.008
+
+
+class Candidate(NamedTuple):
+    K: Matrices
+    level: float
+    rcond: Array
+
+
+def _game(plant: Plant, t: float) -> tuple[Array, Array, float]:
+    """X and the gains of (w, u) in the game at the level 1 / t, and the margin of its poles."""
+    (A, C, cancelling), m = plant.cancelled(), plant.B1.shape[1]
+    B, D = np.hstack([t * plant.B1, plant.B2]), np.hstack([t * plant.D11, plant.D12])
+    R = hermitian_part(adj(D) @ D - np.diag(np.arange(D.shape[1]) < m))
+    Q, weights = hermitian_part(adj(C) @ C), (R, adj(C) @ D)
+    problem = DenseProblem(A, B, Q, LEFT_HALF_PLANE, np.ones(len(A)), weights)
+    X, gain, margin = stabilizing(problem, thorough=not t)
+    return X, np.vstack([-t * gain[:m], cancelling - gain[m:]]), margin
+
+
+class Central:
+    """The controllers of one plant, level by level."""
+
+    def __init__(self, plant: Plant, discrete: bool) -> None:
+        self.given, self.discrete = plant, discrete
+        plant, self.first = plant.continuous() if discrete else (plant, 0 * plant.D22.T)
+        require_regular(plant, discrete)
+        plant, self.mix, control = plant.normalized()
+        dual, sense, measurement = plant.H.normalized()
+        self.plant, self.sense, self.rcond = dual.H, adj(sense), (control, measurement)
+        (p, m), D = plant.D22.shape, self.plant.D11
+        #: No controller changes these parts of the gain at infinite frequency.
+        self.floor = max(np.linalg.norm(M, 2) if M.size else 0.0 for M in (D[:-m], D[:, :-p]))
+
+    def at(self, level: float) -> Candidate | None:
+        """The controller that reaches `level`, if there is one."""
+        if level <= self.floor:
+            return None
+        plant, t, (p, m) = self.plant, 1 / level, self.plant.D22.shape
+        A, B1, B2, _, C2, D = plant[:6]
+        try:
+            with np.errstate(all="ignore"):
+                X, F, control = _game(plant, t)
+                Y, L, estimation = _game(plant.H, t)
+                L, corner = adj(L), t * D[:-m, :-p]
+                inner = np.linalg.solve(np.eye(len(corner)) - corner @ adj(corner), D[:-m, -p:])
+                direct = -t * D[-m:, :-p] @ adj(corner) @ inner - D[-m:, -p:]
+                seen, driven = C2 + F[-m - p : -m], B2 + L[:, -m - p : -p]
+                B = divided(np.eye(len(A)) - t * t * Y @ X, driven @ direct - L[:, -p:])
+                K = Matrices(
+                    A + np.hstack([B1, B2]) @ F - B @ seen, B, F[-m:] - direct @ seen, direct
+                )
+                loop = plant.loop(K)
+                if not (np.isfinite(loop).all() and (eigenvalues(loop).real < 0).all()):
+                    return None
+                return Candidate(
+                    self._restored(K), level, np.array([*self.rcond, control, estimation])
+                )
+        except np.linalg.LinAlgError:
+            return None
+
+    def _restored(self, K: Matrices) -> Matrices:
+        """The controller for the plant as it was given."""
+        # Back to discrete time first: the controller may have a pole at z = -1.
+        A, B, C, D = (K.bilinear(-1) if self.discrete else K).fed_back(-self.plant.D22)
+        K = Matrices(A, B @ self.sense, self.mix @ C, self.mix @ D @ self.sense)
+        if self.discrete:
+            K = K._replace(D=K.D + self.first).fed_back(-self.given.D22)
+        return K
+
+    def least(self, reached: float) -> float:
+        """A level just below the least, given one that is `reached`."""
+        high, low, step = reached, self.floor, 2.0
+        with progress("levels") as bar:
+            while high > _RESOLUTION * low and high > 1e-12 * reached:
+                trial = max(np.sqrt(low * high), high / step)
+                low, high = (trial, high) if self.at(trial) is None else (low, trial)
+                step = min(step * step, 1e3)
+                bar.update()
+        return float(low or high)
+
+    def backed_off(self, least: float) -> Iterator[Candidate]:
+        """Controllers near the least level, whose fastest pole would grow without bound at it."""
+        factors = (_BACK_OFF, 1.005, 1.02, 1.05, 1.2, 2, 10)
+        return filter(None, (self.at(factor * least) for factor in factors))

@@ -117,3 +117,16 @@ def membrane(m, edges="dirichlet", damping=0.1):
     B = mlti.from_columns(spots((0.2, 0.35), (0.7, 0.25), (0.4, 0.8), (0.75, 0.65)))
     C = mlti.from_rows(spots((0.3, 0.2), (0.6, 0.55), (0.25, 0.7), (0.8, 0.4))) * (1 / (m + 1))
     return mlti.second_order(1, damping, mlti.kron_sum(L, L), B, C, states={"x": x, "y": x})
+
+
+def generalized_plant(seed, n=None):
+    """A random plant for synthesis, mostly unstable and with a full D, and its nmeas and ncon."""
+    rng = np.random.default_rng(seed)
+    n, (nmeas, ncon) = n or rng.integers(2, 13), rng.integers(1, 4, 2) if n is None else (5, 5)
+    p, m = nmeas + ncon + rng.integers(0, 3), nmeas + ncon + rng.integers(0, 3)
+    A = rng.standard_normal((n, n)) / np.sqrt(n) - 0.8 * np.eye(n)
+    B, C, D = (rng.standard_normal(shape) for shape in [(n, m), (p, n), (p, m)])
+    D[:-nmeas, :-ncon] *= 0.3 * (seed % 2)
+    if n > 12:
+        B, C = B / np.sqrt(n), C / np.sqrt(n)
+    return mlti.ss(A, B, C, D), int(nmeas), int(ncon)

@@ -18,6 +18,7 @@ from tests.benchmarks import (
     loops,
     modewise,
     structured,
+    synthesis,
 )
 
 SUITES = {
@@ -35,6 +36,7 @@ SUITES = {
     "decoupled": decoupled.full_size,
     "blocks": decoupled.against_dense,
     "loops": loops.million,
+    "synthesis": synthesis.against_slycot,
     "identity": any_weight.against_dense,
 }
 

@@ -1,0 +1,29 @@
+"""H-infinity and H2 synthesis against Slycot: the levels reached, and the time."""
+
+import control as ct
+import numpy as np
+
+import mltisys as mlti
+from tests.benchmarks.harness import seconds, table, timed, versus
+from tests.design.test_synthesis import h2_cost, slycot_level, strictly_proper
+from tests.models import generalized_plant
+
+
+def levels(seed):
+    P, *ports = generalized_plant(seed)
+    gamma = mlti.hinfsyn(P, *ports).gamma
+    ratio, P = gamma / slycot_level(P, *ports, gamma), strictly_proper(P, *ports)
+    theirs = h2_cost(P, ct.h2syn(P.to_control(), *ports))
+    return ratio, abs(h2_cost(P, mlti.h2syn(P, *ports)) / theirs - 1)
+
+
+def against_slycot():
+    ratios, errors = np.array([levels(seed) for seed in range(200)]).T
+    header = "Our gamma over Slycot's, at most", "Lower by over 1% on", "H2 costs differ by at most"
+    row = f"{ratios.max():.4f} (target 1.01)", (ratios < 0.99).sum(), f"{errors.max():.0e}"
+    table("Synthesis, 200 seeded plants", header, [row])
+    P, *ports = generalized_plant(1, 100)
+    ours, found = timed(lambda: mlti.hinfsyn(P, *ports))
+    theirs, expected = timed(lambda: ct.hinfsyn(P.to_control(), *ports))
+    row = seconds(ours), versus(ours, theirs, 2), f"{found.gamma / expected[2]:.4f}"
+    table("Synthesis, 100 states", ("`hinfsyn`", "Slycot", "Our gamma over Slycot's"), [row])

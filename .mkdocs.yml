@@ -6,6 +6,7 @@ nav:
   - Tutorial: index.md
   - Building a model: models.md
   - Holding a set point: loops.md
+  - Robust design: robust.md
   - Layout and labels: layout.md
   - Methods and scale: methods.md
   - Very large grids: grids.md

@@ -19,6 +19,7 @@ EXAMPLES = {
     "heat_block": (["14"], r"simulated cost (\d\.\d\d)\d+\npredicted cost \1"),
     "finite_elements": (["4"], r"left alone: 4\.\d+ K.*\ncontrolled: 0\.0"),
     "hot_plate": (["15"], r"settling time [34]\d\.\d s, overshoot [2-5]\."),
+    "robust_design": (["12"], r"of [12]?\d states.*\nsmall gain: True"),
     "formation": ([], "below 64%"),
     "platoon": (["520"], "520 blocks of 1 x 2>\nstable"),
     "membrane": (["23"], "method 'modal'.*\nclosed loop: stable"),

@@ -7,6 +7,7 @@ from mltisys import linalg
 from mltisys._options import options
 from mltisys.analysis.balanced import hsvd
 from mltisys.analysis.bounded_real import BoundedRealVerdict, bounded_real
+from mltisys.analysis.damping import damp
 from mltisys.analysis.frequency import FrequencyResponse, dcgain, frequency_response
 from mltisys.analysis.gramians import gram
 from mltisys.analysis.norms import hinfnorm, linfnorm, norm
@@ -22,7 +23,10 @@ from mltisys.analysis.structural import (
     poles,
 )
 from mltisys.analysis.verdict import Verdict
+from mltisys.analysis.zeros import zeros
 from mltisys.design.estimator import LQEResult, dlqe, lqe, lqg
+from mltisys.design.minimal import minreal
+from mltisys.design.placement import place
 from mltisys.design.reduction import balred
 from mltisys.design.regulator import LQRResult, dlqr, lqr
 from mltisys.design.synthesis.designs import HinfResult, MixsynResult, h2syn, hinfsyn, mixsyn
@@ -111,6 +115,7 @@ __all__ = [
     "compress",
     "cp",
     "ctrb",
+    "damp",
     "dare",
     "dcgain",
     "diag",
@@ -148,6 +153,7 @@ __all__ = [
     "lqg",
     "lqr",
     "lyap",
+    "minreal",
     "mixsyn",
     "norm",
     "obsv",
@@ -155,6 +161,7 @@ __all__ = [
     "outer",
     "paired",
     "parallel",
+    "place",
     "plot_bode",
     "plot_convergence",
     "plot_operator",
@@ -176,6 +183,7 @@ __all__ = [
     "step_response",
     "sweep",
     "sylvester",
+    "zeros",
 ]
 
 

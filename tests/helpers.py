@@ -100,3 +100,12 @@ def assert_same_set(actual, expected, tol=1e-9):
     assert len(actual) == len(expected)
     distance = np.abs(np.subtract.outer(actual, expected))
     assert distance[linear_sum_assignment(distance)].max() <= tol * max(np.abs(expected).max(), 1)
+
+
+def in_other_units(rng, sys, decades=6):
+    """The system with its states, signals and time rescaled, and the factor on its poles."""
+    A, B, C, D = matrices(sys)
+    x, u, y, (rate,) = (10 ** rng.uniform(-decades, decades, n) for n in (*B.shape, len(C), 1))
+    rate = 1.0 if sys.dt else rate
+    A, B = rate * A * x / x[:, None], rate * B * u / x[:, None]
+    return mlti.ss(A, B, y[:, None] * C * x, y[:, None] * D * u, sys.dt), rate

@@ -29,6 +29,8 @@ class HiddenMode(NamedTuple):
     uncertainty: float
     #: An array, or on a very large grid a factored field.
     vector: Any
+    #: The vectors of this kind span the hidden subspace, which defective eigenvectors do not.
+    schur_vector: Any = None
 
 
 def state_scaling(A: Array, C: Array) -> Array:
@@ -102,8 +104,8 @@ def _examine(
     if not basis.shape[1]:
         return []
     values, vectors = _modes_of(basis.conj().T @ T[:k, :k] @ basis, noise_T)
-    vectors = U @ (turn[:, :k] @ (basis @ vectors))
-    return [HiddenMode(value, noise_T, vector) for value, vector in zip(values, vectors.T)]
+    basis = U @ (turn[:, :k] @ basis)
+    return [HiddenMode(z, noise_T, x, q) for z, x, q in zip(values, (basis @ vectors).T, basis.T)]
 
 
 def unobserved_modes(
@@ -143,7 +145,10 @@ def unobserved_modes(
                 continue
         hidden += _examine(T, U, C, members, error_A, error_C)
     return [
-        mode._replace(vector=scale * mode.vector / fro(scale * mode.vector))
+        mode._replace(
+            vector=scale * mode.vector / fro(scale * mode.vector),
+            schur_vector=scale * mode.schur_vector,
+        )
         for mode in hidden
         if region is None or region.excess(np.array(mode.value)) >= -mode.uncertainty
     ]

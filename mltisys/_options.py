@@ -1,9 +1,10 @@
-"""Process-wide settings, and the size limit that guards every large allocation."""
+"""The settings, and the size limit that guards every large allocation."""
 
 import math
+import threading
 from contextvars import ContextVar
 from numbers import Real
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from numpy import dtype as as_dtype
 from numpy.typing import DTypeLike
@@ -14,9 +15,21 @@ from mltisys.errors import TooLargeError
 DENSE_STATES = 1000
 
 
+_process: dict[str, Any] = {"max_bytes": 2 * 2**30, "progress": "auto"}
+#: What this thread or task has changed for itself. The mappings are replaced, never modified.
+_own: ContextVar[dict[str, Any] | None] = ContextVar("options", default=None)
+
+
 class _Settings:
-    max_bytes: int = 2 * 2**30
-    progress: bool | Literal["auto"] = "auto"
+    """The settings in force where they are read."""
+
+    @property
+    def max_bytes(self) -> int:
+        return (_own.get() or _process).get("max_bytes", _process["max_bytes"])
+
+    @property
+    def progress(self) -> bool | Literal["auto"]:
+        return (_own.get() or _process).get("progress", _process["progress"])
 
 
 settings = _Settings()
@@ -24,6 +37,9 @@ settings = _Settings()
 
 class options:
     """Change settings for the process, or for the length of a ``with`` block.
+
+    A block holds for its own thread or asyncio task, and for the points of a `sweep` started in it.
+    A plain call holds for the whole process if the main thread makes it, else for its own thread.
 
     Parameters
     ----------
@@ -59,18 +75,25 @@ class options:
                 raise ValueError(f"max_bytes must be positive and finite, got {max_bytes!r}")
         if not (progress is None or isinstance(progress, bool) or progress == "auto"):
             raise ValueError(f"progress must be True, False or 'auto', got {progress!r}")
-        self._previous = (settings.max_bytes, settings.progress)
-        if max_bytes is not None:
-            settings.max_bytes = int(max_bytes)
-        if progress is not None:
-            settings.progress = progress
+        given = {"max_bytes": None if max_bytes is None else int(max_bytes), "progress": progress}
+        self._changes = {key: value for key, value in given.items() if value is not None}
+        self._outer, self._replaced = _own.get(), {}
+        # Whether a block follows is not known yet, so the change must take effect now.
+        if self._outer is None and threading.current_thread() is threading.main_thread():
+            self._replaced = {key: _process[key] for key in self._changes}
+            _process.update(self._changes)
+        elif self._changes:
+            _own.set({**(self._outer or {}), **self._changes})
         self.max_bytes, self.progress = settings.max_bytes, settings.progress
 
     def __enter__(self) -> Self:
+        _process.update(self._replaced)
+        self._replaced = {}
+        _own.set({**(_own.get() or {}), **self._changes})
         return self
 
     def __exit__(self, *exception: object) -> None:
-        settings.max_bytes, settings.progress = self._previous
+        _own.set(self._outer)
 
     def __repr__(self) -> str:
         return f"options(max_bytes={self.max_bytes}, progress={self.progress!r})"

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import traceback
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections import Counter
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sized
 from concurrent.futures import Executor, Future, as_completed
 from functools import partial
 from itertools import product
@@ -73,12 +74,10 @@ def _as_variable(value: Any, name: str) -> xr.DataArray:
     return xr.DataArray(array, dims=[f"{name}_dim_{axis}" for axis in range(array.ndim)])
 
 
-def _evaluate(fn: Callable[..., Any], point: dict[str, Any], max_bytes: int) -> Any:
-    """Run one point, wherever that is, under the caller's size limit."""
-    if settings.max_bytes != max_bytes:
-        with options(max_bytes=max_bytes):
-            return _evaluate(fn, point, max_bytes)
-    result = fn(**point)
+def _evaluate(fn: Callable[..., Any], point: dict[str, Any], chosen: dict[str, Any]) -> Any:
+    """Run one point, wherever that is, under the caller's options."""
+    with options(**chosen):
+        result = fn(**point)
     result = result._asdict() if hasattr(result, "_asdict") else result
     if isinstance(result, tuple):
         result = {f"{_VALUE}_{k}": item for k, item in enumerate(result)}
@@ -114,36 +113,85 @@ def _run(tasks: list[Callable[[], Any]], executor: Any) -> list[Any]:
     return [_outcome(item.result) if isinstance(item, Future) else item for item in submitted]
 
 
-def _layout(result: Any) -> Any:
+def _arrays(result: Any) -> Mapping[Any, xr.DataArray]:
+    return result.data_vars if isinstance(result, xr.Dataset) else {None: result}
+
+
+def _names(result: Any) -> set[Any]:
+    return {*result.dims, *result.coords, *_arrays(result)}
+
+
+def _unused(name: str, suffix: str, taken: Collection[Any]) -> str:
+    while name in taken:
+        name += suffix
+    return name
+
+
+def _layout(result: Any) -> Hashable:
     """What must agree between points; labelled axes may differ, and are joined."""
-    arrays = result.data_vars if isinstance(result, xr.Dataset) else {None: result}
-    return {
-        name: [(dim, None if dim in array.coords else size) for dim, size in array.sizes.items()]
-        for name, array in arrays.items()
-    }
+    return frozenset(
+        (name, *((dim, None if dim in array.coords else n) for dim, n in array.sizes.items()))
+        for name, array in _arrays(result).items()
+    )
+
+
+def _kind(result: Any) -> Hashable:
+    """Results of one layout and one kind can be joined."""
+    axes = ((name, x.dtype, x.is_unique or tuple(x)) for name, x in result.indexes.items())
+    return frozenset([*axes, *((name, x.dtype.kind) for name, x in _arrays(result).items())])
+
+
+def _stack(results: list[Any], along: str) -> Any:
+    return xr.concat(results, along, join="outer", coords="minimal")
+
+
+def _unjoinable(done: dict[int, Any], along: str) -> dict[int, Exception]:
+    """Why some results cannot join the rest. Those of the commonest kind go first."""
+    kinds = {k: _kind(result) for k, result in done.items()}
+    counts = Counter(kinds.values())
+    repeats = {k: not all(x.is_unique for x in r.indexes.values()) for k, r in done.items()}
+    first, *rest = sorted(done, key=lambda k: (-counts[kinds[k]], repeats[k]))
+    union, failed = done[first], dict[int, Exception]()
+    for k in rest:
+        try:
+            union = _stack([union, done[k]], along).isel({along: 0})
+        except Exception as error:
+            failed[k] = ValueError(f"its result cannot be joined to the other points': {error}")
+    return failed
 
 
 def _gather(results: list[Any], grid: dict[str, list[Any]]) -> Any:
-    """Stack the results, NaN where a point failed, along one new axis per parameter."""
-    template = next(result for result in results if not isinstance(result, Exception))
-    if clash := grid.keys() & {*template.dims, *getattr(template, "data_vars", ())}:
-        # The results are worth more than the name.
-        renamed = {name: f"{name}_result" for name in clash}
-        return _gather(
-            [r if isinstance(r, Exception) else r.rename(renamed) for r in results], grid
-        )
-    done = [k for k, result in enumerate(results) if not isinstance(result, Exception)]
-    stacked = xr.concat([results[k] for k in done], "_point", join="outer", coords="minimal")
+    """Stack the results, NaN where a point failed, along one new axis per parameter.
+
+    A result that does not go with the others is replaced in `results` by an exception.
+    """
+    layouts = {k: _layout(r) for k, r in enumerate(results) if not isinstance(r, Exception)}
+    usual = Counter(layouts.values()).most_common(1)[0][0]
+    done = {k: results[k] for k, layout in layouts.items() if layout == usual}
+    for k in layouts.keys() - done:
+        results[k] = ValueError("its result differs in shape or names from the other points'")
+    names = set().union(*map(_names, done.values()))
+    along = _unused("point", "_", names | grid.keys())
+    try:
+        stacked = _stack(list(done.values()), along)
+    except Exception:
+        for k, error in _unjoinable(done, along).items():
+            results[k] = error
+            del done[k]
+        stacked = _stack(list(done.values()), along)
+    # The results are worth more than their names.
+    for name in grid.keys() & _names(stacked):
+        stacked = stacked.rename({name: _unused(name, "_result", _names(stacked) | grid.keys())})
     # NaN is true in a condition, so a verdict that could not be reached is False instead.
     arrays = stacked.data_vars if isinstance(stacked, xr.Dataset) else {stacked.name: stacked}
     fill = {name: False for name, array in arrays.items() if array.dtype == bool}
-    stacked = stacked.assign_coords(_point=done).reindex(
-        _point=range(len(results)), fill_value=fill
+    stacked = stacked.assign_coords({along: list(done)}).reindex(
+        {along: range(len(results))}, fill_value=fill
     )
     numbers = xr.DataArray(
         np.arange(len(results)).reshape([len(v) for v in grid.values()]), dims=list(grid)
     )
-    gathered = stacked.drop_vars("_point").isel(_point=numbers)
+    gathered = stacked.drop_vars(along).isel({along: numbers})
     return gathered.assign_coords({name: _coordinates(values) for name, values in grid.items()})
 
 
@@ -168,9 +216,10 @@ def sweep(
     Returns
     -------
     DataArray or Dataset
-        With one leading dimension per parameter. A point that raises is NaN (False for a
-        verdict), is named in a warning, and has its message in the coordinate ``error``, which
-        exists only then. If every point raises, so does the sweep.
+        With one leading dimension per parameter. A point that raises, or whose result cannot be
+        joined to the others, is NaN (False for a verdict), is named in a warning, and has its
+        message in the coordinate ``error``, which exists only then. That is ``error_message`` if a
+        result is called ``error``. If every point raises, so does the sweep.
 
     Examples
     --------
@@ -189,17 +238,12 @@ def sweep(
         )
     grid = _read_grid(parameters)
     points = [dict(zip(grid, values)) for values in product(*grid.values())]
-    results = _run(
-        [partial(_evaluate, fn, point, settings.max_bytes) for point in points], executor
-    )
+    chosen = {"max_bytes": settings.max_bytes, "progress": settings.progress}
+    results = _run([partial(_evaluate, fn, point, chosen) for point in points], executor)
     places = [", ".join(f"{name}={value}" for name, value in point.items()) for point in points]
-    first = next((result for result in results if not isinstance(result, Exception)), None)
-    if first is None:
+    if all(isinstance(result, Exception) for result in results):
         results[0].add_note(f"Every point of the sweep failed; this one was {places[0]}.")
         raise results[0]
-    for k, result in enumerate(results):
-        if not isinstance(result, Exception) and _layout(result) != _layout(first):
-            results[k] = ValueError("its result differs in shape or names from the first point's")
     gathered = _gather(results, grid)
     messages = [f"{type(r).__name__}: {r}" if isinstance(r, Exception) else "" for r in results]
     if failed := [f"{place} ({message})" for place, message in zip(places, messages) if message]:
@@ -207,5 +251,6 @@ def sweep(
         shown = "; ".join(failed[:5])
         warn(f"{len(failed)} of {len(points)} points failed: {shown}{more}")
         shape = [len(values) for values in grid.values()]
-        return gathered.assign_coords({_ERROR: (list(grid), np.reshape(messages, shape))})
+        name = _unused(_ERROR, "_message", _names(gathered))
+        return gathered.assign_coords({name: (list(grid), np.reshape(messages, shape))})
     return gathered

@@ -1,4 +1,6 @@
+import asyncio
 import multiprocessing
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -67,3 +69,80 @@ def test_a_sweep_in_which_everything_fails_raises():
     with pytest.raises(TypeError, match="gain") as caught:
         mlti.sweep(study, {"gain": [1, 2]})
     assert "gain=1" in caught.value.__notes__[0]
+
+
+def test_a_result_called_error_is_kept_beside_the_messages():
+    with pytest.warns(mlti.MLTIWarning, match="g=0"):
+        result = mlti.sweep(lambda g: {"error": 1 / g}, {"g": [0, 1, 2]})
+    np.testing.assert_equal(result.error.values, [np.nan, 1, 0.5])
+    assert [m.split(":")[0] for m in result.error_message.values] == ["ZeroDivisionError", "", ""]
+    with pytest.warns(mlti.MLTIWarning, match="g=0"):
+        result = mlti.sweep(lambda g: xr.DataArray([1 / g], {"error": [7]}), {"g": [0, 2]})
+    assert result.sel(g=2, error=7) == 0.5 and result.error_message[0].item()
+
+
+def test_no_name_of_a_result_is_lost():
+    result = mlti.sweep(lambda k: {"k": 2 * k, "k_result": 3 * k, "point": 4 * k}, {"k": [1]})
+    values = {name: array.item() for name, array in result.items()}
+    assert values == {"k_result_result": 2, "k_result": 3, "point": 4}
+
+
+@pytest.mark.parametrize("bad", range(3))
+@pytest.mark.parametrize(
+    "odd", [xr.DataArray([1.0, 2, 3], {"x": [0, 0, 1]}), np.ones((2, 2))], ids=["repeats", "shape"]
+)
+def test_a_point_that_cannot_be_joined_fails_alone(odd, bad):
+    def point(k):
+        return odd if k == bad else xr.DataArray([k, k], {"x": [0, k + 1]})
+
+    with pytest.warns(mlti.MLTIWarning, match=f"1 of 3 points failed: k={bad}"):
+        result = mlti.sweep(point, {"k": range(3)})
+    np.testing.assert_equal(result.sel(x=0).values, [np.nan if k == bad else k for k in range(3)])
+
+
+def test_each_thread_of_a_sweep_has_its_own_options():
+    together, before = threading.Barrier(2, timeout=60), mlti.options().max_bytes
+
+    def point(limit):
+        inherited = mlti.options().max_bytes
+        with mlti.options(max_bytes=limit):
+            together.wait()
+            seen = mlti.options().max_bytes
+            together.wait()
+        mlti.options(max_bytes=1)
+        return {"inherited": inherited, "seen": seen, "progress": mlti.options().progress}
+
+    with ThreadPoolExecutor(2) as pool:
+        with mlti.options(max_bytes=10**6, progress=False):
+            result = mlti.sweep(point, {"limit": [1000, 2000]}, executor=pool)
+        assert pool.submit(lambda: mlti.options().max_bytes).result() == before
+    assert list(result.seen) == [1000, 2000] and list(result.inherited) == [10**6] * 2
+    assert not result.progress.any() and mlti.options().max_bytes == before
+
+
+def test_a_plain_call_reaches_other_threads_and_a_block_does_not():
+    before = mlti.options().max_bytes
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            mlti.options(max_bytes=5000)
+            with mlti.options(max_bytes=7000):
+                mlti.options(max_bytes=8000)
+                assert pool.submit(lambda: mlti.options().max_bytes).result() == 5000
+                assert mlti.options().max_bytes == 8000
+            assert pool.submit(lambda: mlti.options(max_bytes=9).max_bytes).result() == 9
+            assert mlti.options().max_bytes == 5000
+        finally:
+            mlti.options(max_bytes=before)
+
+
+def test_each_asyncio_task_has_its_own_options():
+    async def task(limit):
+        with mlti.options(max_bytes=limit):
+            await asyncio.sleep(0)
+            return mlti.options().max_bytes
+
+    async def both():
+        return await asyncio.gather(task(1000), task(2000))
+
+    before = mlti.options().max_bytes
+    assert asyncio.run(both()) == [1000, 2000] and mlti.options().max_bytes == before

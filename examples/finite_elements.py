@@ -51,10 +51,10 @@ for name, run in runs.items():
 figure, rows = plt.subplots(3, 3, figsize=(12.5, 9), layout="constrained")
 on_mesh = {"points": mesh.p, "triangles": mesh.t}
 for row, (name, run) in zip(rows, runs.items()):
-    run.plot_states([0, 5, 20], limits=(-15, 15), cmap="RdBu_r", ax=row, **on_mesh)
-    row[0].set_ylabel(name)
+    run.plot_states([0, 5, 20], limits=(-15, 15), ax=row, **on_mesh)
+    row[0].set_ylabel(f"{name} (K)\ny")
 # A gain acts on nodal values; divided by each node's area it is a field.
 mlti.plot_operator(K @ mlti.diag(1 / (M @ np.ones(basis.N))), plate, ax=rows[2], **on_mesh)
-rows[2, 0].set_ylabel("gain per area")
+rows[2, 0].set_ylabel("gain per area\ny")
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/finite_elements.png")

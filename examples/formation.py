@@ -1,11 +1,14 @@
 """Hold a convoy in formation from noisy distances, and ask how much actuator error it bears."""
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import mltisys as mlti
+
+argparse.ArgumentParser(description=__doc__).parse_args()
 
 vehicles, axes = ["lead", "second", "third", "last"], ["along", "across"]
 n = len(vehicles)
@@ -40,7 +43,9 @@ print(f"largest estimation error at the end: {abs(error.isel(time=-1)).max().ite
 
 figure, panels = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 run.plot(select={"axis": "along"}, ax=panels[0])
-mlti.plot_singular_values(seen_by_delta, labels=["seen by Delta"], ax=panels[1])
+mlti.plot_singular_values(seen_by_delta, omega=np.geomspace(0.1, 20, 200), ax=panels[1])
 mlti.plot_poles({"nominal": loop, "worst case": worst}, ax=panels[2])
+for panel, title in zip(panels, ("Errors of spacing", "The loop that an error sees", "Poles")):
+    panel.set_title(title)
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/formation.png")

@@ -1,6 +1,6 @@
-"""Control an unstable block of a million states. An argument sets the points per axis."""
+"""Control an unstable block of a million states."""
 
-import sys
+import argparse
 import time
 from pathlib import Path
 
@@ -10,9 +10,12 @@ from scipy.integrate import simpson
 
 import mltisys as mlti
 
-m = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument(
+    "points", nargs="?", type=int, default=100, help="per axis; 100 gives a million states"
+)
+m = parser.parse_args().points
 grid, h = np.linspace(0, 1, m + 2)[1:-1], 1 / (m + 1)
-line = 0.05 * (np.eye(m, k=-1) - 2 * np.eye(m) + np.eye(m, k=1)) / h**2
 
 
 def spot(centre, width=0.1):
@@ -23,7 +26,7 @@ def spot(centre, width=0.1):
 heaters = [(0.3, 0.3, 0.5), (0.7, 0.4, 0.5), (0.5, 0.7, 0.25), (0.45, 0.6, 0.75)]
 probes = [(0.5, 0.7, 0.5), (0.6, 0.6, 0.3), (0.25, 0.4, 0.6), (0.7, 0.3, 0.7)]
 plant = mlti.ss(
-    mlti.kron_sum(line, line, line) + 3.2 * mlti.eye((m, m, m)),
+    mlti.laplacian(grid, grid, grid, coefficient=0.05) + 3.2 * mlti.eye((m, m, m)),
     mlti.from_columns([10 * spot(centre) for centre in heaters]),
     mlti.from_rows([1000 * h**3 * spot(centre) for centre in probes]),
     states={"x": grid, "y": grid, "z": grid},

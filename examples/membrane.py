@@ -13,7 +13,6 @@ parser.add_argument("points", nargs="?", type=int, default=60, help="grid points
 m = parser.parse_args().points
 
 x = np.linspace(0, 1, m + 2)[1:-1]
-L = (m + 1) ** 2 * (2 * np.eye(m) - np.eye(m, k=1) - np.eye(m, k=-1))
 
 
 def spot(a, b):
@@ -22,7 +21,7 @@ def spot(a, b):
 
 B = mlti.from_columns([spot(0.2, 0.35), spot(0.7, 0.25), spot(0.4, 0.8), spot(0.75, 0.65)])
 microphone = mlti.from_rows([spot(0.6, 0.45) / (m + 1) ** 2])
-drum = mlti.second_order(1, 0.1, mlti.kron_sum(L, L), B, microphone, states={"x": x, "y": x})
+drum = mlti.second_order(1, 0.1, -mlti.laplacian(x, x), B, microphone, states={"x": x, "y": x})
 print(drum)
 print("open loop:", mlti.is_stable(drum))
 
@@ -37,14 +36,11 @@ print(f"peak gain {before.peak:.3g} at {before.frequency:.2f} rad/s, with contro
 
 figure, panels = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
 systems, omega = {"open loop": drum, "closed loop": loop}, np.linspace(1, 30, 600)
-responses = [mlti.frequency_response(sys, omega) for sys in systems.values()]
-mlti.plot_singular_values(responses, labels=list(systems), ax=panels[0])
-panels[0].set_xscale("linear")
-for name, poles in (("open loop", drum.poles()), ("closed loop", design.poles)):
-    low = poles[(poles.imag > 0) & (poles.imag < 40)]
-    panels[1].plot(low.real, low.imag, "x", label=name)
-panels[1].set(xlabel="real part", ylabel="imaginary part", title="Poles below 40 rad/s")
-panels[1].legend()
+mlti.plot_singular_values(systems, omega=omega, ax=panels[0])
+panels[0].set(xscale="linear", title="From the actuators to the microphone")
+spectra = {"open loop": drum.poles(), "closed loop": design.poles}
+mlti.plot_poles({k: p[(p.imag > 0) & (p.imag < 30)] for k, p in spectra.items()}, ax=panels[1])
+panels[1].set_title("Poles below 30 rad/s")
 gain = np.asarray(design.K.T @ [1, 0, 0, 0])[:, :, 1]
 figure.colorbar(panels[2].pcolormesh(x, x, gain.T), label="gain")
 panels[2].set(xlabel="x", ylabel="y", title="The first actuator's gain on the velocity")

@@ -1,5 +1,6 @@
 """Section 5 of Wang, Wei, Zhang and Chang (arXiv:2402.13491), computed again."""
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -8,6 +9,7 @@ import numpy as np
 import mltisys as mlti
 from mltisys.linalg import norm, rayleigh_quotient_iteration
 
+argparse.ArgumentParser(description=__doc__).parse_args()
 folder = Path("figures")
 folder.mkdir(exist_ok=True)
 np.set_printoptions(precision=4, suppress=True)
@@ -36,7 +38,8 @@ print("U-eigenvalues of A - G E:", np.sort(result.poles))
 figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 for ax in axes:
     mlti.plot_convergence(runs, ax=ax)
-axes[0].set_yscale("linear")
+axes[0].set(yscale="linear", title="Linear scale")
+axes[1].set_title("Logarithmic scale")
 figure.savefig(folder / "paper_convergence.png")
 
 condition, E = mlti.arte_condition(A, G, K), mlti.arte(A, G, K).E
@@ -60,9 +63,10 @@ gammas = 1e-8 * np.arange(1, 100)
 figure, axes = plt.subplots(2, 2, figsize=(9, 6), layout="constrained", sharex=True)
 for _ in range(3):
     errors, measures = map(np.array, zip(*map(perturbed, gammas)))
-    axes[0, 0].plot(gammas, errors * norm(E), ".")
+    axes[0, 0].plot(gammas, errors * norm(E), "C0.", ms=4)
     for ax, measure in zip(axes.flat[1:], measures.T):
-        ax.plot(gammas, errors / measure, ".")
+        ax.plot(gammas, errors / measure, "C0.", ms=4)
+figure.suptitle(r"Each dot is one random perturbation of relative size $\gamma$")
 axes[0, 0].set_ylabel(r"$\|\Delta E\|_F$")
 for k, (ax, kappa) in enumerate(zip(axes.flat[1:], kappas), 1):
     ax.axhline(kappa, color="k", ls="--", label=rf"bound $\kappa_{k}$")

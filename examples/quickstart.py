@@ -1,5 +1,6 @@
 """Stabilize a plate that heats itself, and check the design against python-control."""
 
+import argparse
 from pathlib import Path
 
 import control
@@ -7,6 +8,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import mltisys as mlti
+
+argparse.ArgumentParser(description=__doc__).parse_args()
 
 x, y = np.linspace(0, 0.9, 14)[1:-1], np.linspace(0, 1.3, 18)[1:-1]
 

@@ -1,9 +1,6 @@
-"""Reduce a large flow reactor, design a small controller, and verify it on the full model.
+"""Reduce a large flow reactor, design a small controller, and verify it on the full model."""
 
-An argument sets the points per axis; 100 gives a million states.
-"""
-
-import sys
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,7 +8,11 @@ import numpy as np
 
 import mltisys as mlti
 
-m = int(sys.argv[1]) if len(sys.argv) > 1 else 40
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument(
+    "points", nargs="?", type=int, default=40, help="per axis; 100 gives a million states"
+)
+m = parser.parse_args().points
 grid, h = np.linspace(0, 1, m + 2)[1:-1], 1 / (m + 1)
 mixing = 0.05 * (np.eye(m, k=-1) - 2 * np.eye(m) + np.eye(m, k=1)) / h**2
 flow = 0.3 * (np.eye(m, k=-1) - np.eye(m)) / h
@@ -51,9 +52,9 @@ print(f"the two loops' responses to a dosing error differ by {mismatch.item():.1
 
 figure, panels = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 models = {"full": plant, "reduced": reduced, "error": plant - reduced}
-mlti.plot_singular_values(
-    {k: mlti.frequency_response(v, omega) for k, v in models.items()}, ax=panels[0]
-)
+mlti.plot_singular_values(models, omega=omega, ax=panels[0])
 mlti.plot_responses(runs, ax=panels[1])
+panels[0].set_title("The plant")
+panels[1].set_title("The loop, after a dosing error")
 Path("figures").mkdir(exist_ok=True)
 figure.savefig("figures/reduce_design_verify.png")

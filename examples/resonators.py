@@ -1,11 +1,14 @@
 """Quiet a lattice of coupled resonators, whose state is a complex amplitude at each site."""
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import mltisys as mlti
+
+argparse.ArgumentParser(description=__doc__).parse_args()
 
 rows, columns = 6, 9
 
@@ -40,7 +43,9 @@ folder.mkdir(exist_ok=True)
 figure, panels = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
 mlti.plot_poles({"open loop": plant, "closed loop": loop}, ax=panels[0])
 # A complex system answers positive and negative frequencies differently.
-mlti.plot_singular_values(loop, ax=panels[1])
+mlti.plot_singular_values(loop, omega=np.linspace(-6, 3, 900), ax=panels[1])
+panels[0].set_title("Poles")
+panels[1].set_title("The closed loop's three singular values")
 figure.savefig(folder / "resonators.png")
 
 run = mlti.initial_response(loop, np.linspace(0, 12, 61), site(2, 4))

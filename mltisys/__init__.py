@@ -47,7 +47,7 @@ from mltisys.interop.netcdf import load, save
 from mltisys.interop.sweep import sweep
 from mltisys.plotting.diagnostics import plot_convergence, plot_poles
 from mltisys.plotting.fields import animate, plot_states
-from mltisys.plotting.frequency import plot_bode, plot_singular_values
+from mltisys.plotting.frequency import bode_plot, plot_bode, plot_singular_values
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
 from mltisys.simulation.loops.simulate import simulate
@@ -109,6 +109,7 @@ __all__ = [
     "arte_condition",
     "augw",
     "balred",
+    "bode_plot",
     "bounded_real",
     "c2d",
     "care",

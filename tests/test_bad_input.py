@@ -82,6 +82,7 @@ CALLS = {
     mlti.initial_response: (SYS, T, V),
     mlti.forced_response: (SYS, T, T, V),
     simulate: (SYS, T, V, C),
+    mlti.bode_plot: (SYS, T),
     mlti.plot_states: (RUN, T),
     mlti.plot_operator: (C, SYS),
     mlti.plot_convergence: (V,),

@@ -1,6 +1,7 @@
 """The code in the README and the manual runs, and so do the examples."""
 
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -46,3 +47,14 @@ def test_an_example_prints_its_result_and_saves_figures(script, tmp_path, monkey
     assert run.returncode == 0, run.stderr
     assert re.search(expected, run.stdout), run.stdout
     assert list(tmp_path.glob("figures/*.png"))
+
+
+@pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_answers_help_without_running(script, tmp_path, monkeypatch, capsys):
+    if "import skfem" in script.read_text():
+        pytest.importorskip("skfem")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script.name, "--help"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_path(str(script))
+    assert capsys.readouterr().out.startswith("usage:") and not list(tmp_path.iterdir())

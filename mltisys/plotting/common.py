@@ -79,6 +79,24 @@ def entry_name(array: xr.DataArray, position: Mapping[Any, Any]) -> str:
     return ", ".join(f"{dim}={words(array[dim].values[i])}" for dim, i in position.items())
 
 
+def _picked(coords: Array, wanted: Any) -> Any:
+    """The places of labels among real coordinates in any order; a slice takes what lies between."""
+    values = coords.astype(float)
+    if isinstance(wanted, slice):
+        start, stop = wanted.start, wanted.stop
+        if len(values) > 1 and (np.diff(values) < 0).all():
+            start, stop = stop, start
+        low, high = -np.inf if start is None else start, np.inf if stop is None else stop
+        low, high = sorted(np.array([low, high], float).astype(coords.dtype))
+        return np.flatnonzero((low <= coords) & (coords <= high))[:: wanted.step]
+    (count,) = (labels := np.atleast_1d(wanted)).shape
+    places = np.array([np.abs(values - label).argmin() for label in labels], int)
+    gap = max(np.diff(np.sort(values)).max(initial=0), 1e-6 * np.abs(values).max())
+    if count and not np.abs(values[places] - labels).max() <= gap:
+        raise KeyError(wanted)
+    return places
+
+
 def selected(
     array: xr.DataArray, select: Mapping[str, Any] | None, partial: bool = False
 ) -> xr.DataArray:
@@ -91,17 +109,13 @@ def selected(
                 continue
             raise ShapeError(f"select names {dim!r}, but the modes are {array.dims}")
         coords = array[dim].values
-        array, labels = (
-            array.assign_coords({dim: coords}),
-            np.atleast_1d(wanted) if not isinstance(wanted, slice) else wanted,
-        )
+        array = array.assign_coords({dim: coords})
         try:
-            if coords.dtype.kind == "f" and not isinstance(labels, slice):
-                gap = np.abs(np.diff(np.sort(coords))).max(initial=0)
-                array = array.sel({dim: labels}, method="nearest", tolerance=gap)
+            if coords.dtype.kind == "f":
+                array = array.isel({dim: _picked(coords, wanted)})
             else:
-                array = array.sel({dim: labels})
-        except (KeyError, TypeError, ValueError):
+                array = array.sel({dim: wanted if isinstance(wanted, slice) else np.ravel(wanted)})
+        except (KeyError, TypeError, ValueError, OverflowError):
             with np.printoptions(threshold=8):
                 raise ValueError(
                     f"select[{dim!r}] must be among {coords}, got {wanted!r}"
@@ -109,14 +123,30 @@ def selected(
     return array
 
 
-def curves(array: xr.DataArray) -> tuple[Array, list[str]]:
-    """One row per channel of an array whose last axis is the abscissa, with names if few."""
-    dims, shape = array.dims[:-1], array.shape[:-1]
-    rows = array.values.reshape(int(np.prod(shape)), array.shape[-1], order="F")
-    if len(rows) > MAX_CURVES:
-        return rows, []
-    indices = (np.unravel_index(k, shape, order="F") if shape else () for k in range(len(rows)))
-    return rows, [entry_name(array, dict(zip(dims, index))) for index in indices]
+def colour_scale(low: float, high: float) -> tuple[float, float, str]:
+    """The ends and colours of a scale; one for values of both signs is centred on zero."""
+    if min(-low, high) > 0.05 * (high - low):
+        return -max(-low, high), max(-low, high), "RdBu_r"
+    return low, high, "viridis"
+
+
+def whole_ticks(axis: Any) -> None:
+    """Keep automatic ticks at whole numbers. Ticks that the caller has arranged stay."""
+    from matplotlib.ticker import MaxNLocator
+
+    if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+        locator.set_params(integer=True)
+
+
+def symmetric_log(ax: Any, side: str, linear: float, width: float = 1) -> float:
+    """Make an axis logarithmic for both signs beyond the power of ten above `linear`; return that.
+
+    Each half of the linear part is as wide as `width` decades.
+    """
+    threshold = 10.0 ** np.ceil(np.log10(linear) - 1e-9)
+    getattr(ax, f"set_{side}scale")("symlog", linthresh=threshold, linscale=width)
+    getattr(ax, f"{side}axis").get_major_locator().set_params(numticks=6)
+    return threshold
 
 
 def several(items: Any, labels: Sequence[str] | None, name: str) -> list[tuple[str, Any]]:
@@ -133,6 +163,6 @@ def several(items: Any, labels: Sequence[str] | None, name: str) -> list[tuple[s
         distinct = len(set(names)) == len(items) and all(names)
         labels = names if distinct else [f"#{k + 1}" for k in range(len(items))]
     labels = [labels] if isinstance(labels, str) else labels
-    if len(labels) != len(items):
+    if not hasattr(labels, "__len__") or len(labels) != len(items):
         raise ValueError(f"labels must have {len(items)} entries, one for each of {name}")
     return [(str(label), item) for label, item in zip(labels, items)]

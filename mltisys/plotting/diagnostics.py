@@ -8,8 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import as_array, as_choice, as_real_vector
-from mltisys.plotting.common import AxesLike, Plottable, legend, listed, panels, several
+from mltisys._checks import Array, as_array, as_choice, as_real_vector
+from mltisys.equations.riccati.results import Report
+from mltisys.plotting.common import (
+    AxesLike,
+    Plottable,
+    legend,
+    listed,
+    panels,
+    several,
+    symmetric_log,
+    whole_ticks,
+)
 from mltisys.systems.operands import is_system, require_system
 
 _MARKERS = "x+1234"
@@ -21,6 +31,54 @@ def _labelled(data: Any, labels: Sequence[str] | None) -> list[tuple[str, Any]]:
     return several([data] if is_one_list else data, labels, "data")
 
 
+def _spectrum(label: str, item: Any) -> tuple[str, Array, bool | None]:
+    """The legend's entry, the poles to draw, and whether time is discrete if that is known."""
+    if is_system(item):
+        sys = require_system(item)
+        poles, region, total = sys.poles(), sys._region, sys.nstates
+    elif isinstance(item, Report):
+        poles, region, total = item.poles, item._solution.region, item._solution.X._size[0]
+    else:
+        return label, as_array(getattr(item, "poles", item), "data").ravel(), None
+    if len(poles) > _MAX_POLES:
+        poles = poles[np.argsort(-region.excess(poles))[:_MAX_POLES]]
+    if len(poles) < total:
+        label = f"{label}: " * bool(label) + f"the {len(poles):,} least stable of {total:,} poles"
+    return label, poles, region.discrete
+
+
+def _linear_part(parts: Array, poles: Array) -> float | None:
+    """How far an axis for these real or imaginary parts can be linear; None if all the way."""
+    moduli = np.abs(poles)
+    # What rounding has moved off an axis, or off the origin, sets no scale.
+    sizes = np.abs(parts)[np.abs(parts) > 1e-7 * moduli + 1e-14 * moduli.max(initial=0)]
+    sizes = np.unique(sizes)
+    if len(sizes) < 2 or sizes[-1] < min(300 * sizes[0], 30 * sizes[(len(sizes) - 1) // 2]):
+        return None
+    return sizes[0]
+
+
+def _frame(axis: Any, poles: Array, boundaries: set[bool]) -> None:
+    """Draw the boundaries, and choose scales on which fast poles leave room for slow ones."""
+    if False in boundaries:
+        axis.axvline(0, color="0.4", lw=0.8)
+    if True in boundaries:
+        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+        axis.plot(circle.real, circle.imag, color="0.4", lw=0.8)
+    for side, name, parts in (("x", "real part", poles.real), ("y", "imaginary part", poles.imag)):
+        linear = _linear_part(parts, poles)
+        if True in boundaries:
+            linear = 1.0 if np.abs(poles).max(initial=0) > 10 else None
+        if linear and getattr(axis, f"get_{side}scale")() == "linear":
+            threshold = symmetric_log(axis, side, linear, 2 if True in boundaries else 1)
+            name += f" (logarithmic beyond \N{PLUS-MINUS SIGN}{threshold:g})"
+            axis.autoscale_view()
+        axis.set(**{f"{side}label": name})
+    if True in boundaries and axis.get_xscale() == axis.get_yscale() == "linear":
+        shared = len(axis.get_shared_x_axes().get_siblings(axis)) > 1
+        axis.set_aspect("equal", adjustable="box" if shared else "datalim")
+
+
 def plot_poles(
     data: Plottable,
     *,
@@ -30,14 +88,16 @@ def plot_poles(
 ) -> list[Any]:
     """Mark poles in the complex plane, with the stability boundary.
 
-    Of a system with more than 5,000 poles, the least stable 5,000 are drawn.
+    Of a large system the least stable poles are drawn, at most 5,000, and the legend says so. An
+    axis on which fast poles would hide the slow ones becomes logarithmic away from zero.
 
     Parameters
     ----------
     data : MLTISystem, design result or array of poles, or a sequence or mapping of them
     labels : sequence of str, optional
     discrete : bool, optional
-        Whether the boundary is the unit circle; by default, whether a system in `data` is discrete.
+        Whether the boundary is the unit circle; by default, each system or design result in
+        `data` brings its own, and a bare array gets the imaginary axis.
     ax : Axes, optional
 
     Returns
@@ -52,26 +112,13 @@ def plot_poles(
     array([-2.])
     """
     as_choice(discrete, "discrete", (None, True, False))
-    items, spectra = _labelled(data, labels), []
-    for _, item in items:
-        if is_system(item):
-            sys = require_system(item)
-            poles = sys.poles()
-            spectra.append(poles[np.argsort(-sys._region.excess(poles))[:_MAX_POLES]])
-        else:
-            spectra.append(as_array(getattr(item, "poles", item), "data").ravel())
-    if discrete is None:
-        discrete = any(is_system(item) and item.dt for _, item in items)
+    spectra = [_spectrum(*item) for item in _labelled(data, labels)]
+    known = {kind for _, _, kind in spectra if kind is not None} or {False}
     axis, marks = panels(ax, 1, 1, (4.8, 3.8))[0], []
-    for number, ((label, _), poles) in enumerate(zip(items, spectra)):
+    for number, (label, poles, _) in enumerate(spectra):
         marks += axis.plot(poles.real, poles.imag, _MARKERS[number % 6], ms=7, **listed(label))
-    if discrete:
-        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
-        axis.plot(circle.real, circle.imag, color="0.4", lw=0.8)
-        axis.set_aspect("equal", adjustable="datalim")
-    else:
-        axis.axvline(0, color="0.4", lw=0.8)
-    axis.set(xlabel="real part", ylabel="imaginary part")
+    everything = np.concatenate([poles for _, poles, _ in spectra])
+    _frame(axis, everything, known if discrete is None else {bool(discrete)})
     axis.grid(alpha=0.3)
     legend(axis)
     return marks
@@ -110,7 +157,7 @@ def plot_convergence(
         lines += axis.plot(np.arange(1, len(history) + 1), history, **style, **listed(label))
     if any((history > 0).any() for history in histories):
         axis.set_yscale("log", nonpositive="mask")
-    axis.xaxis.get_major_locator().set_params(integer=True)
+    whole_ticks(axis.xaxis)
     axis.set(xlabel="step", ylabel="residual norm")
     axis.grid(alpha=0.3)
     legend(axis)

@@ -10,11 +10,13 @@ import xarray as xr
 from mltisys._checks import Array, as_real_vector
 from mltisys.plotting.common import (
     LITERAL,
+    colour_scale,
     entry_name,
     legend,
     listed,
     panels,
     require_axes,
+    whole_ticks,
     words,
 )
 from mltisys.plotting.meshes import read_mesh
@@ -28,6 +30,11 @@ def _strides(array: xr.DataArray, dims: Sequence[Any], most: float) -> dict[Any,
     while math.prod(min(array.sizes[dim], longest) for dim in dims) > most:
         longest = int(0.9 * longest)
     return {dim: slice(None, None, -(-array.sizes[dim] // longest)) for dim in dims}
+
+
+def _is_shuffled(coords: Array) -> bool:
+    """Whether these are places along a line that neither ascend nor descend."""
+    return coords.dtype.kind == "f" and len(np.unique(np.sign(np.diff(coords)))) > 1
 
 
 class Frames:
@@ -64,6 +71,8 @@ class Frames:
         array = array.isel(cut)
         array = array.assign_coords({dim: array[dim] for dim in shown})
         array = array.isel({} if self.mesh else _strides(array, shown, 1e6)).compute()
+        for dim in () if self.mesh else shown:
+            array = array.sortby(dim) if _is_shuffled(array[dim].values) else array
         if np.iscomplexobj(array.values):
             array, label = abs(array), f"|{label}|"
         self.array, self.label = array, f"{label} at {where}" if where else label
@@ -75,11 +84,10 @@ class Frames:
                 raise ValueError(f"limits must be a pair (low, high), got {limits!r}")
             self.clipped = self.low < bounds[0] or self.high > bounds[1]
             self.low, self.high = bounds
-        two_sided = min(-self.low, self.high) > 0.05 * (self.high - self.low)
-        if two_sided and limits is None:
-            self.high = max(-self.low, self.high)
-            self.low = -self.high
-        self.cmap = cmap or ("RdBu_r" if two_sided else "viridis")
+        low, high, colours = colour_scale(self.low, self.high)
+        if limits is None:
+            self.low, self.high = low, high
+        self.cmap = cmap or colours
 
     @property
     def is_image(self) -> bool:
@@ -96,8 +104,8 @@ class Frames:
             steps = np.diff(coords.astype(float))
             if (steps > 0).all() or (steps < 0).all():
                 if coords.dtype.kind != "f":
-                    ax_axis.get_major_locator().set_params(integer=True)
-                return coords
+                    whole_ticks(ax_axis)
+                return coords.astype(float)
         ticks = np.arange(len(coords))[:: -(-len(coords) // 12)]
         ax_axis.set_ticks(ticks, [words(label) for label in coords[ticks]], **LITERAL)
         return np.arange(len(coords))
@@ -115,7 +123,10 @@ class Frames:
             y = self._positions(ax.yaxis, 1)
             return ax.pcolormesh(x, y, self.values(frame), shading="nearest", **scale)
         margin = 0.05 * (self.high - self.low) or 1.0
-        ax.set_ylim(self.low - margin, self.high + margin)
+        if ax.get_yscale() == "linear":
+            ax.set_ylim(self.low - margin, self.high + margin)
+        elif 0 < self.low < self.high:
+            ax.set_ylim(self.low / 1.2, 1.2 * self.high)
         ax.set_ylabel(self.label, **LITERAL)
         ax.grid(alpha=0.3)
         return ax.plot(x, self.values(frame), marker="o" if len(x) <= 20 else "", **style)[0]
@@ -141,6 +152,8 @@ class Frames:
             axis.set_title(title, **LITERAL)
             if ax is None:
                 axis.label_outer()
+            elif axis is not axes[0] and not axis.get_yticklabels():
+                axis.set_ylabel("")
         for spare in axes[count:] if ax is None else ():
             spare.set_visible(False)
         self.add_colourbar(images[0], axes[:count])

@@ -3,63 +3,104 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from mltisys._checks import Array
-from mltisys.analysis.frequency import FrequencyResponse, frequency_response
+from mltisys._checks import Array, as_choice, as_real_vector
+from mltisys.analysis.frequency import FrequencyResponse
+from mltisys.plotting.channels import Layout, Quantity, Trace, draw_quantities, overlay_style
 from mltisys.plotting.common import (
-    DASHES,
     LITERAL,
     MAX_CURVES,
     AxesLike,
     Plottable,
-    curves,
     legend,
     listed,
     panels,
     selected,
     several,
 )
-from mltisys.projection.routes import is_large
-from mltisys.systems.operands import require_system
+from mltisys.plotting.frequency_axis import responses_of, scale_frequencies
+from mltisys.plotting.phase import TURN, continuous_phase
+
+_FREQUENCY = "frequency (rad per unit time)"
 
 
-def _responses(data: Any, labels: Sequence[str] | None) -> list[tuple[str, FrequencyResponse]]:
-    items = several(data, labels, "data")
-    found = [x if isinstance(x, FrequencyResponse) else frequency_response(x) for _, x in items]
-    widest = np.unique(np.concatenate([response.omega for response in found]))
-    for k, (_, item) in enumerate(items):
-        # Systems that are compared cover one range; a discrete one ends at its Nyquist frequency.
-        if (
-            len(items) > 1
-            and item is not found[k]
-            and not (item.dt or is_large(require_system(item).A))
-        ):
-            found[k] = frequency_response(item, widest)
-    return [(label, response) for (label, _), response in zip(items, found)]
+def _positive(gains: Array) -> Array:
+    return np.where((gains > 0) & np.isfinite(gains), gains, np.nan)
 
 
 def _decibels(gains: Array) -> Array:
-    return 20 * np.log10(np.where((gains > 0) & np.isfinite(gains), gains, np.nan))
+    return 20 * np.log10(_positive(gains))
 
 
-def _finish(axes: Sequence[Any], items: Sequence[tuple[str, FrequencyResponse]]) -> None:
-    omega = np.concatenate([response.omega for _, response in items])
-    for ax in axes:
-        if (omega < 0).any():
-            ax.set_xscale(
-                "symlog", linthresh=10 ** np.ceil(np.log10(np.abs(omega[omega != 0]).min()))
-            )
-        elif omega.any():
-            ax.set_xscale("log", nonpositive="mask")
-        ax.grid(alpha=0.3, which="both")
-        ax.margins(x=0)
-    axes[-1].set_xlabel("frequency (rad per unit time)")
-    legend(axes[0])
-    if len(items) == 1 and items[0][1].name:
-        axes[0].set_title(items[0][1].name, **LITERAL)
+@dataclass(frozen=True)
+class _Bode:
+    """What a Bode plot shows, and in which units. Angles are in radians here."""
+
+    magnitude: bool = True
+    phase: bool = True
+    dB: bool = True
+    Hz: bool = False
+    deg: bool = True
+    start: float | None = None
+    wrap: float | None = None
+    title: str | None = None
+    style: dict[str, Any] = field(default_factory=dict)
+
+    def _gains(self, trace: Trace) -> Trace:
+        return replace(trace, values=(_decibels if self.dB else _positive)(np.abs(trace.values)))
+
+    def _phases(self, trace: Trace) -> Trace:
+        phase = np.empty(trace.values.shape)
+        for channel in np.ndindex(*phase.shape[:2]):
+            phase[channel] = continuous_phase(trace.x, trace.values[channel], self.start)
+        if self.wrap is not None:
+            phase = (phase - self.wrap + 1e-12) % TURN + self.wrap - 1e-12
+        return replace(trace, values=np.degrees(phase) if self.deg else phase)
+
+    def draw(
+        self, items: Sequence[tuple[str, FrequencyResponse]], select: Any, layout: Layout, ax: Any
+    ) -> list[Any]:
+        traces, unit, quantities = [], TURN if self.Hz else 1.0, []
+        for label, response in items:
+            array = selected(response.complex, select).sortby("omega")
+            trace = Trace.of(label, array, response._channels[1].as_columns().names, **self.style)
+            traces.append(replace(trace, x=trace.x / unit))
+        if self.magnitude:
+            name = "magnitude (dB)" if self.dB else "magnitude"
+            quantities.append(Quantity(name, list(map(self._gains, traces)), not self.dB, False))
+        if self.phase and not (quantities and ax is not None and np.size(ax) == 1):
+            name = "phase (degrees)" if self.deg else "phase (rad)"
+            quantities.append(Quantity(name, list(map(self._phases, traces)), signed=False))
+        title = items[0][1].name if self.title is None and len(items) == 1 else self.title
+        xlabel = "frequency (Hz)" if self.Hz else _FREQUENCY
+        artists = draw_quantities(quantities, xlabel, title, layout, ax, paired=True)
+        scale_frequencies([a for q in quantities for a in q.axes], [r for _, r in items], unit)
+        if quantities[-1].name.startswith("phase") and quantities[-1].layout != "image":
+            _frame_phases(quantities[-1].axes, 45 if self.deg else np.pi / 4, self.deg)
+        return [artist for pair in zip(*artists) for artist in pair]
+
+
+def _frame_phases(axes: Sequence[Any], least: float, degrees: bool) -> None:
+    """Keep rounding from filling the panel of a constant phase, and tick at round angles."""
+    from matplotlib.ticker import AutoLocator, MaxNLocator
+
+    for axis in axes:
+        low, high = axis.get_ylim()
+        if axis.get_autoscaley_on() and abs(high - low) < 1e-3 * least:
+            axis.set_ylim(low - least, high + least, auto=None)
+        if degrees and isinstance(axis.yaxis.get_major_locator(), AutoLocator):
+            steps = [1.8, 3.6, 4.5, 9] if abs(high - low) > 240 else [1.5, 3, 4.5, 9]
+            axis.yaxis.set_major_locator(MaxNLocator("auto", steps=steps))
+
+
+def _evaluated(data: Any, labels: Any, *grid: Any) -> list[tuple[str, FrequencyResponse]]:
+    names, items = zip(*several(data, labels, "data"))
+    return list(zip(names, responses_of(items, *grid)))
 
 
 def plot_bode(
@@ -68,11 +109,13 @@ def plot_bode(
     labels: Sequence[str] | None = None,
     select: Mapping[str, Any] | None = None,
     ax: AxesLike | None = None,
+    omega: ArrayLike | None = None,
+    layout: Layout = "auto",
 ) -> list[Any]:
-    """Draw magnitude and phase over frequency.
+    """Draw magnitude and phase over frequency. `bode_plot` has python-control's options.
 
-    Of more than ten channels, the ten with the highest peaks are drawn, over a band that spans
-    the magnitudes of all.
+    The phase is continuous. It begins at -90 degrees for each integrator, and a further -180 for
+    a negative gain.
 
     Parameters
     ----------
@@ -81,7 +124,11 @@ def plot_bode(
     select : mapping, optional
         The channels to draw, such as ``{"probe": 0, "heater_in": ["left"]}``.
     ax : a pair of Axes, optional
-        With one alone, only the magnitude is drawn.
+        With one alone, only the magnitude is drawn. Panels need a pair of rows for each output.
+    omega : array_like, optional
+        The frequencies for systems. By default one grid covers them all.
+    layout : {"auto", "lines", "panels", "image", "range"}
+        As for `plot_responses`.
 
     Returns
     -------
@@ -93,41 +140,106 @@ def plot_bode(
     >>> phase.axes.get_ylabel()
     'phase (degrees)'
     """
-    items = _responses(data, labels)
-    arrays = [selected(response.complex, select).sortby("omega") for _, response in items]
-    axes, artists = panels(ax, 2, 1, (6, 2.6), sharex=True)[:2], []
-    for number, ((label, _), array) in enumerate(zip(items, arrays)):
-        (rows, names), omega, prefix = (
-            curves(array),
-            array["omega"].values,
-            f"{label}: " * bool(label),
-        )
-        crowded = len(rows) > MAX_CURVES
-        if crowded:
-            band = _decibels(np.abs(rows).min(0)), _decibels(np.abs(rows).max(0))
-            text = listed(
-                f"{prefix}range of {len(rows)} channels; lines: the {MAX_CURVES} strongest"
-            )
-            artists.append(
-                axes[0].fill_between(omega, *band, color=f"C{number}", alpha=0.2, **text)
-            )
-            rows = rows[np.argsort(-np.abs(rows).max(axis=1, initial=0))[:MAX_CURVES]]
-        for channel, row in enumerate(rows):
-            alone = crowded or len(rows) == 1
-            style = {"color": f"C{number if alone else channel}", "lw": 0.7 if crowded else 1.5}
-            style["ls"] = DASHES[number % 4]
-            text = {} if crowded else listed(prefix + names[channel] if names[channel] else label)
-            artists += axes[0].plot(omega, _decibels(np.abs(row)), **style, **text)
-            if len(axes) > 1:
-                artists += axes[1].plot(omega, np.degrees(np.unwrap(np.angle(row))), **style)
-    for axis, quantity in zip(axes, ("magnitude (dB)", "phase (degrees)")):
-        axis.set_ylabel(quantity)
-    _finish(axes, items)
-    return artists
+    return _Bode().draw(_evaluated(data, labels, omega), select, layout, ax)
+
+
+def _angle(value: Any, name: str, degrees: bool) -> float:
+    if len(angles := as_real_vector(value, name)) != 1:
+        raise ValueError(f"{name} must be one angle, got {len(angles)} of them")
+    return float(np.radians(angles[0]) if degrees else angles[0])
+
+
+def bode_plot(
+    data: Plottable,
+    omega: ArrayLike | None = None,
+    *,
+    omega_limits: tuple[float, float] | None = None,
+    omega_num: int | None = None,
+    dB: bool = False,
+    Hz: bool = False,
+    deg: bool = True,
+    plot_magnitude: bool = True,
+    plot_phase: bool = True,
+    initial_phase: float | None = None,
+    wrap_phase: bool | float = False,
+    label: str | Sequence[str] | None = None,
+    title: str | None = None,
+    color: str | None = None,
+    linestyle: str | None = None,
+    linewidth: float | None = None,
+    select: Mapping[str, Any] | None = None,
+    layout: Layout = "auto",
+    ax: AxesLike | None = None,
+) -> list[Any]:
+    """Draw a Bode plot, with the options and defaults of python-control.
+
+    Each call makes a new figure unless it is given `ax`.
+
+    Parameters
+    ----------
+    data : MLTISystem or FrequencyResponse, or a sequence or mapping of them
+    omega : array_like, optional
+        Frequencies in rad per unit time. A list or tuple of two is read as `omega_limits`.
+    omega_limits : (float, float), optional
+        The ends of a logarithmic grid, in Hz if `Hz`.
+    omega_num : int, optional
+        Its number of points: by default 1,000, or 100 for a large system.
+    dB, Hz, deg : bool
+        The units of magnitude, frequency and phase.
+    plot_magnitude, plot_phase : bool
+    initial_phase : float, optional
+        The phase begins within half a turn of this; by default as in `plot_bode`.
+    wrap_phase : bool or float
+        Keep the phase within one turn above this angle; True means -180 degrees.
+    label : str or sequence of str, optional
+        One for each system.
+    title : str, optional
+    color, linestyle, linewidth : optional
+        Matplotlib's properties, for all lines.
+    select, layout, ax
+        As for `plot_bode`.
+
+    Returns
+    -------
+    list of Artist
+
+    Examples
+    --------
+    >>> lag = mlti.ss(-2 * np.pi, 2 * np.pi, 1)
+    >>> magnitude, phase = mlti.bode_plot(lag, omega_limits=(1, 100), Hz=True, dB=True)
+    >>> magnitude.get_xydata()[0].round(2), phase.get_xydata()[0].round(2)
+    (array([ 1.  , -3.01]), array([  1., -45.]))
+    """
+    from matplotlib.lines import Line2D
+
+    switches = {"dB": dB, "Hz": Hz, "deg": deg}
+    switches |= {"plot_magnitude": plot_magnitude, "plot_phase": plot_phase}
+    for name, value in switches.items():
+        as_choice(value, name, (True, False))
+    if not (plot_magnitude or plot_phase):
+        raise ValueError("plot_magnitude and plot_phase cannot both be False")
+    limits: Any = omega_limits
+    if isinstance(omega, list | tuple) and len(omega) == 2 and limits is None:
+        omega, limits = None, omega
+    start = None if initial_phase is None else _angle(initial_phase, "initial_phase", deg)
+    if isinstance(wrap_phase, bool | np.bool_):
+        wrap = -np.pi if wrap_phase else None
+    else:
+        wrap = _angle(wrap_phase, "wrap_phase", deg)
+    given = {"color": color, "linestyle": linestyle, "linewidth": linewidth}
+    style: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    Line2D([], [], **style)  # Refuses a bad property before there is a figure.
+    items = _evaluated(data, label, omega, limits, omega_num, TURN if Hz else 1.0)
+    bode = _Bode(plot_magnitude, plot_phase, dB, Hz, deg, start, wrap, title, style)
+    return bode.draw(items, select, layout, ax)
 
 
 def plot_singular_values(
-    data: Plottable, *, labels: Sequence[str] | None = None, ax: AxesLike | None = None
+    data: Plottable,
+    *,
+    labels: Sequence[str] | None = None,
+    ax: AxesLike | None = None,
+    omega: ArrayLike | None = None,
 ) -> list[Any]:
     """Draw the singular values over frequency; of more than ten, the largest and their range.
 
@@ -138,21 +250,23 @@ def plot_singular_values(
     >>> len(mlti.plot_singular_values(mlti.ss(-np.diag([1, 2, 3]), 1, 1)))
     3
     """
-    items = _responses(data, labels)
+    items = _evaluated(data, labels, omega)
     axis, artists = panels(ax, 1, 1, (6, 3.6))[0], []
     for number, (label, response) in enumerate(items):
         values = response.singular_values.sortby("omega")
-        omega, rows, colour = values["omega"].values, _decibels(values.values), f"C{number}"
+        grid, rows, colour = values["omega"].values, _decibels(values.values), f"C{number}"
         for rank, row in enumerate(rows if len(rows) <= MAX_CURVES else rows[:1]):
-            text = {} if rank else listed(label)
-            artists += axis.plot(
-                omega, row, color=colour, ls=DASHES[number % 4], lw=0.8 if rank else 1.8, **text
-            )
+            look = overlay_style(number, len(items), 0.9 if rank else 1.6)
+            artists += axis.plot(grid, row, color=colour, **look, **({} if rank else listed(label)))
         if len(rows) > MAX_CURVES:
             text = listed(f"{label}: " * bool(label) + f"range of {len(rows)} singular values")
             artists.append(
-                axis.fill_between(omega, rows[-1], rows[0], color=colour, alpha=0.2, **text)
+                axis.fill_between(grid, rows[-1], rows[0], color=colour, alpha=0.2, **text)
             )
-    axis.set_ylabel("singular values (dB)")
-    _finish([axis], items)
+    axis.set(xlabel=_FREQUENCY, ylabel="singular values (dB)")
+    axis.grid(alpha=0.3)
+    scale_frequencies([axis], [response for _, response in items], 1.0)
+    legend(axis)
+    if len(items) == 1 and items[0][1].name:
+        axis.set_title(items[0][1].name, **LITERAL)
     return artists

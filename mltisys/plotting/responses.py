@@ -3,55 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from mltisys._checks import as_choice
-from mltisys.plotting.common import (
-    DASHES,
-    LITERAL,
-    MAX_CURVES,
-    AxesLike,
-    curves,
-    legend,
-    listed,
-    panels,
-    require_axes,
-    selected,
-    several,
-)
+from mltisys.plotting.channels import Layout, Names, Quantity, Trace, draw_quantities
+from mltisys.plotting.common import AxesLike, selected, several
 from mltisys.simulation.result import TimeResponse
 
 
-def _draw(ax: Any, array: xr.DataArray, label: str, number: int, discrete: bool) -> list[Any]:
-    """Draw one response's channels; colour tells channels apart, and dashes responses."""
-    rows, names = curves(array)
-    if np.iscomplexobj(rows):
-        rows = np.concatenate([rows.real, rows.imag])
-        names = [f"{part} {name}".strip() for part in ("Re", "Im") for name in names]
-    time, prefix = array["time"].values, f"{label}: " if label else ""
-    style = {"drawstyle": "steps-post" if discrete else "default"}
-    if len(rows) > MAX_CURVES:
-        colour, step = f"C{number}", "post" if discrete else None
-        text = listed(f"{prefix}range of {len(rows)} channels")
-        band = ax.fill_between(
-            time, rows.min(0), rows.max(0), color=colour, alpha=0.25, step=step, **text
-        )
-        return [
-            *ax.plot(time, rows.mean(0), color=colour, **style, **listed(f"{prefix}mean")),
-            band,
-        ]
-    lines = []
-    for channel, (row, name) in enumerate(zip(rows, names)):
-        alone = len(rows) == 1
-        look = {
-            "color": f"C{number if alone else channel}",
-            "ls": DASHES[number % 4],
-        }
-        lines += ax.plot(time, row, **style, **look, **listed(prefix + name if name else label))
-    return lines
+def _trace(label: str, response: TimeResponse, kind: str, select: Any) -> Trace:
+    array = selected(getattr(response, kind), select, partial=True)
+    held = response._discrete or (response._held and kind == "inputs")
+    style = {"drawstyle": "steps-post"} if held else {}
+    trace = Trace.of(label, array, response._modes[1].as_columns().names, **style)
+    if not np.iscomplexobj(trace.values):
+        return trace
+    parts = np.concatenate([trace.values.real, trace.values.imag])
+    return replace(trace, values=parts, rows=trace.rows + Names((("", np.array(["Re", "Im"])),)))
 
 
 def plot_responses(
@@ -61,11 +32,11 @@ def plot_responses(
     select: Mapping[str, Any] | None = None,
     plot_inputs: bool | None = None,
     ax: AxesLike | None = None,
+    layout: Layout = "auto",
 ) -> list[Any]:
     """Draw the outputs of one response over time, or overlay several.
 
-    More than ten channels are drawn as their range and mean. A complex channel is drawn as its
-    real and imaginary parts.
+    A complex channel is drawn as its real and imaginary parts.
 
     Parameters
     ----------
@@ -78,6 +49,12 @@ def plot_responses(
         Whether a second panel shows the inputs. By default it does if they vary and there is
         room for it.
     ax : Axes or a pair of them, optional
+        Or one for each panel or image, row by row.
+    layout : {"auto", "lines", "panels", "image", "range"}
+        ``"auto"`` draws up to ten channels as named lines. Up to 25, with at most six outputs
+        and six inputs, get a grid of panels. More become an image over the channels, whose rows
+        show the most unusual value of a group if there are over 200. Where `ax` has no room for
+        an image of each response, it shows their range and mean.
 
     Returns
     -------
@@ -97,25 +74,9 @@ def plot_responses(
         varying = any(u.strides[0] and (u != u[:1]).any() for u in histories)
         plot_inputs = varying and (ax is None or np.asarray(ax).size > 1)
     kinds = ("outputs", "inputs") if plot_inputs else ("outputs",)
-    arrays = [[getattr(response, kind) for _, response in items] for kind in kinds]
-    known = {dim for row in arrays for array in row for dim in array.dims}
-    selected(arrays[0][0], select and {k: v for k, v in dict(select).items() if k not in known})
-    arrays = [[selected(array, select, partial=True) for array in row] for row in arrays]
-    axes, artists = panels(ax, len(kinds), 1, (6, 3.6 if len(kinds) == 1 else 2.6), sharex=True), []
-    require_axes(axes, len(kinds))
-    for axis, kind, row in zip(axes, kinds, arrays):
-        for number, ((label, response), array) in enumerate(zip(items, row)):
-            artists += _draw(
-                axis,
-                array,
-                label,
-                number,
-                response._discrete or (response._held and kind == "inputs"),
-            )
-        axis.set_ylabel(kind)
-        axis.grid(alpha=0.3)
-        legend(axis)
-    axes[len(kinds) - 1].set_xlabel("time")
-    if len(items) == 1 and items[0][1].name:
-        axes[0].set_title(items[0][1].name, **LITERAL)
-    return artists
+    known = {dim for _, run in items for kind in kinds for dim in getattr(run, kind).dims}
+    unknown = select and {k: v for k, v in dict(select).items() if k not in known}
+    selected(items[0][1].outputs, unknown)
+    quantities = [Quantity(kind, [_trace(*item, kind, select) for item in items]) for kind in kinds]
+    title = items[0][1].name if len(items) == 1 else None
+    return [a for group in draw_quantities(quantities, "time", title, layout, ax) for a in group]

@@ -24,6 +24,8 @@ PLOTS = {
     "states": (lambda sys, **k: mlti.step_response(sys, T).plot_states([0, 1], **k), 2, "$a_$"),
     "operator": (lambda sys, **k: mlti.plot_operator(sys.B, sys, **k), 2, "$2$"),
     "bode": (lambda sys, **k: mlti.frequency_response(sys).plot(**k), 2, "$\\two$"),
+    "bode_plot": (lambda sys, **k: mlti.bode_plot(sys, title="$t_$", **k), 2, "$t_$"),
+    "image": (lambda sys, **k: mlti.step_response(sys, T).plot(layout="image", **k), 1, "$\\two$"),
     "singular values": (mlti.plot_singular_values, 1, "$plant_$"),
     "poles": (lambda sys, **k: mlti.plot_poles(sys, labels=["$x_$"], **k), 1, "$x_$"),
     "convergence": (
@@ -71,15 +73,13 @@ def test_a_third_mode_is_cut_where_asked(rng):
         response.plot(select={"w": 0})
 
 
-def test_many_channels_are_summarized_or_selected(rng):
+def test_many_channels_can_be_selected(rng):
     sys = system(rng, ((4,), (5,), (6, 7)))
     response, pick = (
         mlti.step_response(sys, T),
         {"output_0": 1, "output_1": 2, "input_0_in": [0, 3]},
     )
-    assert len(response.plot()) == 2
     assert_close(response.plot(select=pick)[1].get_ydata(), response.outputs[1, 2, 3])
-    assert len(mlti.plot_bode(sys)) == 21
     line = mlti.frequency_response(sys, [2]).plot(select=pick)[0]
     assert line.get_ydata() == pytest.approx(20 * np.log10(abs((sys(2j) @ np.eye(5)[0])[1, 2])))
 
@@ -90,3 +90,44 @@ def test_an_animation_saves_as_gif(shape, rng, tmp_path):
     response.animate(frames=4).save(tmp_path / "run.gif", writer="pillow")
     with Image.open(tmp_path / "run.gif") as movie:
         assert movie.n_frames == 4
+
+
+def one_mode(coords, shape=()):
+    """A run whose first state is each entry's place along the mode x."""
+    n = len(coords)
+    states = {"x": coords} | {f"y{k}": size for k, size in enumerate(shape)}
+    sys = mlti.ss(-mlti.eye((n, *shape)), 1, 1, states=states, outputs=states)
+    return mlti.initial_response(sys, [0, 1], np.multiply.outer(1 + np.arange(n), np.ones(shape)))
+
+
+@pytest.mark.parametrize("arrange", [{"xticks": [1, 3]}, {"xscale": "log", "yscale": "log"}])
+@pytest.mark.filterwarnings("error")
+def test_given_axes_keep_their_ticks_and_scales(arrange):
+    plots = (
+        lambda ax: one_mode([1, 2, 3]).plot_states(ax=ax),
+        lambda ax: one_mode([1, 2, 3], (2,)).plot_states([0], ax=ax),
+        lambda ax: one_mode([1, 2, 3]).plot(ax=ax),
+        lambda ax: mlti.plot_convergence([3, 2, 1], ax=ax),
+        lambda ax: mlti.plot_poles([1 + 1j, 1e6 + 2j] if "xscale" in arrange else [1, 2], ax=ax),
+    )
+    for plot in plots:
+        axis = pyplot.subplots(subplot_kw=arrange)[1]
+        plot(axis)
+        assert axis.get_xscale() == "log" or list(axis.get_xticks()) == [1, 3]
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint64, np.int8, np.float32])
+def test_descending_coordinates_of_any_type_give_sound_limits(dtype):
+    (image,) = one_mode(np.array([120, 100, 80], dtype), (2,)).plot_states([0])
+    assert sorted(image.axes.get_xlim()) == [70, 130]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_unsorted_coordinates_are_selected_and_drawn_in_order(dtype):
+    run = one_mode(np.array([0.3, 0.1, 0.4, 0.2], dtype))
+    for wanted, places in ((0.21, [4]), ([0.4, 0.1], [3, 2]), (slice(0.2, 0.3), [1, 4])):
+        assert [line.get_ydata()[0] for line in run.plot(select={"x": wanted})] == places
+    assert list(run.plot_states([0])[0].get_ydata()) == [2, 4, 1, 3]
+    for bad in (0.6, np.nan, "a", [[0.1]]):
+        with pytest.raises(ValueError, match="among"):
+            run.plot(select={"x": bad})

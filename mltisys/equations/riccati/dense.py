@@ -62,7 +62,7 @@ def as_solution(problem: Problem, matrices: DenseProblem, found: Refined, method
     X = gain = dense(matrices.original(found.X), shape, shape)
     if problem.R is not None:
         gain = dense(matrices.gain(found.X) / matrices.scale, problem.actuator.col_shape, shape)
-    return Solution(X, gain, found.poles, found.residual, found.history, method)
+    return Solution(X, gain, found.poles, found.residual, found.history, method, problem.region)
 
 
 def solve_dense(

@@ -81,7 +81,8 @@ def modewise_riccati(
         if factors is None:
             return cost_of(problem, gain, residual, found.history, "modewise"), error / allowed
         loop = add(A, -multiply(B, gain))
-        return Solution(X, gain, loop, residual, found.history, "modewise"), error / allowed
+        solution = Solution(X, gain, loop, residual, found.history, "modewise", problem.region)
+        return solution, error / allowed
 
     crossed = [problem.S] if problem.S is not None else []
     ends = [B] * full, [*terms, *crossed] or [0 * B]

@@ -1,0 +1,113 @@
+"""The frequencies at which systems are compared, and the axis that shows them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import Array, as_count, as_real_vector
+from mltisys._options import require_fit
+from mltisys.analysis.frequency import FrequencyResponse, frequency_response
+from mltisys.plotting.common import symmetric_log
+from mltisys.projection.routes import is_large
+from mltisys.systems.operands import require_system
+from mltisys.systems.system import MLTISystem
+
+
+def _turns(response: FrequencyResponse) -> Array:
+    """The frequencies at which the largest gain has a peak or a dip."""
+    order = np.argsort(response.omega)
+    gains = np.nan_to_num(np.abs(response._values).max(axis=(0, 1), initial=0)[order], posinf=0)
+    steps = np.diff(gains)
+    return response.omega[order][1:-1][np.sign(steps[1:]) * np.sign(steps[:-1]) < 0]
+
+
+def _up_to_nyquist(sys: MLTISystem, grid: Array) -> Array:
+    if not sys.dt or np.abs(grid).max(initial=0) <= (limit := np.pi / float(sys.dt)):
+        return grid
+    if np.abs(grid).min() > limit:
+        raise ValueError(f"the frequencies must begin below the Nyquist frequency, {limit:g}")
+    return np.unique(np.clip(grid, -limit, limit))
+
+
+def _extended(sys: MLTISystem, known: FrequencyResponse, grid: Array) -> FrequencyResponse:
+    """The response on `grid`, computing only what is not known yet."""
+    if (missing := np.setdiff1d(grid, known.omega)).size:
+        omega, more = np.concatenate([known.omega, missing]), frequency_response(sys, missing)
+        known = replace(known, omega=omega, _values=np.dstack([known._values, more._values]))
+    order = np.argsort(known.omega)
+    kept = order[np.isin(known.omega[order], grid)]
+    return replace(known, omega=known.omega[kept], _values=known._values[:, :, kept])
+
+
+def _on_one_grid(items: Sequence[Any]) -> list[FrequencyResponse]:
+    """Each system at the default frequencies of all; a discrete one up to its Nyquist frequency."""
+    found = [x if isinstance(x, FrequencyResponse) else frequency_response(x) for x in items]
+    large = [isinstance(x, MLTISystem) and is_large(x.A) for x in items]
+    grids = [
+        # A frequency costs a large system a solve, so the others keep only their landmarks.
+        np.concatenate([np.sort(r.omega)[::5], np.sort(r.omega)[-1:], _turns(r)])
+        if any(large) and not is_big
+        else r.omega
+        for r, is_big in zip(found, large)
+    ]
+    grid = np.unique(np.concatenate(grids))
+    return [
+        known if item is known else _extended(item, known, _up_to_nyquist(item, grid))
+        for item, known in zip(items, found)
+    ]
+
+
+def responses_of(
+    data: Sequence[Any], omega: Any = None, limits: Any = None, count: Any = None, unit: float = 1
+) -> list[FrequencyResponse]:
+    """Evaluate the systems in `data` at `omega`, or at `count` points between `limits` units."""
+    items = [x if isinstance(x, FrequencyResponse) else require_system(x, "data") for x in data]
+    if omega is not None and (limits is not None or count is not None):
+        raise ValueError("give either omega, or omega_limits and omega_num, but not both")
+    if omega is None and limits is None and count is None:
+        return _on_one_grid(items)
+    if all(isinstance(item, FrequencyResponse) for item in items):
+        raise ValueError("a frequency response has its frequencies; to choose them, give a system")
+    if omega is not None:
+        if not (grid := as_real_vector(omega, "omega")).size:
+            raise ValueError("omega must hold at least one frequency")
+        return [frequency_response(x, grid) if isinstance(x, MLTISystem) else x for x in items]
+    systems = [item for item in items if isinstance(item, MLTISystem)]
+    usual = 100 if any(is_large(sys.A) for sys in systems) else 1000
+    count = usual if count is None else as_count(count, "omega_num", 2)
+    require_fit((count,), complex, "omega_num")
+    if limits is None:
+        sizes = np.abs(np.concatenate([response.omega for response in _on_one_grid(items)]))
+        ends = np.array([sizes[sizes > 0].min(), sizes.max()])
+    else:
+        ends = unit * as_real_vector(limits, "omega_limits")
+        if len(ends) != 2 or not 0 < ends[0] < ends[1]:
+            raise ValueError(f"omega_limits must be (low, high) with 0 < low < high, got {limits}")
+    grid = np.geomspace(ends[0], ends[1], count)
+    return [
+        frequency_response(x, _up_to_nyquist(x, grid)) if isinstance(x, MLTISystem) else x
+        for x in items
+    ]
+
+
+def scale_frequencies(axes: Sequence[Any], found: Sequence[FrequencyResponse], unit: float) -> None:
+    """Use a logarithmic axis; with both signs, one that is linear where the resonances are."""
+    from matplotlib.ticker import NullLocator
+
+    omega = np.concatenate([response.omega for response in found]) / unit
+    sizes = np.abs(omega[omega != 0])
+    for ax in axes:
+        if (omega < 0).any():
+            turns = np.abs(np.concatenate([_turns(response) for response in found])) / unit
+            turns = turns[turns > 1.5 * sizes.min()]
+            linear = 2 * np.median(turns) if turns.size else sizes.min()
+            if 10 * linear < sizes.max():
+                symmetric_log(ax, "x", linear, 4 if turns.size else 1)
+        elif omega.any() and ax.get_xscale() != "log":
+            ax.set_xscale("log", nonpositive="mask")
+        if len(axes) > 4:
+            # In a grid they are too fine to read, and take most of the time to draw.
+            ax.xaxis.set_minor_locator(NullLocator())
+        ax.margins(x=0)

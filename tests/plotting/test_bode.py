@@ -1,0 +1,114 @@
+"""Phases, frequency grids and python-control's options."""
+
+import control
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from matplotlib import pyplot
+
+import mltisys as mlti
+from mltisys.plotting.phase import continuous_phase
+from tests.helpers import assert_close
+
+s = control.tf("s")
+LAG = mlti.ss(-1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("sys", "first", "last"),
+    [
+        (1 / s**2, -180, -180),
+        (1 / s**3, -270, -270),
+        ((s + 1) / s**5, -450, -360),
+        (s**3 / (s + 1) ** 3, 270, 0),
+        (-1 / (s + 1), -180, -270),
+        (1 / (s - 1), -180, -90),
+        ((s**2 + 2) / (s**2 + 1.1) / (s**2 + 5), 0, -180),
+        (mlti.c2d(mlti.from_control(1 / s**3), 1e-5), -270, -270),
+    ],
+)
+def test_the_phase_starts_at_the_low_frequency_asymptote(sys, first, last):
+    _, phase = mlti.plot_bode(sys, omega=np.geomspace(1e-3, 1e3, 200))
+    np.testing.assert_allclose(phase.get_ydata()[[0, -1]], [first, last], atol=0.5)
+    assert np.ptp(phase.axes.get_ylim()) > 0.1
+
+
+@given(st.integers(-4, 6), st.lists(st.floats(-2, 2), max_size=5), st.floats(-9, 9))
+def test_the_phase_is_the_sum_of_its_factors_on_both_sides_of_zero(order, decades, unit):
+    omega = np.geomspace(1e-5, 1e4, 200)
+    omega = np.concatenate([-omega[::-1], omega])
+    lags = 1 + 1j * omega[:, None] / 10.0 ** np.array(decades)
+    values = 10**unit * (1j * omega) ** -order / lags.prod(axis=1)
+    expected = -order * np.pi / 2 * np.sign(omega) - np.angle(lags).sum(axis=1)
+    np.testing.assert_allclose(continuous_phase(10**unit * omega, values), expected, atol=1e-9)
+
+
+def test_a_pole_on_the_grid_leaves_the_rest_of_the_phase():
+    _, phase = mlti.plot_bode(1 / s**2, omega=[0, 1, 2])
+    np.testing.assert_allclose(phase.get_ydata(), [np.nan, -180, -180])
+
+
+def test_overlaid_systems_share_one_grid(structured):
+    x = np.linspace(0, 1, 7)[1:-1]
+    large = mlti.ss(mlti.laplacian(x, x), np.ones((25, 1)), np.ones((1, 25)))
+    sharp, sampled = 1 / (s**2 + 1e-7 * s + 1e-6), mlti.c2d(LAG, 0.1)
+    lines = mlti.plot_singular_values([large, sharp, LAG, sampled])
+    grid = lines[0].get_xdata()
+    assert all(np.array_equal(line.get_xdata(), grid) for line in lines[:3])
+    assert_close(lines[2].get_ydata(), -10 * np.log10(1 + grid**2))
+    assert lines[1].get_ydata().max() == pytest.approx(200, abs=0.01)
+    assert_close(lines[3].get_xdata(), grid[grid <= 10 * np.pi])
+
+
+def test_resonances_on_both_sides_of_zero_get_room():
+    sys = mlti.ss(np.diag([-0.01 - 2j, -0.01 - 3j, -0.01 + 1j, -1e3]), np.ones(4), np.ones(4))
+    axis = mlti.plot_singular_values(sys)[0].axes
+    ends = axis.xaxis.get_transform().transform([-3, 1, *axis.get_xlim()])
+    assert ends[1] - ends[0] > 0.1 * (ends[3] - ends[2])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"dB": True, "Hz": True}, {"deg": False, "wrap_phase": True}, {"initial_phase": 270}],
+)
+def test_bode_plot_draws_what_python_control_draws(options):
+    sys, grid = 5 / s / (s + 1) ** 3, {"omega_limits": (0.01, 10), "omega_num": 40}
+    ours = mlti.bode_plot(sys, **grid, **options)
+    pyplot.close("all")
+    # python-control documents its limits as Hz, but evaluates between them in rad/s.
+    omega = np.geomspace(0.01, 10, 40) * (2 * np.pi if "Hz" in options else 1)
+    theirs = control.bode_plot(sys, omega, **options).lines[:, 0]
+    for line, (reference,) in zip(ours, theirs):
+        assert_close(line.get_xydata(), reference.get_xydata(), 1e-9)
+        assert line.axes.get_yscale() == reference.axes.get_yscale()
+
+
+def test_bode_plot_takes_labels_limits_and_one_quantity():
+    options = {"label": ["a", "b"], "title": "both", "plot_magnitude": False, "color": "k"}
+    one, two = mlti.bode_plot([LAG, mlti.c2d(LAG, 1)], [1, 100], **options)
+    assert (one.get_label(), two.get_color(), one.axes.get_title()) == ("a", "k", "both")
+    assert_close(one.get_xydata()[[0, -1]], [[1, -45], [100, -np.degrees(np.arctan(100))]])
+    assert two.get_xdata()[-1] == np.pi
+    assert len(mlti.bode_plot(LAG, omega_num=7)[0].get_xdata()) == 7
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"omega_limits": (2, 1)}, "low < high"),
+        ({"omega_limits": (1, np.inf)}, "finite"),
+        ({"omega_limits": (4, 5)}, "Nyquist"),
+        ({"omega": [1, 2, 3], "omega_num": 5}, "not both"),
+        ({"omega_num": 10**12}, "omega_num"),
+        ({"dB": "yes"}, "dB"),
+        ({"initial_phase": [1, 2]}, "one angle"),
+        ({"label": ["a", "b"]}, "1 entries"),
+        ({"color": "blurple"}, "blurple"),
+        ({"plot_phase": False, "plot_magnitude": False}, "both"),
+    ],
+)
+def test_bad_options_are_refused_before_there_is_a_figure(options, words):
+    with pytest.raises((ValueError, mlti.TooLargeError), match=words):
+        mlti.bode_plot(mlti.c2d(LAG, 1), **options)
+    assert not pyplot.get_fignums()

@@ -138,15 +138,17 @@ def whole_ticks(axis: Any) -> None:
         locator.set_params(integer=True)
 
 
-def symmetric_log(ax: Any, side: str, linear: float, width: float = 1) -> float:
-    """Make an axis logarithmic for both signs beyond the power of ten above `linear`; return that.
+def symmetric_log(ax: Any, side: str, linear: float, width: float = 1) -> None:
+    """Make an axis logarithmic for both signs beyond the power of ten above `linear`.
 
-    Each half of the linear part is as wide as `width` decades.
+    Each half of the linear part is as wide as `width` decades. The axis's label says so.
     """
     threshold = 10.0 ** np.ceil(np.log10(linear) - 1e-9)
     getattr(ax, f"set_{side}scale")("symlog", linthresh=threshold, linscale=width)
-    getattr(ax, f"{side}axis").get_major_locator().set_params(numticks=6)
-    return threshold
+    axis = getattr(ax, f"{side}axis")
+    axis.get_major_locator().set_params(numticks=6)
+    if name := axis.get_label_text().split("\n")[0]:
+        axis.set_label_text(f"{name}\nlogarithmic beyond \N{PLUS-MINUS SIGN}{threshold:g}")
 
 
 def several(items: Any, labels: Sequence[str] | None, name: str) -> list[tuple[str, Any]]:

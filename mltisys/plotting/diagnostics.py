@@ -66,14 +66,13 @@ def _frame(axis: Any, poles: Array, boundaries: set[bool]) -> None:
         circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
         axis.plot(circle.real, circle.imag, color="0.4", lw=0.8)
     for side, name, parts in (("x", "real part", poles.real), ("y", "imaginary part", poles.imag)):
+        axis.set(**{f"{side}label": name})
         linear = _linear_part(parts, poles)
         if True in boundaries:
             linear = 1.0 if np.abs(poles).max(initial=0) > 10 else None
         if linear and getattr(axis, f"get_{side}scale")() == "linear":
-            threshold = symmetric_log(axis, side, linear, 2 if True in boundaries else 1)
-            name += f" (logarithmic beyond \N{PLUS-MINUS SIGN}{threshold:g})"
+            symmetric_log(axis, side, linear, 2 if True in boundaries else 1)
             axis.autoscale_view()
-        axis.set(**{f"{side}label": name})
     if True in boundaries and axis.get_xscale() == axis.get_yscale() == "linear":
         shared = len(axis.get_shared_x_axes().get_siblings(axis)) > 1
         axis.set_aspect("equal", adjustable="box" if shared else "datalim")

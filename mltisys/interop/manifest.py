@@ -13,7 +13,7 @@ from scipy import sparse
 
 from mltisys._checks import Array, as_array, as_scalar, as_shape
 from mltisys.equations.linear.on_demand import LyapunovSolution
-from mltisys.interop.files import FileProblem
+from mltisys.interop.files import FileProblem, sparse_matrix
 from mltisys.projection.exponential import Exponential
 from mltisys.systems.modes import Modes, declared_modes
 from mltisys.tensors.base import PairedTensor
@@ -156,11 +156,8 @@ def restore(entry: dict[str, Any], fetch: Fetch) -> PairedTensor:
             return as_scalar(complex(value["real"], value["imag"]), "a stored number")
         if "indptr" in value:
             data = as_array(fetch(value["data"]), "a stored array")
-            matrix = sparse.csr_array(
-                (data, fetch(value["indices"]), fetch(value["indptr"])), shape=size
-            )
-            matrix.check_format(full_check=True)
-            return matrix
+            indices, starts = fetch(value["indices"]), fetch(value["indptr"])
+            return sparse_matrix(data, indices, starts, size, "rows")
         array = fetch(value)
         if array.dtype not in (float, complex) or not np.isfinite(array).all():
             raise FileProblem(

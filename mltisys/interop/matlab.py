@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import io
 import json
 import math
+import os
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mltisys._checks import EPS, Array
-from mltisys.errors import warn
-from mltisys.interop.files import FileProblem, PathLike, reading, replacing
+from mltisys.errors import ShapeError, warn
+from mltisys.interop.files import FileProblem, PathLike, reading, replacing, seal
 from mltisys.interop.manifest import describe_modes, restore_modes
-from mltisys.interop.mat_variables import OBJECT, Variable, mat_variables
+from mltisys.interop.mat_classic import Variable, Variables
+from mltisys.interop.mat_objects import sample_time, system_arguments
+from mltisys.interop.mat_search import PARTS, PERIODS, Model, Names, Search, letters, renamed
+from mltisys.interop.mat_variables import TEXT_BYTES, TITLE, MatFile, mat_file
 from mltisys.projection.routes import is_large
 from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
+from mltisys.systems.second_order import second_order
 from mltisys.systems.system import Labels, MLTISystem, SystemLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
@@ -27,41 +34,13 @@ from mltisys.tensors.shapes import unfold_paired
 _LABELS = "mltisys_labels"
 
 
-def _has_model(variables: dict[str, Variable]) -> bool:
-    numeric = {name.upper() for name, variable in variables.items() if variable.kind == "numeric"}
-    return numeric >= set("ABC")
-
-
-def _find_model(variables: dict[str, Variable], wanted: str | None) -> dict[str, Variable]:
-    """The variables, or the fields of the one struct, among which A, B and C are."""
-    if wanted is None and _has_model(variables):
-        return variables
-    if wanted is not None and wanted not in variables and OBJECT not in variables:
-        raise FileProblem(f"it has no variable {wanted!r}, only {list(variables)}")
-    looked = variables if wanted is None else {wanted: variables.get(wanted, Variable("object"))}
-    structs = {name: v.read() for name, v in looked.items() if v.kind == "struct"}
-    models = [name for name, content in structs.items() if _has_model(content)]
-    if len(models) == 1:
-        return structs[models[0]]
-    if models:
-        raise FileProblem(f"it holds the models {models}; choose one with variable=")
-    if any(v.kind == "object" for group in (looked, *structs.values()) for v in group.values()):
-        raise FileProblem(
-            "it holds a MATLAB object, such as an ss model, which only MATLAB can read. There, run "
-            "[A,B,C,D,Ts] = ssdata(sys); save('model.mat','A','B','C','D','Ts')"
-        )
-    raise FileProblem(
-        f"it must hold numeric arrays A, B and C, but has the variables {list(looked)}"
-    )
-
-
 def _operator(variable: Variable) -> Any:
     """An array in paired layout; MATLAB drops a last axis of size 1."""
     value = variable.read()
     return value if sparse.issparse(value) or value.ndim % 2 == 0 else value[..., None]
 
 
-def _mass_matrix(model: dict[str, Variable], shape: tuple[int, ...]) -> Any:
+def _mass_matrix(model: Variables, shape: tuple[int, ...]) -> Any:
     """The E of ``E dx/dt = A x + B u``, or None if it is absent or the identity."""
     n = math.prod(shape[0::2])
     for name in ("E", "e"):
@@ -75,28 +54,25 @@ def _mass_matrix(model: dict[str, Variable], shape: tuple[int, ...]) -> Any:
     return None
 
 
-def _sample_time(model: dict[str, Variable], variables: dict[str, Variable]) -> float | bool:
-    for name in ("Ts", "ts", "TS", "tsam"):
+def _sample_time(model: Variables, variables: Variables) -> float | bool:
+    for name in PERIODS:
         variable = model.get(name)
         if variable and variable.kind == "numeric" and variable.shape == (1, 1):
-            value = variable.read()[0, 0].item()
-            if isinstance(value, complex) or not (0 <= value < np.inf or value == -1):
-                raise FileProblem(f"its {name} must be 0, a sampling period or -1, got {value}")
-            return True if value == -1 else float(value)
+            return sample_time(variable.read()[0, 0].item(), name)
         if variable and name == "Ts" and 0 not in variable.shape:
             raise FileProblem("its Ts must be one number; give dt= to override it")
     for name, variable in {**variables, **model}.items():
-        if name in ("Ts", "dt") and variable.shape == (1, 1) and variable.read()[0, 0]:
+        number = variable.kind == "numeric" and variable.shape == (1, 1)
+        if name in ("Ts", "dt") and number and variable.read()[0, 0]:
             warn(f"the model is read as continuous: {name} is not its own Ts; dt= overrides that")
     return 0
 
 
-def _matrices(model: dict[str, Variable]) -> list[Any]:
+def _matrices(model: Variables) -> list[Any]:
     numeric = {name: variable for name, variable in model.items() if variable.kind == "numeric"}
-    lower = not numeric.keys() >= set("ABC") and numeric.keys() >= set("abc")
-    names = [n.lower() if lower or n not in numeric else n for n in "ABC"]
+    names = letters(model) or []
     A, B, C = (_operator(numeric[name]) for name in names)
-    own, other = ("d", "D") if lower else ("D", "d")
+    own, other = ("d", "D") if names == list("abc") else ("D", "d")
     if own in model and own not in numeric:
         raise FileProblem(f"its {own} must be a numeric array")
     if own not in numeric and other in numeric and numeric[other].shape == (C.shape[0], B.shape[1]):
@@ -111,6 +87,47 @@ def _matrices(model: dict[str, Variable]) -> list[Any]:
     return [A, B, C, 0 if absent else D]
 
 
+def _first_order(scope: Variables, names: Names, file: MatFile, dt: Any) -> dict[str, Any]:
+    A, B, C, D = _matrices(scope)
+    E = _operator(scope["E"]) if names.get("E") else _mass_matrix(scope, A.shape)
+    if dt is None:
+        dt = 0 if names.get("Ts", "") is None else _sample_time(scope, file.variables)
+    own: dict[str, Any] = {}
+    if _LABELS in scope and not names:
+        stored = json.loads(scope[_LABELS].read())
+        own = {f"{role}s": restore_modes(stored[f"{role}s"], role, list) for role in ROLES}
+        labelled = MLTISystem(A, B, C, D, name=stored["name"], **own)
+        (A, B, C, D), own["name"] = labelled._data[:4], labelled.name
+    return {"A": A, "B": B, "C": C, "D": D, "E": E, "dt": dt, **own}
+
+
+def _recipe(
+    model: Model, names: Names, file: MatFile, dt: Any
+) -> tuple[Callable[..., MLTISystem], dict[str, Any]]:
+    """The function that builds the model, and its arguments."""
+    variable, steps, address = model.place
+    if not model.arrays:
+        properties = file.properties(steps)
+        return MLTISystem, system_arguments(variable.class_name, properties, address, dt)
+    if "A" in model.arrays:
+        return MLTISystem, _first_order(renamed(variable.read(), names), names, file, dt)
+    if dt or any(names.get(role) for role in ("A", "E", "Ts")):
+        raise FileProblem(
+            "a model with M, D and K is continuous, and takes no A, E, Ts or dt; c2d samples it"
+        )
+    return second_order, {"D": 0, "C": 0} | {r: _operator(v) for r, v in model.arrays.items()}
+
+
+def _read_names(names: Any) -> Names:
+    if names is None:
+        return {}
+    if not (isinstance(names, Mapping) and all(isinstance(n, str | None) for n in names.values())):
+        raise TypeError(f"names must be a mapping such as {{'A': 'A_lat'}}, got {names!r}")
+    if unknown := [role for role in names if role not in PARTS]:
+        raise ValueError(f"the keys of names must be among {', '.join(PARTS)}; got {unknown}")
+    return names
+
+
 def load_mat(
     path: PathLike,
     *,
@@ -119,52 +136,61 @@ def load_mat(
     outputs: Labels = None,
     dt: float | bool | None = None,
     variable: str | None = None,
+    names: Mapping[str, str | None] | None = None,
 ) -> MLTISystem:
     """Read a system from a MAT-file of MATLAB or Octave, of any version up to 7.3.
 
-    The file holds A, B, C and optionally D, Ts and a mass matrix E, in upper or lower case, as
-    variables or as the fields of a struct. They are matrices, which may be sparse, or N-way arrays
-    in paired layout. Other variables are ignored.
+    The model is one of these, at the top of the file or within structs and cell arrays:
+
+    - An ``ss``, ``tf`` or ``zpk`` object without delays. This needs the package mat-io.
+    - A, B, C and optionally D, Ts and a mass matrix E, in upper or lower case.
+    - M, D, K, B, C and optionally Cv, as for `second_order`.
+
+    Arrays are matrices, which may be sparse, or N-way arrays in paired layout.
 
     Parameters
     ----------
     path : str or Path
     states, inputs, outputs : mapping, optional
-        The modes to fold matrices to, as for `MLTISystem`.
+        The modes to fold matrices to, as for `MLTISystem`. They replace the file's signal names.
     dt : float or bool, optional
         Overrides the file's Ts.
     variable : str, optional
-        The struct to read, if there are several models.
+        The object or struct to read, as MATLAB writes it: ``"sys"``, ``"runs{2}.plant"``.
+    names : mapping, optional
+        Arrays under other names, such as ``{"A": "Ad", "B": "Bd"}``. The keys are A, B, C, D, E,
+        Ts, M, K and Cv. One that is left out is read under its own name, unless it maps to None.
 
     Raises
     ------
     ValueError
-        For an ``ss`` object, or a singular E. The message says what to do.
+        If the file is damaged, or the model has delays or a singular E. If there are several
+        models or none, the message lists what there is and the call to make.
+    ImportError
+        For an object, if mat-io is not installed.
 
     Examples
     --------
     >>> import pathlib, tempfile, scipy.io
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "model.mat")
-    ...     scipy.io.savemat(path, {"a": -np.eye(6), "b": np.ones((6, 1)), "c": np.ones((1, 6))})
-    ...     mlti.load_mat(path, states={"x": 2, "y": 3}).state_shape
+    ...     scipy.io.savemat(path, {"F": -np.eye(6), "b": np.ones((6, 1)), "c": np.ones((1, 6))})
+    ...     mlti.load_mat(path, names={"A": "F"}, states={"x": 2, "y": 3}).state_shape
     (2, 3)
     """
-    labels: dict[str, Any] = {"states": states, "inputs": inputs, "outputs": outputs}
-    with (
-        reading(path, "a MAT-file that SciPy can read") as source,
-        mat_variables(source) as variables,
-    ):
-        model, name = _find_model(variables, variable), None
-        A, B, C, D = _matrices(model)
-        E = _mass_matrix(model, A.shape)
-        dt = _sample_time(model, variables) if dt is None else dt
-        if _LABELS in model:
-            stored = json.loads(model[_LABELS].read())
-            own: dict[str, Any] = {f"{r}s": restore_modes(stored[f"{r}s"], r, list) for r in ROLES}
-            (A, B, C, D), name = MLTISystem(A, B, C, D, **own)._data[:4], stored["name"]
-            labels = {key: own[key] if spec is None else spec for key, spec in labels.items()}
-    return MLTISystem(A, B, C, D, dt, E=E, name=name, **labels)
+    if not isinstance(variable, str | None):
+        raise TypeError(f"variable must be the name of an object or struct, got {variable!r}")
+    roles = _read_names(names)
+    with reading(path, "a MAT-file") as source, mat_file(source) as file:
+        model = Search(os.fspath(path), file.variables).choose(variable, roles)
+        build, arguments = _recipe(model, roles, file, dt)
+    labels = {"states": states, "inputs": inputs, "outputs": outputs}
+    try:
+        return build(**arguments | {key: spec for key, spec in labels.items() if spec is not None})
+    except ValueError as error:
+        kind = ShapeError if isinstance(error, ShapeError) else ValueError
+        where = f"{model.place.address} from " if model.place.steps else ""
+        raise kind(f"cannot load {where}{path}: {error}") from None
 
 
 def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
@@ -196,7 +222,7 @@ def save_mat(sys: SystemLike, path: PathLike) -> None:
     Sparse tensors, and the banded ones of a large system, are written as sparse
     matrices. A large system with a mass matrix is written with its E, for ``dss`` or ``sparss``.
     `load_mat` restores shapes, labels and name, but only `save` keeps structure and
-    the parts of a joint state. The write is atomic.
+    the parts of a joint state. The write is atomic, and a digest covers the content.
 
     Examples
     --------
@@ -220,10 +246,10 @@ def save_mat(sys: SystemLike, path: PathLike) -> None:
     for role, modes in zip(ROLES, sys._data[4:]):
         content[f"{role}_shape"] = np.array([modes.shape], dtype=float)
         labels[f"{role}s"] = describe_modes(modes, inline)
-    with replacing(path) as scratch, scratch.open("wb") as file:
+    with replacing(path) as file:
         # With A, B and C last, a file that is cut short cannot pass for a smaller one.
-        savemat(
-            file,
-            dict(reversed({**content, _LABELS: json.dumps(labels)}.items())),
-            do_compression=True,
-        )
+        variables = dict(reversed({**content, _LABELS: json.dumps(labels)}.items()))
+        savemat(file, variables, do_compression=True)
+        title = TITLE + seal(file, TEXT_BYTES, file.seek(0, io.SEEK_END))
+        file.seek(0)
+        file.write(title.ljust(TEXT_BYTES))

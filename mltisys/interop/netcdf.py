@@ -2,23 +2,37 @@
 
 from __future__ import annotations
 
+import io
 import json
+import math
 import re
+from contextlib import ExitStack, closing
 from typing import Any
 
 import numpy as np
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
-from mltisys.interop.files import FileProblem, PathLike, member, reading, replacing, text
+from mltisys.interop.decoders import Decoder, Node
+from mltisys.interop.files import (
+    SEAL_SIZE,
+    FileProblem,
+    PathLike,
+    is_sealed,
+    reading,
+    replacing,
+    seal,
+)
+from mltisys.interop.isolation import isolated
 from mltisys.interop.manifest import describe, describe_modes, restore, restore_modes
 from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
 
-#: Version 2 only adds storage forms, so version 1 needs no migration.
+#: Version 2 only adds storage forms and the digest, so version 1 needs no migration.
 FORMAT_VERSION = 2
+_DTYPES = re.compile(r"str|bool|u?int(8|16|32|64)|float(16|32|64|128)|complex128")
 
 
 class _Writer:
@@ -83,8 +97,8 @@ def _manifest(item: MLTISystem | PairedTensor, writer: _Writer) -> dict[str, Any
 def save(sys: SystemLike | PairedTensor, path: PathLike) -> None:
     """Write a system, or a tensor such as a gain, to a netCDF file.
 
-    Structure, labels, `dt`, name and the parts of a joint state are kept exactly. If the write
-    fails, a file that was at `path` stays as it was.
+    Structure, labels, `dt`, name and the parts of a joint state are kept exactly, under one digest.
+    If the write fails, a file that was at `path` stays as it was.
 
     Examples
     --------
@@ -98,37 +112,50 @@ def save(sys: SystemLike | PairedTensor, path: PathLike) -> None:
     import h5netcdf
 
     item = sys if isinstance(sys, PairedTensor) else require_system(sys)
-    with replacing(path) as scratch, h5netcdf.File(scratch, "w") as file:
-        file.attrs["format"] = "mltisys"
-        file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["manifest"] = json.dumps(_manifest(item, _Writer(file)))
+    with replacing(path) as content:
+        with h5netcdf.File(content, "w") as file:
+            file.attrs["format"] = "mltisys"
+            file.attrs["format_version"] = FORMAT_VERSION
+            file.attrs["manifest"] = json.dumps(_manifest(item, _Writer(file)))
+        # HDF5 ignores what follows its own end.
+        content.write(seal(content, 0, content.seek(0, io.SEEK_END)))
 
 
 class _Reader:
     """Reads each array once, after checking its declared size."""
 
-    def __init__(self, file: Any, file_size: int) -> None:
-        self.file, self.file_size, self.total = file, file_size, 0
+    def __init__(self, decoder: Decoder, root: Node, file_size: int) -> None:
+        self.decoder, self.root, self.file_size, self.total = decoder, root, file_size, 0
         self.read: dict[str, Array] = {}
 
+    def _values(self, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+        stored, what = self.decoder.member(self.root, name), f"its variable {name!r}"
+        require_fit(stored.shape, f"V{max(8, stored.itemsize)}", what)
+        self.total += math.prod(stored.shape)
+        if self.total > self.file_size:
+            require_fit((self.total,), float, "unpacking all its variables")
+        if stored.shape != shape + (2,) * (dtype.kind == "c"):
+            raise FileProblem(f"{what} has shape {stored.shape}, not {shape}")
+        expected = np.dtype({"U": "O", "b": "i1", "c": "f8"}.get(dtype.kind, dtype))
+        if (stored.kind, stored.itemsize) != (expected.kind, expected.itemsize):
+            raise FileProblem(f"{what} does not hold entries of the type {dtype.name}")
+        values = self.decoder.values(stored)
+        if dtype.kind == "c":
+            return np.ascontiguousarray(values, float).view(complex)[..., 0]
+        if dtype.kind == "U":
+            require_fit((values.size, max(map(len, values.flat), default=0)), "U1", what)
+        return values.astype(dtype, copy=False)
+
     def __call__(self, entry: dict[str, Any]) -> Array:
+        if not _DTYPES.fullmatch(entry["dtype"]):
+            raise FileProblem(f"it is damaged: an array has the unknown type {entry['dtype']!r}")
         shape, dtype = tuple(entry["shape"]), np.dtype(entry["dtype"])
         if "variable" not in entry:
             if 0 not in shape:
                 raise FileProblem("an array has no variable")
             return np.zeros(shape, dtype)
         if (name := entry["variable"]) not in self.read:
-            stored = member(self.file, name)
-            require_fit(stored.shape, np.result_type(stored.dtype, float), f"its variable {name!r}")
-            self.total += 8 * stored.size
-            if self.total > 8 * self.file_size:
-                require_fit((self.total // 8,), float, "unpacking all its variables")
-            if stored.shape != shape + (2,) * (dtype.kind == "c"):
-                raise FileProblem(f"its variable {name!r} has shape {stored.shape}, not {shape}")
-            values = stored.asstr()[...] if dtype.kind == "U" else stored[...]
-            if dtype.kind == "c":
-                values = np.ascontiguousarray(values, float).view(complex)[..., 0]
-            self.read[name] = values.astype(dtype, copy=False)
+            self.read[name] = self._values(name, shape, dtype)
         return self.read[name]
 
 
@@ -164,24 +191,28 @@ def load(path: PathLike) -> Any:
     >>> plant.name, plant.dt
     ('plant', 0.1)
     """
-    import h5py
-
-    with (
-        reading(path, "a file from mlti.save (load_mat reads MATLAB files)") as source,
-        h5py.File(source) as file,
-    ):
-        if text(file.attrs.get("format")) != "mltisys":
+    kind = "a file from mlti.save (load_mat reads MATLAB files)"
+    with reading(path, kind) as source, source.open("rb") as file, ExitStack() as stack:
+        end = max(0, file.seek(0, io.SEEK_END) - SEAL_SIZE)
+        sealed = is_sealed(file, end, 0, end)
+        # HDF5 runs in this process only on bytes that are known to be as they were written.
+        decoder = stack.enter_context(
+            closing(Decoder(file)) if sealed else isolated(source, "h5py")
+        )
+        root = decoder.root()
+        if root.attributes.get("format") != "mltisys":
             raise FileProblem("it was not written by mlti.save; load_mat reads MATLAB files")
-        version = np.asarray(file.attrs["format_version"]).item()
-        if version not in range(1, FORMAT_VERSION + 1):
+        if (version := root.attributes["format_version"]) not in range(1, FORMAT_VERSION + 1):
             raise FileProblem(
                 f"it has format version {version}, and this mltisys reads up to {FORMAT_VERSION}; "
                 "a file from a newer release needs an upgrade of mltisys"
             )
-        manifest, fetch = (
-            json.loads(text(file.attrs["manifest"])),
-            _Reader(file, source.stat().st_size),
-        )
+        if version > 1 and not sealed:
+            raise FileProblem(
+                "it is truncated, or another program has rewritten it: the digest at its end is "
+                "missing. Restore it from a copy, or save the model again"
+            )
+        manifest, fetch = json.loads(root.attributes["manifest"]), _Reader(decoder, root, end)
         if manifest["kind"] == "tensor":
             return restore(manifest["tensor"], fetch)
         return _restore_system(manifest, fetch)

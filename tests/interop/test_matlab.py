@@ -1,66 +1,25 @@
-import struct
+from pathlib import Path
+from sys import modules
 
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import io, sparse
 
 import mltisys as mlti
-from tests.helpers import assert_close, draw, matrices
-from tests.models import block
+from tests.helpers import assert_close, draw, matrices, needs_data, seeds
+from tests.interop.writers import bare_object, cell, quoted_calls, write_mat
+from tests.models import DATA, block
 
 A, B, C = -np.arange(1.0, 37).reshape(6, 6), np.arange(12.0).reshape(6, 2), np.ones((3, 6))
 MODEL = {"A": A, "B": B, "C": C}
 
 
-def write_hdf5(group, content):
-    """Lay variables out as MATLAB's -v7.3 does."""
-
-    def numbers(values):
-        if not np.iscomplexobj(values):
-            return values
-        return np.rec.fromarrays([values.real, values.imag], names="real,imag")
-
-    for name, value in content.items():
-        kind = "double"
-        if isinstance(value, dict):
-            write_hdf5(item := group.create_group(name), value)
-            kind = "struct"
-        elif sparse.issparse(value):
-            item, value = group.create_group(name), sparse.csc_array(value)
-            item.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
-            item.update(
-                data=numbers(value.data),
-                ir=value.indices.astype("u8"),
-                jc=value.indptr.astype("u8"),
-            )
-        elif isinstance(value, str):
-            item, kind = (
-                group.create_dataset(name, data=[[ord(c)] for c in value], dtype="u2"),
-                "char",
-            )
-        elif not np.size(value):
-            item = group.create_dataset(name, data=np.shape(value), dtype="u8")
-            item.attrs["MATLAB_empty"] = np.uint8(1)
-        else:
-            item = group.create_dataset(name, data=numbers(np.atleast_2d(value).T))
-        item.attrs["MATLAB_class"] = np.bytes_(kind)
-
-
 @pytest.fixture(params=["5", "7", "7.3"])
 def write(request, tmp_path):
-    def written(content):
-        path = tmp_path / "model.mat"
-        if request.param == "7.3":
-            with h5py.File(path, "w", userblock_size=512) as file:
-                write_hdf5(file, content)
-            with path.open("r+b") as file:
-                file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
-        else:
-            io.savemat(path, content, do_compression=request.param == "7")
-        return path
-
-    return written
+    return lambda content: write_mat(tmp_path / "model.mat", content, request.param)
 
 
 @pytest.mark.parametrize(
@@ -119,33 +78,26 @@ def test_truncated_and_oversized_files_are_refused(write, rng):
             mlti.load_mat(write({**MODEL, "A": np.zeros((99, 99))}))
 
 
-def opaque_object():
-    """The bytes of an object of class ss, as MATLAB writes one to a version 5 file."""
-
-    def element(kind, data):
-        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
-
-    def array(matlab_class, *parts):
-        return element(14, element(6, struct.pack("<II", matlab_class, 0)) + b"".join(parts))
-
-    handle = array(13, element(5, struct.pack("<ii", 1, 1)), element(1, b""), element(6, bytes(4)))
-    return array(17, element(1, b"sys"), element(1, b"MCOS"), element(1, b"ss"), handle)
-
-
-def test_an_ss_object_gets_instructions_and_does_not_hide_matrices(tmp_path):
-    path = tmp_path / "model.mat"
-    io.savemat(path, {"t": 1.0})
-    path.write_bytes(path.read_bytes() + opaque_object())
-    with pytest.raises(ValueError, match="ssdata"):
+def test_another_object_gets_instructions_and_none_hides_matrices(tmp_path):
+    path = write_mat(tmp_path / "model.mat", {"t": 1.0}, "5")
+    path.write_bytes(path.read_bytes() + bare_object(b"pid"))
+    with pytest.raises(ValueError, match=r"sys \(pid\).*ssdata\(sys\)"):
         mlti.load_mat(path)
-    io.savemat(path, MODEL)
-    path.write_bytes(path.read_bytes() + opaque_object())
+    path.write_bytes(write_mat(path, MODEL, "5").read_bytes() + bare_object(b"ss"))
     assert mlti.load_mat(path).nstates == 6
     with h5py.File(path, "w", userblock_size=512) as file:
         file.create_dataset("sys", (1, 6), "u4").attrs.update(
-            MATLAB_class=b"ss", MATLAB_object_decode=3
+            MATLAB_class=b"pid", MATLAB_object_decode=3
         )
     with pytest.raises(ValueError, match="ssdata"):
+        mlti.load_mat(path)
+
+
+def test_objects_without_mat_io_name_the_package(tmp_path, monkeypatch):
+    monkeypatch.setitem(modules, "matio", None)
+    path = write_mat(tmp_path / "model.mat", {"t": 1.0}, "5")
+    path.write_bytes(path.read_bytes() + bare_object(b"ss"))
+    with pytest.raises(ImportError, match="model.mat.*pip install mat-io.*ssdata"):
         mlti.load_mat(path)
 
 
@@ -179,3 +131,118 @@ def test_a_sample_time_that_is_not_the_models_own_is_pointed_out(write):
     for content in ({"sys": MODEL, "Ts": 0.1}, {**MODEL, "dt": 0.1}):
         with pytest.warns(mlti.MLTIWarning, match="continuous"):
             assert mlti.load_mat(write(content)).dt == 0
+
+
+def test_a_file_of_the_first_release_still_opens(tmp_path):
+    """It has no digest, and must never be written again."""
+    sys = mlti.load_mat(Path(__file__).with_name("version_1.mat"))
+    a, b = np.diag(-np.arange(1.0, 7)) + np.eye(6, k=1), 1j * np.arange(12.0).reshape(6, 2)
+    for actual, expected in zip(matrices(sys), (a, b, np.ones((1, 6)), [[3, 4]])):
+        assert_close(actual, expected, 0)
+    assert (sys.name, sys.dt) == ("fixture", 0.125) and "sparse" in repr(sys.A)
+    np.testing.assert_equal(sys.state_labels, {"x": [0.5, 1.5], "y": 3})
+    np.testing.assert_equal(sys.input_labels, {"heater": ["<left>", "right"]})
+
+
+@given(st.sampled_from("457"), st.sampled_from("dDfhB"), st.booleans(), st.integers(1, 5), seeds)
+def test_whatever_scipy_writes_is_read_exactly(tmp_path, version, dtype, is_sparse, n, seed):
+    rng = np.random.default_rng(seed)
+    shapes = {"A": (n, n), "B": (n, 2), "C": (3, n), "D": (3, 2)}
+    arrays = {k: 9 * draw(rng, *shape) * (rng.random(shape) < 0.6) for k, shape in shapes.items()}
+    arrays = {k: (x if dtype == "D" else abs(x)).astype(dtype) for k, x in arrays.items()}
+    content = {k: sparse.csc_matrix(x) if is_sparse else x for k, x in arrays.items()}
+    sys = mlti.load_mat(write_mat(tmp_path / "m.mat", {**content, "note": "x", "Ts": 0.5}, version))
+    np.testing.assert_equal([sys.dt, *matrices(sys)], [0.5, *arrays.values()])
+
+
+def test_a_version_4_file_may_look_like_version_5(tmp_path):
+    values = np.zeros((20, 20), np.uint8)
+    values.T.flat[104:106] = list(b"IM")
+    path = write_mat(tmp_path / "m.mat", {"A": values, "B": np.eye(20), "C": np.eye(20)}, "4")
+    assert path.read_bytes()[126:128] == b"IM"
+    assert_close(mlti.load_mat(path).A, values, 0)
+
+
+def test_arrays_under_other_names(write):
+    E = np.eye(6) + np.eye(6, k=1)
+    path = write({**MODEL, "D": np.ones((3, 2)), "Ts": 2, "F": A.T, "mass": E, "h": 0.5})
+    sys = mlti.load_mat(path, names={"A": "F", "E": "mass", "Ts": "h"})
+    assert_close(sys(3j), C @ np.linalg.solve(3j * E - A.T, B) + 1)
+    assert sys.dt == 0.5 and mlti.load_mat(path, names={"A": "F"}).dt == 2
+    sys = mlti.load_mat(path, names={"D": None, "Ts": None})
+    assert sys.dt == 0 and not sys.D.unfold().any()
+    for names, words in (
+        ({"A": "G"}, r"no numeric array 'G'.*F \(6 x 6\)"),
+        ({"Q": "F"}, "keys of names"),
+        ({"E": "h"}, "E must have"),
+        ({"B": "h"}, "B is 1 x 1"),
+    ):
+        with pytest.raises(ValueError, match=words):
+            mlti.load_mat(path, names=names)
+    with pytest.raises(TypeError, match="names must be a mapping"):
+        mlti.load_mat(path, names=["F"])
+
+
+def test_second_order_models(write, rng):
+    M, D, K = (rng.random((6, 6)) + 3 * np.eye(6) for _ in range(3))
+    content = {"M": sparse.csc_matrix(M), "K": K, "B": B, "C": C}
+
+    def expected(damping, readings=C):
+        return readings @ np.linalg.solve(-4 * M + 2j * damping + K, B)
+
+    assert_close(mlti.load_mat(path := write({**content, "D": D}))(2j), expected(D))
+    assert_close(mlti.load_mat(path, names={"Cv": "C"})(2j), expected(D, 2j * C))
+    assert mlti.load_mat(path, states={"x": 2, "y": 3}).state_shape == (2, 3, 2)
+    with pytest.raises(ValueError, match="continuous"):
+        mlti.load_mat(path, dt=0.1)
+    for more, damping in (({"E": D}, D), ({}, 0)):
+        (sys,) = quoted_calls(write(content | more))
+        assert_close(sys(2j), expected(damping))
+
+
+def test_every_call_that_an_error_quotes_gives_its_model(write):
+    def scaled(k, form="{}"):
+        return {form.format(name): k * value for name, value in MODEL.items()}
+
+    content = {
+        **scaled(1, "{}_lat"),
+        "D_lat": np.ones((3, 2)),
+        **scaled(2, "sys{}"),
+        "D": np.full((3, 2), 7.0),
+        "one": scaled(3),
+        "two": {"inner": scaled(4), **scaled(5, "{}d")},
+        "runs": cell(0.0, {"plant": scaled(6)}),
+        "side": {"A": 1.0, "B": B, "C": C},
+    }
+    found = {round(-sys.A.unfold()[0, 0]): sys for sys in quoted_calls(write(content))}
+    assert sorted(found) == [1, 2, 3, 4, 5, 6]
+    for k, sys in found.items():
+        np.testing.assert_equal(matrices(sys), [k * A, k * B, k * C, np.full((3, 2), k == 1)])
+    (guess,) = quoted_calls(write({"F": A, "G": B, "H": C}))
+    np.testing.assert_equal(matrices(guess)[:3], [A, B, C])
+    with pytest.raises(ValueError, match=r"(?s)holds t \(1 x 5\).*names="):
+        mlti.load_mat(write({"t": np.arange(5.0)}))
+
+
+def test_a_side_struct_that_does_not_fit_is_named_with_the_candidates(write):
+    path = write({"dsys": {"A": 1.0, "B": B, "C": C}, "plant": MODEL})
+    for variable, kind in ((None, ValueError), ("dsys", mlti.ShapeError)):
+        with pytest.raises(kind, match=r"(?s)model.mat.*dsys.*A is 1 x 1.*variable='plant'"):
+            mlti.load_mat(path, variable=variable)
+    with pytest.raises(ValueError, match=r"(?s)no variable 'plant.x'.*variable='plant'"):
+        mlti.load_mat(path, variable="plant.x")
+
+
+def test_the_only_struct_of_a_b_and_c_is_read_and_other_models_are_pointed_out(write):
+    with pytest.warns(mlti.MLTIWarning, match=r"(?s)plant was read.*variable='old\{1\}'"):
+        sys = mlti.load_mat(write({"plant": MODEL, "old": cell({**MODEL, "A": 2 * A})}))
+    assert_close(sys.A, A, 0)
+
+
+@needs_data
+def test_published_arrays():
+    path = DATA / "matlab" / "ABCD_ac_Matrices.mat"
+    for sys, axis in zip(quoted_calls(path), ("lat", "long"), strict=True):
+        np.testing.assert_equal(matrices(sys), [io.loadmat(path)[f"{m}_ac_{axis}"] for m in "ABCD"])
+    gain = mlti.dcgain(mlti.load_mat(DATA / "matlab" / "LF10.mat"))
+    np.testing.assert_allclose(gain, 0.00206988, atol=5e-9, rtol=0)

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 from pathlib import Path
 
 import h5py
@@ -8,11 +9,13 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 
 import mltisys as mlti
-from mltisys.interop import netcdf
+from mltisys.interop import manifest as stored_forms
 from tests.catalogue import FORMS, SHAPE, build
-from tests.helpers import assert_close, both_fields, matrices, seeds, system, tensor
+from tests.helpers import assert_close, both_fields, draw, matrices, seeds, system, tensor
+from tests.interop.writers import reseal
 from tests.models import block
 
 FIXTURE = Path(__file__).with_name("version_1.nc")
@@ -99,7 +102,7 @@ def test_a_file_of_version_1_still_opens():
     """The file holds a loop with every storage form in it; it must never be written again."""
     sys = mlti.load(FIXTURE)
     with h5py.File(FIXTURE) as file:
-        manifest = netcdf.text(file.attrs["manifest"])
+        manifest = str(np.asarray(file.attrs["manifest"]).astype(str))
     forms = "dense sparse identity low_rank cpd kron_sum modal sum product kron block_diagonal"
     assert all(f'"form": "{form}"' in manifest for form in forms.split())
     assert (sys.name, sys.dt, sys.parts["plate"]) == ("fixture", 0.5, (2, 3))
@@ -109,12 +112,46 @@ def test_a_file_of_version_1_still_opens():
 
 
 def test_a_file_of_version_2_still_opens():
-    """A, B and C are functions of -I; the file must never be written again."""
+    """It has every form that version 2 adds; once released, it must never be written again."""
     sys = mlti.load(FIXTURE.with_name("version_2.nc"))
     assert_close(sys.A, 3 * (1 - np.exp(-1)) * np.eye(2))
     assert_close(sys.B, (3 - 1) / (5 - 1) * np.eye(2))
     assert_close(sys.C, 6 / 2 * np.eye(2))
-    assert_close(sys.D, np.array([[1, -2], [2, 1]]))
+    # A rotation, then E^-1 A, a long Kronecker sum and a Tucker tensor.
+    assert_close(sys.D, np.array([[1, -2], [2, 1]]) + np.diag([3 / 2, 3 / 4]) + np.diag([7, 8]) + 9)
+
+
+def forms_in(path):
+    with h5py.File(path) as file:
+        return set(re.findall(r'"form": "(\w+)"', str(file.attrs["manifest"])))
+
+
+def test_every_form_of_the_package_is_in_a_fixture_and_survives(tmp_path):
+    def family(kind):
+        return {kind}.union(*map(family, kind.__subclasses__()))
+
+    forms = {k for k in family(mlti.PairedTensor) if k.__module__.startswith("mltisys")}
+    assert forms - {mlti.PairedTensor} == {kind for kind, _ in stored_forms._FORMS.values()}
+    seen = set()
+    for path in FIXTURE.parent.glob("version_*.nc"):
+        mlti.save(sys := mlti.load(path), tmp_path / "a.nc")
+        assert_identical(mlti.load(tmp_path / "a.nc"), sys)
+        assert forms_in(tmp_path / "a.nc") == forms_in(path)
+        seen |= forms_in(path)
+    assert seen == stored_forms._FORMS.keys()
+
+
+@pytest.mark.parametrize("layout", [np.array, sparse.csr_array])
+@both_fields
+def test_a_mass_matrix_survives_both_formats(layout, is_complex, rng, tmp_path, structured):
+    E, A = (np.triu(np.tril(draw(rng, 12, 12, is_complex=is_complex), 1), -1) for _ in range(2))
+    E, B, C = E + 5 * np.eye(12), rng.random((12, 2)), rng.random((3, 12))
+    sys = mlti.ss(layout(A), B, C, E=layout(E), states={"x": 3, "y": 4})
+    for save, load in ((mlti.save, mlti.load), (mlti.save_mat, mlti.load_mat)):
+        save(sys, tmp_path / "model")
+        loaded = load(tmp_path / "model")
+        assert repr(loaded) == repr(sys)
+        assert_close(loaded(2j), C @ np.linalg.solve(2j * E - A, B))
 
 
 @pytest.mark.parametrize(
@@ -140,7 +177,7 @@ def test_bad_files_get_a_clear_error(rng, tmp_path):
         mlti.save(sys, path)
         with h5py.File(path, "r+") as file:
             change(file)
-        return path
+        return reseal(path)
 
     def swap_variable(value):
         def change(file):

@@ -1,0 +1,174 @@
+"""MATLAB's ``ss``, ``tf`` and ``zpk`` objects, from their stored properties to systems."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mltisys._checks import Array, as_array
+from mltisys._options import require_fit
+from mltisys.errors import warn
+from mltisys.interop.files import FileProblem
+from mltisys.systems.transfer_functions import realize
+
+#: The classes that can be read, and the properties that hold their numbers.
+CLASSES = {"ss": "abcde", "tf": ("num", "den"), "zpk": "zpk"}
+#: Polynomials stand in for their roots while they lose no more than this factor of accuracy.
+_LOSS = 1e5
+
+Matrices = tuple[Array, Array, Array, Array]
+
+
+def sample_time(value: Any, name: str) -> float | bool:
+    """MATLAB's Ts as a `dt`."""
+    if isinstance(value, complex) or not (0 <= value < np.inf or value == -1):
+        raise FileProblem(f"its {name} must be 0, a sampling period or -1, got {value}")
+    return True if value == -1 else float(value)
+
+
+def _loss(roots: Array, discrete: bool) -> float:
+    """How much the polynomial's terms cancel, just off the frequency axis beside each root."""
+    rates = np.abs(np.log(roots[roots != 0].astype(complex)) if discrete else roots)
+    points = np.outer([0.01 + 1j, 0.01 - 1j], rates[rates > 0]).reshape(-1, 1)
+    with np.errstate(all="ignore"):
+        points = np.exp(points) if discrete else points
+        return ((abs(points) + abs(roots)) / abs(points - roots)).prod(axis=1).max(initial=1)
+
+
+def _cascade(zeros: Array, poles: Array, gain: complex, discrete: bool) -> Matrices:
+    """One entry as a chain of sections of first or second order."""
+    from scipy.signal import zpk2sos
+
+    if all(np.array_equal(np.sort(r), np.sort(r.conj())) for r in (zeros, poles)) and poles.size:
+        # As "analog", the pairing is plain algebra, which adds no roots at the origin.
+        sections = [(row[:3], row[3:]) for row in zpk2sos(zeros, poles, 1, analog=True)]
+    else:
+        sections = [(np.poly(zeros[k : k + 1]), [1, -pole]) for k, pole in enumerate(poles)]
+    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    for num, den in sections:
+        a, b, c, d = realize([[num]], [[den]], discrete)
+        # Sections with a gain near 1 keep the states of the chain alike in size.
+        size = np.abs(d).max() or np.abs(c).max() * np.abs(b).max() / (np.abs(a).max() or 1)
+        scale = 2.0 ** np.frexp(size)[1]
+        c, d, gain = c / scale, d / scale, gain * scale
+        A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
+        B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D
+    return A, B, gain * C, gain * D
+
+
+def _from_roots(z: Array, p: Array, k: Array, discrete: bool) -> Matrices:
+    """Through polynomials, whose entries can share states, unless those would move the roots."""
+    gains = as_array(k, "k")
+    entries = {
+        at: (as_array(z[at], "z").ravel(), as_array(p[at], "p").ravel())
+        for at in np.ndindex(gains.shape)
+    }
+    degree = max((len(roots) for pair in entries.values() for roots in pair), default=0)
+    require_fit((2 * degree, degree), complex, "the realization")
+    improper = any(len(zeros) > len(poles) and gains[at] for at, (zeros, poles) in entries.items())
+    if improper or all(_loss(r, discrete) <= _LOSS for pair in entries.values() for r in pair):
+        num, den = np.empty(gains.shape, object), np.empty(gains.shape, object)
+        for at, (zeros, poles) in entries.items():
+            num[at], den[at] = gains[at] * np.poly(zeros), np.poly(poles)
+        return realize(num.tolist(), den.tolist(), discrete)
+    order = sum(len(poles) for _, poles in entries.values())
+    require_fit((order, order), complex, "the realization")
+    chains = [
+        _cascade(zeros[: len(poles)], poles, gains[at].item(), discrete)
+        for at, (zeros, poles) in entries.items()
+    ]
+    A, B, C, D = (linalg.block_diag(*matrices) for matrices in zip(*chains))
+    rows, cols = np.transpose(list(entries))
+    collect, spread = np.eye(gains.shape[0])[:, rows], np.eye(gains.shape[1])[cols]
+    return A, B @ spread, collect @ C, collect @ D @ spread
+
+
+def _from_polynomials(num: Array, den: Array, inverse: bool, discrete: bool) -> Matrices:
+    tops, bottoms = np.empty(num.shape, object), np.empty(num.shape, object)
+    for at in np.ndindex(num.shape):
+        pair = np.ravel(num[at]), np.ravel(den[at])
+        # In powers of 1/z, it is the last coefficients that are left out.
+        length = max(map(len, pair))
+        tops[at], bottoms[at] = (np.pad(c, (0, inverse * (length - len(c)))) for c in pair)
+    return realize(tops.tolist(), bottoms.tolist(), discrete)
+
+
+def _words(properties: dict[str, Any], name: str) -> list[str]:
+    """Text, which MATLAB has stored in several ways over the years."""
+    value = properties.get(f"{name}_", properties.get(name))
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return ["".join(cell) if isinstance(cell, list) else "" for cell in value.ravel("F")]
+    return value if isinstance(value, list) else []
+
+
+def _labels(names: list[str], role: str, letter: str, count: int) -> dict[str, Any] | None:
+    filled = [name or f"{letter}({k})" for k, name in enumerate(names, 1)]
+    return {f"{role}_0": filled} if any(names) and len(set(filled)) == len(names) == count else None
+
+
+def _is_numeric(value: Any) -> bool:
+    return sparse.issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc")
+
+
+def _is_complete(kind: str, properties: Any) -> bool:
+    data = properties.get("Data_") if isinstance(properties, dict) else None
+    if not (isinstance(data, dict) and isinstance(data.get("Delay"), dict)):
+        return False
+    arrays: list[Any] = [data.get(key) for key in CLASSES[kind]]
+    if kind != "ss":
+        if len({getattr(array, "shape", None) for array in arrays}) > 1:
+            return False
+        if not all(
+            isinstance(a, np.ndarray) and a.dtype == object and a.ndim == 2 for a in arrays[:2]
+        ):
+            return False
+        arrays = [*arrays[0].flat, *arrays[1].flat, *arrays[2:]]
+    numbers = [*arrays, data.get("Ts"), *data["Delay"].values()]
+    return all(map(_is_numeric, numbers)) and data["Ts"].shape == (1, 1)
+
+
+def _refuse_delays(delays: dict[str, Array], name: str, discrete: bool) -> None:
+    # An internal delay adds channels to the stored matrices, even if it is zero.
+    if found := [k for k, v in delays.items() if (v.size if k == "Internal" else v.any())]:
+        remedy = f"absorbDelay({name})" if discrete else f"pade({name}, 3)"
+        raise FileProblem(
+            f"{name} has time delays ({', '.join(found)}), which a system of mltisys cannot hold. "
+            f"Turn them into states in MATLAB with {remedy}, and save that"
+        )
+
+
+def system_arguments(
+    kind: str, properties: Any, name: str, dt: float | bool | None
+) -> dict[str, Any]:
+    """The arguments of `MLTISystem` for an object; `dt` overrides its own sample time."""
+    if isinstance(properties, dict) and isinstance(properties.get("Data_"), np.ndarray):
+        raise FileProblem(f"{name} is an array of models; save one, such as {name}(:,:,1), alone")
+    if not _is_complete(kind, properties):
+        raise FileProblem(
+            f"its {kind} object {name} is damaged, or stored in an unknown way. In MATLAB, run "
+            f"[A,B,C,D,Ts] = ssdata({name}); save('model.mat','A','B','C','D','Ts')"
+        )
+    data = properties["Data_"]
+    own = sample_time(data["Ts"].item(), f"{name}.Ts")
+    _refuse_delays(data["Delay"], name, bool(own))
+    E, numbers = None, [data[key] for key in CLASSES[kind]]
+    try:
+        if kind == "ss":
+            A, B, C, D, E = numbers
+        elif kind == "tf":
+            inverse = "".join(_words(properties, "Variable")).endswith("^-1")
+            A, B, C, D = _from_polynomials(data["num"], data["den"], inverse, bool(own))
+        else:
+            A, B, C, D = _from_roots(data["z"], data["p"], data["k"], bool(own))
+    except (ValueError, OverflowError) as error:
+        raise FileProblem(f"in {name}, {error}") from None
+    if (unit := "".join(_words(properties, "TimeUnit"))) not in ("", "seconds"):
+        warn(f"{name} counts time in {unit}, and so will everything that is computed from it")
+    return {
+        **{"A": A, "B": B, "C": C, "D": D, "E": None if E is None or 0 in E.shape else E},
+        "dt": own if dt is None else dt,
+        "name": "".join(_words(properties, "Name")) or None,
+        "states": _labels(_words(data, "StateName"), "state", "x", A.shape[0]),
+        "inputs": _labels(_words(properties, "InputName"), "input", "u", D.shape[1]),
+        "outputs": _labels(_words(properties, "OutputName"), "output", "y", D.shape[0]),
+    }

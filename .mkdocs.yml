@@ -3,25 +3,41 @@ theme:
   name: material
   font: false
 nav:
-  - Tutorial: index.md
-  - Building a model: models.md
-  - Holding a set point: loops.md
-  - Robust design: robust.md
-  - Layout and labels: layout.md
-  - Methods and scale: methods.md
-  - Very large grids: grids.md
-  - Plants that decouple: decoupling.md
-  - From python-control: python-control.md
-  - The paper: paper.md
-  - Benchmarks: benchmarks.md
-  - Files: files.md
-  - Architecture: architecture.md
-  - Reference: reference.md
-  - Reference, linalg: reference-linalg.md
+  - A first design: index.md
+  - Build a model:
+      - On a grid: models.md
+      - Finite elements: finite-elements.md
+      - A flat matrix or a MATLAB file: matrices.md
+  - Design and check:
+      - Holding a set point: set-point.md
+      - A sampled, saturated loop: loops.md
+      - Networks of vehicles: vehicles.md
+      - Vibration: vibration.md
+      - A small controller: reduction.md
+      - Robust design: robust.md
+      - Very large grids: grids.md
+      - Plots: plots.md
+  - Look up:
+      - What scales: scale.md
+      - Layout and labels: layout.md
+      - From python-control: python-control.md
+      - Files: files.md
+      - Numerical methods: methods.md
+      - Benchmarks: benchmarks.md
+      - The paper: paper.md
+      - Architecture: architecture.md
+      - Reference: reference.md
+      - Reference, linalg: reference-linalg.md
+hooks:
+  - docs/run_pages.py
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   anchors: warn
 markdown_extensions:
   - tables
+  - pymdownx.highlight
   - pymdownx.superfences
 plugins:
   - search

@@ -13,6 +13,56 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
 ]
+#: What a page must print for its text to be true, in this order.
+PRINTS = {
+    "index": [
+        r"not stable: the poles at 0\.2\d+ lie",
+        "\nstabilizable",
+        "\ndetectable",
+        "now -",
+        "\nstable",
+        "'x', 'y', 'time'",
+    ],
+    "models": ["x: 40 x y: 30", "Kronecker sum>", "Kronecker sum>", r"Kronecker sum \+ sparse"],
+    "finite-elements": [r"365\.0 s", r" 0 s: +8\.", r"20 s: +0\."],
+    "matrices": [
+        r"\(60, 40\), float64, Kronecker sum",
+        r"\(60, 40, 2\).*CPD",
+        r"gains: (\S+) and \1",
+    ],
+    "set-point": [
+        "amplifiers.*plate",
+        "\nstable",
+        r"\[\[1\. 0\.\]\n \[0\. 1\.\]\]",
+        r"\[5\. 3\.\]",
+    ],
+    "loops": ["^stable", r"wound up: peak 7\d", r"anti-windup: peak 5[01]\.\d K, end 50\.0.*100 W"],
+    "vehicles": ["^not stable", "modal\n.*600 blocks of 1 x 2>\nstable", r"spacing: 0\."],
+    "vibration": [
+        "'modal', residual .*e-(09|1)",
+        r"gain 0\.02",
+        r"gain 0\.002",
+        "\nstable",
+        "1152 poles",
+    ],
+    "reduction": [r"become \d\n", "stable: all", r"below \d\d%", r"\d states stored"],
+    "robust": [
+        r"gamma = 0\.",
+        "stable: True",
+        r"peak 1\.20",
+        r"pole \d{3}\n.*pole \d\d\nH2.*norm +4\.",
+    ],
+    "grids": ["1,000,000,000,000 states", "'modewise'", "Tucker", "10000 points.* at -0"],
+    "scale": ["modewise", "modal", "lowrank", "both: "],
+    "methods": ["^stable"],
+    "layout": [
+        r"\(2, 2, 3, 3\) \(2, 3\)",
+        "'floor', 'room', 'floor_in', 'room_in'",
+        r"'rooms': \(2, 3\), 'integrator': \(1,\)",
+        "'floor', 'room', 'time'",
+    ],
+    "paper": [r"18\.7381\]\]", r"55\.0299"],
+}
 #: Each example's arguments for a small run, and something that it must print.
 EXAMPLES = {
     "quickstart": ([], r"gain: \d\.\de-(09|1\d)"),
@@ -30,9 +80,27 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs_and_prints_what_its_text_says(page, tmp_path, monkeypatch, capsys):
+    if "import skfem" in page.read_text():
+        pytest.importorskip("skfem")
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(BLOCK.findall(page.read_text())), str(page), "exec"), {})
+    printed = rest = capsys.readouterr().out
+    for expected in PRINTS.get(page.stem, []):
+        found = re.search(expected, rest)
+        assert found, f"{expected!r} is missing from\n{printed}"
+        rest = rest[found.end() :]
+
+
+def test_the_build_puts_output_and_figures_beneath_their_block():
+    pytest.importorskip("mkdocs")
+    run = runpy.run_path(str(ROOT / "docs/run_pages.py"))["run"]
+    first = "```python\nfrom matplotlib import pyplot\nx = 6\n```\n"
+    second = "```python\nprint(7 * x)\npyplot.plot([x])\n```\n"
+    text, images = run("page.md", f"{first}\nThen\n\n{second}\nEnd\n")
+    assert text.startswith(f"{first}\nThen\n\n{second}")
+    assert re.search(r"\n42\n`+\n\n!\[.*\]\(figures/page-1.png\)\n\nEnd\n$", text)
+    assert images["figures/page-1.png"].startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)

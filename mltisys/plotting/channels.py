@@ -237,13 +237,22 @@ def _pooled(values: Array) -> tuple[Array, int]:
 def _name_rows(axis: Any, names: Names) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    count, step = len(names), 1
-    for _, coords in names.modes[:-1]:
-        step *= len(coords) if count > 16 * step else 1
-    places = np.array(MaxNLocator(10, integer=True).tick_values(0, count // step))
-    ticks = range(0, count, step) if count <= 16 * step else step * places.astype(int)
-    ticks = [tick for tick in ticks if 0 <= tick < count]
-    axis.set_yticks(ticks, [", ".join(names.labels(k)) for k in ticks], size="small", **LITERAL)
+    count, step, coords = len(names), 1, names.modes[0][1] if names.modes else np.zeros(0)
+    if (
+        16 < count == len(coords)
+        and coords.dtype.kind in "iuf"
+        and (coords[1:] > coords[:-1]).all()
+    ):
+        marks = np.array(MaxNLocator(8, steps=[1, 2, 5, 10]).tick_values(coords[0], coords[-1]))
+        marks = marks[(coords[0] <= marks) & (marks <= coords[-1])]
+        ticks, labels = np.interp(marks, coords, np.arange(count)), [f"{m:.10g}" for m in marks]
+    else:
+        # Ticks fall where the faster modes start again, so that they differ in the slower ones.
+        for _, faster in names.modes[:-1]:
+            step *= len(faster) if count > 16 * step else 1
+        ticks = np.arange(0, count, step * -(-count // (16 * step)))
+        labels = [", ".join(names.labels(int(k))) for k in ticks]
+    axis.set_yticks(ticks, labels, size="small", **LITERAL)
     axis.set_ylabel(", ".join(dim for dim, _ in names.modes if dim), **LITERAL)
 
 

@@ -55,6 +55,7 @@ def test_one_odd_channel_among_thousands_shows_in_the_image():
     (image,) = mlti.initial_response(mlti.ss(-mlti.eye(3001), 1, 1), T, start).plot()
     first, edges = image.get_array()[:, 0], image.get_coordinates()[:, 0, 1]
     assert len(first) <= 200 and (first[-1], edges[-1]) == (9, 3000.5)
+    assert [text.get_text() for text in image.axes.get_yticklabels()][:2] == ["0", "500"]
     assert first[np.searchsorted(edges, 1234) - 1] == -7
 
 

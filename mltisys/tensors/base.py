@@ -14,6 +14,7 @@ from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
 from mltisys._options import is_small, require_fit
 from mltisys.kernels.lu import Solver, lu_solver, sparse_solver
 from mltisys.kernels.units import Units
+from mltisys.tensors.array_habits import UNFOLD, ArrayHabits
 from mltisys.tensors.factored import Factored, orthonormal, summed
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
 from mltisys.tensors.solvers import Border, krylov_solver
@@ -54,13 +55,14 @@ def _lock(value: Any) -> None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PairedTensor:
+class PairedTensor(ArrayHabits):
     """A linear map between tensors, with entries indexed ``(i1, j1, ..., iN, jN)``.
 
     Make one with `paired`, `fold`, `outer`, `cp`, `kron_sum`, `eye`, `from_columns` or
     `from_rows`. It is immutable and keeps the structure it was made with. ``@`` is the Einstein
     product with another tensor or with a state; ``+``, ``-`` and scalar ``*`` and ``/`` work as
-    for matrices; ``np.asarray`` gives the paired array.
+    for matrices; ``np.asarray`` gives the paired array. Indexing, comparisons and NumPy's
+    functions act on that array, and indexing computes only what it needs.
 
     Attributes
     ----------
@@ -84,8 +86,6 @@ class PairedTensor:
     row_shape: Shape
     col_shape: Shape
 
-    # NumPy must hand ``array @ tensor`` and ``np.float64(2) * tensor`` to the tensor.
-    __array_ufunc__: ClassVar[None] = None
     _is_dense: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -157,14 +157,16 @@ class PairedTensor:
         if is_scalar(other):
             return self._scaled(as_scalar(other, "the factor"))
         if isinstance(other, PairedTensor | np.ndarray | list | tuple):
-            raise TypeError("* multiplies a tensor by a scalar; use @ for the Einstein product")
+            raise TypeError(
+                f"* multiplies a tensor by a scalar; use @ for the Einstein product, and {UNFOLD}"
+            )
         return NotImplemented
 
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> PairedTensor:
         if not is_scalar(other):
-            raise TypeError("/ divides a tensor by a scalar; see mlti.linalg.solve and inv")
+            raise TypeError(f"/ divides a tensor by a scalar; see mlti.linalg.solve, and {UNFOLD}")
         return self._scaled(1 / as_scalar(other, "the divisor"))
 
     # What every form provides. Blocks of columns are unfolded tensors, one per column.

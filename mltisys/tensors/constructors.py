@@ -215,9 +215,9 @@ def cp(terms: Iterable[Iterable[Any]]) -> PairedTensor:
     >>> mlti.cp([[shift, np.eye(2)], [shift.T, np.ones((2, 2))]])
     <PairedTensor (3, 2) <- (3, 2), float64, CPD of 2 terms>
     """
-    read = []
-    for index, term in enumerate(terms if isinstance(terms, Iterable) else [None]):
-        if not isinstance(term, Iterable):
+    read, listed = [], isinstance(terms, Iterable) and not isinstance(terms, PairedTensor)
+    for index, term in enumerate(terms if listed else [None]):
+        if isinstance(term, PairedTensor) or not isinstance(term, Iterable):
             raise TypeError("terms must be a list of lists of matrices, one list per term")
         read.append(_read_factors(term, f"terms[{index}]"))
     if not read:

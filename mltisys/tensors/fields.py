@@ -71,7 +71,7 @@ def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
         stack, named = as_array(fields, "fields"), shape_of(fields, fields.dims[1:])
     elif isinstance(fields, np.ndarray):
         stack = as_array(fields, "fields")
-    elif isinstance(fields, Iterable):
+    elif isinstance(fields, Iterable) and not isinstance(fields, PairedTensor):
         listed: list[Any] = list(fields)
         if listed and all(isinstance(field, SeparableField) for field in listed):
             shape = listed[0].shape

@@ -61,9 +61,16 @@ def same_coordinates(first: Array, second: Array) -> bool:
     if first.shape != second.shape:
         return False
     if first.dtype.kind in "iuf" and second.dtype.kind in "iuf" and first.size:
+        rounding = max(
+            [1e-14, *(np.finfo(c.dtype).eps for c in (first, second) if c.dtype.kind == "f")]
+        )
         first, second = first.astype(float), second.astype(float)
         spacing = np.diff(np.sort(first)).min() if first.size > 1 else abs(first[0])
-        return bool(np.all(np.abs(first - second) <= 1e-9 * spacing + 1e-14 * np.abs(first)))
+        # Coordinates that were computed in single precision carry the error of the largest.
+        allowed = min(2 * rounding * np.abs(first).max(), 0.01 * spacing) + 1e-9 * spacing
+        return bool(np.all(np.abs(first - second) <= allowed + 1e-14 * np.abs(first)))
+    if {first.dtype.kind, second.dtype.kind} == {"O", "U"}:
+        first, second = first.astype(str), second.astype(str)
     return first.tolist() == second.tolist()
 
 
@@ -118,8 +125,8 @@ def _order(given: Array, wanted: Array | None, name: str, dim: str) -> Array | N
     if wanted is None:
         counts = given.dtype.kind in "iu" and np.array_equal(np.sort(given), np.arange(len(given)))
         return np.argsort(given) if counts else None
-    if given.dtype == object:
-        given = given.astype(str)
+    if object in (given.dtype, wanted.dtype):
+        given, wanted = (c.astype(str) if c.dtype == object else c for c in (given, wanted))
     order = np.argsort(given)[np.argsort(np.argsort(wanted))]
     if not same_coordinates(wanted, given[order]):
         with np.printoptions(threshold=6):

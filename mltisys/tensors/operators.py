@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import sparse
 
 from mltisys._checks import Array, as_array, is_scalar
@@ -15,7 +16,17 @@ from mltisys.tensors.forms.product import Product, applied, multiply
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.forms.tucker import from_factored
-from mltisys.tensors.labels import is_labelled, is_operator, like, named, require_same_labels
+from mltisys.tensors.labels import (
+    COLUMN,
+    NamedShape,
+    aligned,
+    is_labelled,
+    is_operator,
+    like,
+    named,
+    require_same_labels,
+    shape_of,
+)
 from mltisys.tensors.separable import SeparableField, fitted
 
 
@@ -58,6 +69,25 @@ def _operand(tensor: PairedTensor, other: Any, side: str) -> Any:
     return as_state(array, name, shape)
 
 
+def _at_each_time(tensor: PairedTensor, history: xr.DataArray) -> xr.DataArray:
+    """The image of a history, whose time and whose axes of traces stay as they are."""
+    name, cols, rows = "the right operand of @", tensor.col_shape, tensor.row_shape
+    kept = [dim for dim in history.dims if dim == "time" or str(dim).endswith(COLUMN)]
+    if not isinstance(cols, NamedShape):
+        cols = shape_of(history, [dim for dim in history.dims if dim not in kept])
+        if not (fits_shape(cols, tensor.col_shape) or fits_shape(tensor.col_shape, cols)):
+            raise ShapeError(f"{name} must have shape {tensor.col_shape} at each time, got {cols}")
+    runs = NamedShape(shape_of(history, kept), list(map(str, kept)), [None] * len(kept))
+    values = applied(tensor, aligned(history.drop_vars(kept, errors="ignore"), name, [cols, runs]))
+    if not isinstance(rows, NamedShape):
+        names = [f"row_{mode}" for mode in range(len(rows))]
+        same = tensor._is_square and cols.names
+        rows = cols if same else NamedShape(rows, names, [None] * len(rows))
+    coords = {dim: c for dim, c in zip(rows.names, rows.coords) if c is not None}
+    coords |= {str(dim): history[dim].values for dim in kept if dim in history.coords}
+    return xr.DataArray(values.reshape(*rows, *runs, order="F"), coords, [*rows.names, *kept])
+
+
 def matmul(tensor: PairedTensor, other: Any) -> Any:
     """``tensor @ other``: an array for a state, a tensor for an operator."""
     if not (_is_data(other) or is_scalar(other)):
@@ -70,10 +100,14 @@ def matmul(tensor: PairedTensor, other: Any) -> Any:
                 tensor.row_shape, sides[0].times(sides[1] @ sides[2].core.conj().T)
             )
         return image.unfold().reshape(tensor.row_shape, order="F")
+    if is_labelled(other) and "time" in other.dims:
+        return _at_each_time(tensor, other)
     operand = _operand(tensor, other, "right")
     if isinstance(operand, PairedTensor):
         return _product(tensor, operand)
-    return like(applied(tensor, operand[:, None]), tensor.row_shape, other)
+    column = applied(tensor, operand[:, None])
+    is_column = tensor.ndim == 2 and not is_labelled(other) and np.ndim(other) == 2
+    return column if is_column else like(column, tensor.row_shape, other)
 
 
 def rmatmul(tensor: PairedTensor, other: Any) -> Any:
@@ -85,7 +119,9 @@ def rmatmul(tensor: PairedTensor, other: Any) -> Any:
     operand = _operand(tensor, other, "left")
     if isinstance(operand, PairedTensor):
         return _product(operand, tensor)
-    return like(applied(tensor.T, operand[:, None]), tensor.col_shape, other)
+    image = applied(tensor.T, operand[:, None])
+    is_row = tensor.ndim == 2 and not is_labelled(other) and np.shape(other) == (1, 1)
+    return image.T if is_row else like(image, tensor.col_shape, other)
 
 
 def plus(tensor: PairedTensor, other: Any, sign: float) -> Any:
@@ -95,7 +131,8 @@ def plus(tensor: PairedTensor, other: Any, sign: float) -> Any:
             return tensor
         if math.prod(tensor._size) != 1:
             raise TypeError(
-                "adding a scalar c to a tensor is ambiguous; write A + c * mlti.eye(A.row_shape)"
+                "adding a scalar c to a tensor is ambiguous; write A + c * mlti.eye(A.row_shape), "
+                "or A.unfold() + c for every entry"
             )
     elif not _is_data(other):
         return NotImplemented

@@ -133,7 +133,7 @@ def _flattened(blocks: Sequence[PairedTensor]) -> PairedTensor:
     for block in blocks:
         parts = block._summands()
         thin = [part for part in parts if len(parts) > 1 and part._low_rank() is not None]
-        base = reduce(add, (part for part in parts if part not in thin))
+        base = reduce(add, (part for part in parts if not any(part is low for low in thin)))
         bases += base._blocks if isinstance(base, BlockDiagonal) else [base]
         couplings.append(reduce(add, [zeros(block.row_shape, block.col_shape), *thin])._factored())
     require_fit(

@@ -3,6 +3,8 @@
 The public interface is what this module and `mltisys.linalg` list in ``__all__``.
 """
 
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from mltisys import linalg
 from mltisys._options import options
 from mltisys.analysis.balanced import hsvd
@@ -42,6 +44,7 @@ from mltisys.errors import (
     ShapeError,
     TooLargeError,
 )
+from mltisys.interop import absent as _absent
 from mltisys.interop.matlab import load_mat, save_mat
 from mltisys.interop.netcdf import load, save
 from mltisys.interop.sweep import sweep
@@ -63,10 +66,10 @@ from mltisys.systems.compression import compress
 from mltisys.systems.fractional import augw, lft
 from mltisys.systems.grids import laplacian
 from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
-from mltisys.systems.operands import from_control
+from mltisys.systems.operands import from_control, ssdata, tf
 from mltisys.systems.sampling import c2d
 from mltisys.systems.second_order import second_order
-from mltisys.systems.system import MLTISystem, ss
+from mltisys.systems.system import MLTISystem, StateSpace, ss
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import (
     cp,
@@ -100,6 +103,7 @@ __all__ = [
     "SeparableField",
     "ShapeError",
     "SmallGainVerdict",
+    "StateSpace",
     "TimeResponse",
     "TooLargeError",
     "Verdict",
@@ -179,13 +183,21 @@ __all__ = [
     "simulate",
     "small_gain",
     "ss",
+    "ssdata",
     "state_feedback",
     "step_info",
     "step_response",
     "sweep",
     "sylvester",
+    "tf",
     "zeros",
 ]
+
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        raise _absent.no_such_name(name)
 
 
 def __dir__() -> list[str]:

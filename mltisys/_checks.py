@@ -4,7 +4,7 @@ import math
 import operator
 from collections.abc import Collection
 from numbers import Number
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,8 @@ from mltisys.errors import ShapeError
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
+#: The values of `method` by which python-control picks a library.
+Library: TypeAlias = Literal["scipy", "slycot"] | None
 
 EPS = float(np.finfo(float).eps)
 
@@ -106,6 +108,20 @@ def as_choice(value: Any, name: str, choices: Collection[Any]) -> Any:
     if not (value is None or isinstance(value, str | Number)) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
     return value
+
+
+def as_method(value: Any, choices: Collection[str]) -> str:
+    """Return the name of a method. python-control's choices of a library all mean "auto"."""
+    is_library = value is None or (isinstance(value, str) and value in ("scipy", "slycot"))
+    return "auto" if is_library else as_choice(value, "method", choices)
+
+
+def one_of(**given: Any) -> Any:
+    """The value of an argument that has several names, or None if it was left out."""
+    names = [name for name, value in given.items() if value is not None]
+    if len(names) > 1:
+        raise TypeError(f"{' and '.join(names)} are the same argument; give one of them")
+    return given[names[0]] if names else None
 
 
 def read_only(array: Array) -> Array:

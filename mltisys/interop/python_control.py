@@ -3,6 +3,8 @@
 from itertools import product
 from typing import Any
 
+import numpy as np
+
 from mltisys.systems.modes import ROLES, Modes
 from mltisys.systems.system import MLTISystem
 
@@ -37,5 +39,14 @@ def to_control(sys: MLTISystem) -> Any:
     names: dict[str, Any] = {f"{r}s": _signal_names(m, r) for r, m in zip(ROLES, sys._data[4:])}
     names["name"] = sys.name and sys.name.replace(".", "_")
     given = {key: value for key, value in names.items() if value}
-    real = (matrix.real.copy() for matrix in matrices)
-    return control.StateSpace(*real, sys.dt, remove_useless_states=False, **given)
+    A, B, C, D = (matrix.real.copy() for matrix in matrices)
+    if sys.ninputs:
+        return control.StateSpace(A, B, C, D, sys.dt, remove_useless_states=False, **given)
+    # Its constructor reads a matrix of one row and no columns as one without rows.
+    spare = [np.zeros((len(matrix), 1)) for matrix in (B, D)]
+    result = control.StateSpace(
+        A, spare[0], C, spare[1], sys.dt, remove_useless_states=False, **given
+    )
+    result.B, result.D = B, D
+    result.set_inputs(0)
+    return result

@@ -9,9 +9,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from mltisys._checks import Array, as_count, read_only
+from mltisys._checks import as_count, is_scalar, read_only
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
 from mltisys.systems.interconnect import (
@@ -25,13 +24,11 @@ from mltisys.systems.interconnect import (
 )
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import require_system
+from mltisys.systems.selection import channels, links
 from mltisys.systems.system import MLTISystem, SystemLike, derived
-from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.block_diagonal import side_by_side, stacked
 from mltisys.tensors.forms.low_rank import zeros
-from mltisys.tensors.forms.product import multiply
-from mltisys.tensors.forms.sparse import Sparse
 
 
 def cut(modes: Modes, start: int, stop: int, role: str) -> Modes:
@@ -59,25 +56,6 @@ def _flat(sys: MLTISystem) -> MLTISystem:
     return derived(sys, **{f"{role}s": Modes.default(role, (n,)) for role, n in sizes.items()})  # type: ignore[arg-type]
 
 
-def _links(rows: Array, cols: Array, size: tuple[int, int]) -> PairedTensor:
-    return Sparse(size[:1], size[1:], sparse.csr_array((np.ones(len(rows)), (rows, cols)), size))
-
-
-def channels(sys: MLTISystem, rows: Array, cols: Array) -> MLTISystem:
-    """The system between some entries of the unfolded output and input."""
-    left = _links(np.arange(len(rows)), rows, (len(rows), sys.noutputs))
-    right = _links(cols, np.arange(len(cols)), (sys.ninputs, len(cols)))
-    sys = _flat(sys)
-    return derived(
-        sys,
-        B=multiply(sys.B, right),
-        C=multiply(left, sys.C),
-        D=multiply(left, multiply(sys.D, right)),
-        inputs=Modes.default("input", (len(cols),)),
-        outputs=Modes.default("output", (len(rows),)),
-    )
-
-
 def lft(P: SystemOrGain, K: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISystem:
     """Feed the last `ny` outputs of `P` to `K`, and its first `nu` outputs to the last inputs.
 
@@ -98,7 +76,7 @@ def lft(P: SystemOrGain, K: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISys
         ("nu", nu, min(upper.ninputs, lower.noutputs)),
         ("ny", ny, min(upper.noutputs, lower.ninputs)),
     ):
-        counts.append(most if np.ndim(value) == 0 and value == -1 else as_count(value, name))
+        counts.append(most if is_scalar(value) and value == -1 else as_count(value, name))
         if counts[-1] > most:
             raise ShapeError(f"{name} must be at most {most}, which both P and K have; got {value}")
     (nu, ny), (p, m) = counts, (upper.noutputs, upper.ninputs)
@@ -111,7 +89,7 @@ def lft(P: SystemOrGain, K: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISys
             require_match(ours, theirs, f"the {what}")
     both = append(_flat(upper), _flat(lower))
     sources = np.r_[p : p + nu, p - ny : p]
-    wires = _links(np.arange(m - nu, m + ny), sources, (both.ninputs, both.noutputs))
+    wires = links(np.arange(m - nu, m + ny), sources, (both.ninputs, both.noutputs))
     rows, cols = np.r_[: p - ny, p + nu : both.noutputs], np.r_[: m - nu, m + ny : both.ninputs]
     return derived(
         channels(feedback(both, wires, sign=1), rows, cols),

@@ -17,9 +17,9 @@ from mltisys.errors import NoSolutionError, ShapeError
 from mltisys.kernels.balancing import balance, components
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, joined
-from mltisys.systems.operands import is_foreign, is_system, require_system
+from mltisys.systems.operands import is_foreign, is_system, relabelled, require_system
 from mltisys.systems.realization import Realization
-from mltisys.systems.system import MLTISystem, SystemLike, assembled, derived
+from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, fits_shape
 from mltisys.tensors.base import PairedTensor
@@ -110,13 +110,6 @@ def _joint(
     return assembled(Realization(A, B, C, D, states, u, y), dt, name, parts)
 
 
-def _renamed(sys: MLTISystem, name: str | None) -> MLTISystem:
-    """Name a connection; a state of one part goes by that name too."""
-    if name is None:
-        return sys
-    return assembled(sys._data, sys.dt, name, sys._parts if len(sys._parts) > 1 else None)
-
-
 def _zero(rows: int, cols: int) -> PairedTensor:
     return zeros((rows,), (cols,))
 
@@ -157,12 +150,19 @@ def _series(first: Any, second: Any) -> MLTISystem:
 
 
 def series(
-    sys1: SystemOrGain, sys2: SystemOrGain, *others: SystemOrGain, name: str | None = None
+    sys1: SystemOrGain,
+    sys2: SystemOrGain,
+    *others: SystemOrGain,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    name: str | None = None,
 ) -> MLTISystem:
     """Feed the output of each system to the next: ``series(G1, G2)`` is ``G2 * G1``.
 
     Here and in the other connections an operand may be a system of mltisys or python-control, a
-    tensor, or a scalar, which stands for that multiple of the identity.
+    tensor, or a scalar, which stands for that multiple of the identity. `states`, `inputs`,
+    `outputs` and `name` label the result, as in `ss`.
 
     Examples
     --------
@@ -170,7 +170,7 @@ def series(
     >>> G.parts, G(0).unfold()
     ({'lag': (1,), 'plant': (1,)}, array([[3.]]))
     """
-    return _renamed(reduce(_series, others, _series(sys1, sys2)), name)
+    return relabelled(reduce(_series, others, _series(sys1, sys2)), states, inputs, outputs, name)
 
 
 def _richer(first: Modes, second: Modes, role: str) -> Modes:
@@ -199,7 +199,13 @@ def _parallel(first: Any, second: Any) -> MLTISystem:
 
 
 def parallel(
-    sys1: SystemOrGain, sys2: SystemOrGain, *others: SystemOrGain, name: str | None = None
+    sys1: SystemOrGain,
+    sys2: SystemOrGain,
+    *others: SystemOrGain,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    name: str | None = None,
 ) -> MLTISystem:
     """Give the systems the same input and add their outputs: ``G1 + G2``.
 
@@ -208,10 +214,19 @@ def parallel(
     >>> mlti.parallel(mlti.ss(-1, 1, 1), 2)(0).unfold()
     array([[3.]])
     """
-    return _renamed(reduce(_parallel, others, _parallel(sys1, sys2)), name)
+    return relabelled(
+        reduce(_parallel, others, _parallel(sys1, sys2)), states, inputs, outputs, name
+    )
 
 
-def append(sys1: SystemOrGain, *others: SystemOrGain, name: str | None = None) -> MLTISystem:
+def append(
+    sys1: SystemOrGain,
+    *others: SystemOrGain,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    name: str | None = None,
+) -> MLTISystem:
     """Put systems side by side, unconnected. Inputs and outputs are joined as states are.
 
     Examples
@@ -225,7 +240,9 @@ def append(sys1: SystemOrGain, *others: SystemOrGain, name: str | None = None) -
     tensors = [block_diagonal([getattr(sys, which) for sys in systems]) for which in "ABCD"]
     u = joined([sys._data.inputs for sys in systems], "input")
     y = joined([sys._data.outputs for sys in systems], "output")
-    return _renamed(_joint(systems, tensors, u, y, common_timebase(operands)), name)
+    return relabelled(
+        _joint(systems, tensors, u, y, common_timebase(operands)), states, inputs, outputs, name
+    )
 
 
 def algebraic_loop(gain: PairedTensor) -> PairedTensor:
@@ -276,7 +293,14 @@ def check_loop(
 
 
 def feedback(
-    sys1: SystemOrGain, sys2: SystemOrGain = 1, sign: int = -1, *, name: str | None = None
+    sys1: SystemOrGain,
+    sys2: SystemOrGain = 1,
+    sign: int = -1,
+    *,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    name: str | None = None,
 ) -> MLTISystem:
     """Close a loop: the input of `sys1` is the reference plus `sign` times the output of `sys2`.
 
@@ -305,7 +329,7 @@ def feedback(
     B2 = stacked([_zero(G1.nstates, y.size), G2.B])
     A = add(block_diagonal([G1.A, G2.A]), add(multiply(B1, drive), multiply(B2, C)))
     B = add(multiply(B1, loop), multiply(B2, D))
-    return _renamed(_joint([G1, G2], (A, B, C, D), u, y, dt), name)
+    return relabelled(_joint([G1, G2], (A, B, C, D), u, y, dt), states, inputs, outputs, name)
 
 
 def state_feedback(sys: SystemLike, K: TensorLike) -> MLTISystem:

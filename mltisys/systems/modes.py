@@ -69,9 +69,14 @@ class Modes:
         return " x ".join(f"{name}: {size}" for name, size in zip(self.names, self.shape))
 
 
+def _reads_as_text(entry: Any) -> bool:
+    """Whether a coordinate is a string, or an interval such as ``groupby_bins`` makes."""
+    return isinstance(entry, str) or hasattr(entry, "closed_left")
+
+
 def _read_coordinates(value: Any, where: str) -> Array:
     coords = np.array(value)
-    if coords.dtype == object and all(isinstance(entry, str) for entry in coords.flat):
+    if coords.dtype == object and all(map(_reads_as_text, coords.flat)):
         coords = coords.astype(str)
     if coords.ndim != 1 or coords.dtype.kind not in "biufU":
         raise TypeError(
@@ -192,6 +197,12 @@ def labelled(values: Array, axes: Sequence[Modes], name: str) -> xr.DataArray:
     coords = {n: c for modes in axes for n, c in zip(modes.names, modes.coords) if c is not None}
     shape = [size for modes in axes for size in modes.shape]
     return xr.DataArray(values.reshape(shape, order="F"), coords, dims, name)
+
+
+def squeezed(axes: Sequence[Modes], squeeze: bool | None, siso: bool) -> list[Modes]:
+    """The signal axes that a response shows, by python-control's rule."""
+    drops = siso if squeeze is None else squeeze
+    return [modes for modes in axes if not (drops and modes.size == 1)]
 
 
 def axis(name: str, coords: Array) -> Modes:

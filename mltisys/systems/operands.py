@@ -1,13 +1,20 @@
-"""What may stand in for a system: python-control's systems and, in connections, gains."""
+"""What may stand in for a system: python-control's systems, and transfer functions."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, TypeVar, cast
 
-from mltisys.systems.system import ForeignSystem, Labels, MLTISystem
-from mltisys.systems.transfer_functions import realize
+from numpy.typing import ArrayLike
+
+from mltisys.systems.realization import read_timebase
+from mltisys.systems.system import ForeignSystem, Labels, MLTISystem, SystemLike, assembled
+from mltisys.systems.transfer_functions import Polynomials, as_polynomials, realize
+from mltisys.tensors.base import PairedTensor
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def is_foreign(value: Any) -> bool:
@@ -30,6 +37,41 @@ def require_system(value: Any, name: str = "sys") -> MLTISystem:
     if is_foreign(value):
         return from_control(value)
     raise TypeError(f"{name} must be a system, as made by mlti.ss, got {type(value).__name__}")
+
+
+def for_each_system(function: _Function) -> _Function:
+    """Let a function take a list of systems, as python-control's do, and return a list."""
+
+    @wraps(function)
+    def mapped(sys: Any, *args: Any, **options: Any) -> Any:
+        if isinstance(sys, list | tuple) and sys and all(map(is_system, sys)):
+            return [function(each, *args, **options) for each in sys]
+        return function(sys, *args, **options)
+
+    return cast(_Function, mapped)
+
+
+def relabelled(
+    sys: MLTISystem, states: Labels, inputs: Labels, outputs: Labels, name: str | None
+) -> MLTISystem:
+    """`sys` with those labels and the name that are given; a state of one part takes the name."""
+    if states is None and inputs is None and outputs is None and name is None:
+        return sys
+    data, given = sys._data, (states, inputs, outputs)
+    # Modes with sizes of their own fold the unfolding anew.
+    x, u, y = (
+        (modes.size,) if isinstance(spec, Mapping | int) else tuple(modes.shape)
+        for spec, modes in zip(given, data[4:])
+    )
+    x = tuple(data.states.shape) if len(data.states.shape) > 1 else x
+    A, B, C, D = (t._reshaped(*ends) for t, ends in zip(data[:4], ((x, x), (x, u), (y, x), (y, u))))
+    specs: dict[str, Any] = {
+        f"{role}s": modes if spec is None else spec
+        for role, spec, modes in zip(("state", "input", "output"), given, data[4:])
+    }
+    new = MLTISystem(A, B, C, D, sys.dt, name=sys.name if name is None else name, **specs)
+    keeps_parts = states is None and (len(sys._parts) > 1 or name is None)
+    return assembled(new._data, sys.dt, new.name, sys._parts if keeps_parts else None)
 
 
 def _signal_labels(names: Sequence[str], role: str, count: int) -> Labels:
@@ -78,3 +120,58 @@ def from_control(
         outputs = _signal_labels(sys.output_labels, "output", sys.noutputs)
     name = None if re.fullmatch(r"sys\[\d+\].*", sys.name) else sys.name
     return MLTISystem(A, B, C, D, dt, states=states, inputs=inputs, outputs=outputs, name=name)
+
+
+def tf(
+    num: ArrayLike | Polynomials | SystemLike,
+    den: ArrayLike | Polynomials | None = None,
+    dt: float | bool = 0,
+    *,
+    inputs: Labels = None,
+    outputs: Labels = None,
+    name: str | None = None,
+) -> MLTISystem:
+    """Realize a proper transfer function. No pole is cancelled.
+
+    Parameters
+    ----------
+    num, den : array_like
+        Coefficients, highest power first. For several channels, nested lists in which
+        ``num[i][j]`` belongs to output i and input j; one `den` may serve them all.
+        ``tf(sys)`` is ``ss(sys)``.
+    dt, inputs, outputs, name
+        As for `MLTISystem`.
+
+    Examples
+    --------
+    >>> round(mlti.tf([1, 6], [1, 3, 2]).dcgain(), 10)
+    3.0
+    >>> mlti.tf([[[1], [2, 0]]], [1, 1]).ninputs
+    2
+    """
+    if is_system(num) and den is None and not dt:
+        return relabelled(require_system(num), None, inputs, outputs, name)
+    if isinstance(num, str):
+        raise ValueError(
+            f"{num!r} alone is improper, so it is no state-space system. Write the formula with "
+            f"control.tf({num!r}): its result is accepted wherever a system is"
+        )
+    if den is None or is_system(num):
+        raise TypeError("tf takes a numerator and a denominator, or else one system")
+    top, bottom = as_polynomials(num, "num"), as_polynomials(den, "den")
+    if [len(row) for row in bottom] == [1]:
+        bottom = [[bottom[0][0]] * len(row) for row in top]
+    matrices = realize(top, bottom, bool(read_timebase(dt)))
+    return MLTISystem(*matrices, dt, inputs=inputs, outputs=outputs, name=name)
+
+
+def ssdata(sys: SystemLike) -> tuple[PairedTensor, PairedTensor, PairedTensor, PairedTensor]:
+    """Return A, B, C and D.
+
+    Examples
+    --------
+    >>> A, B, C, D = mlti.ssdata(mlti.ss(-1, 2, 3))
+    >>> print(C @ B)
+    [[6.]]
+    """
+    return require_system(sys)._data[:4]

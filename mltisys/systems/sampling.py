@@ -18,8 +18,11 @@ from mltisys.linalg import norm
 from mltisys.projection.exponential import Exponential
 from mltisys.projection.modewise.reduction import applied_by_axes
 from mltisys.projection.routes import by_size, dense_work, for_repeated_use, is_large
-from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem, SystemLike, derived
+from mltisys.systems.matched import matched
+from mltisys.systems.modes import ROLES, Modes
+from mltisys.systems.operands import relabelled, require_system
+from mltisys.systems.realization import Realization
+from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
@@ -29,7 +32,16 @@ from mltisys.tensors.forms.sum import add
 from mltisys.tensors.forms.tucker import in_bases
 
 Sampling: TypeAlias = Literal[
-    "zoh", "foh", "impulse", "tustin", "bilinear", "euler", "forward_diff", "backward_diff", "gbt"
+    "zoh",
+    "foh",
+    "impulse",
+    "tustin",
+    "bilinear",
+    "euler",
+    "forward_diff",
+    "backward_diff",
+    "gbt",
+    "matched",
 ]
 #: The weight that each rule of integration gives to the end of a step.
 _WEIGHTS = {"euler": 0.0, "forward_diff": 0.0, "tustin": 0.5, "bilinear": 0.5, "backward_diff": 1.0}
@@ -145,8 +157,13 @@ def c2d(
     Ts: float,
     method: Sampling = "zoh",
     alpha: float | None = None,
-    *,
     prewarp_frequency: float | None = None,
+    name: str | None = None,
+    copy_names: bool = True,
+    *,
+    states: Labels = None,
+    inputs: Labels = None,
+    outputs: Labels = None,
 ) -> MLTISystem:
     """Sample a continuous system. The result keeps the labels.
 
@@ -157,21 +174,27 @@ def c2d(
     ----------
     sys : MLTISystem
     Ts : float
-        The sampling period.
-    method : {"zoh", "foh", "impulse", "tustin", "euler", "backward_diff", "gbt"}
+        The sampling period. True samples at 1 and leaves the period unspecified.
+    method : {"zoh", "foh", "impulse", "tustin", "euler", "backward_diff", "gbt", "matched"}
         Hold the input constant or linear between samples, keep the impulse response, or integrate
         by a rule. ``"bilinear"`` is ``"tustin"``, and ``"forward_diff"`` is ``"euler"``.
+        ``"matched"`` maps each pole and zero of a small system with one input and one output, keeps
+        its slow response, and gives it a new state.
     alpha : float, optional
         For ``"gbt"``: the weight of the end of a step, from 0 (Euler) over 0.5 (Tustin) to 1.
     prewarp_frequency : float, optional
         For ``"tustin"``: the frequency, in rad per unit time, at which the responses agree.
+    name, states, inputs, outputs : optional
+        A name and labels for the result, as in `ss`.
+    copy_names : bool
+        False drops the labels and the name of `sys`.
 
     Examples
     --------
     >>> mlti.c2d(mlti.ss(-1, 1, 1), np.log(2)).A.unfold()
     array([[0.5]])
     """
-    sys, period = require_system(sys), as_positive(Ts, "Ts")
+    sys, period = require_system(sys), 1.0 if Ts is True else as_positive(Ts, "Ts")
     as_choice(method, "method", get_args(Sampling))
     if sys.dt:
         raise ValueError(f"sys must be continuous to be sampled, but has dt={sys.dt}")
@@ -189,10 +212,17 @@ def c2d(
             raise ValueError(f"prewarp_frequency must be below pi / Ts = {np.pi / period:.6g}")
         step = 2 * math.tan(frequency * period / 2) / frequency
     with np.errstate(over="ignore", invalid="ignore"):
-        changes = (
-            _by_hold(sys, period, method) if weight is None else _by_substitution(sys, step, weight)
-        )
+        if method == "matched":
+            sys, changes = matched(sys, period), {}
+        elif weight is None:
+            changes = _by_hold(sys, period, method)
+        else:
+            changes = _by_substitution(sys, step, weight)
         finite = all(_is_finite(t) for t in changes.values())
     if not finite:
         raise OverflowError(f"the sampled system overflows float64; Ts={period} is too long")
-    return derived(sys, period, **changes)
+    sampled = derived(sys, Ts is True or period, **changes)
+    if not as_choice(copy_names, "copy_names", (True, False)):
+        x, u, y = (Modes.default(role, m.shape) for role, m in zip(ROLES, sampled._data[4:]))
+        sampled = assembled(Realization(*sampled._data[:4], x, u, y), sampled.dt, None, None)
+    return relabelled(sampled, states, inputs, outputs, name)

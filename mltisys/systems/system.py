@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import html
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
@@ -13,9 +12,11 @@ from mltisys._checks import Array, Shape, as_array, as_count, as_scalar, is_scal
 from mltisys._options import fits, require_fit
 from mltisys.projection.poles import poles_of
 from mltisys.spectra.regions import Region
+from mltisys.systems.display import as_html, as_summary, as_text
 from mltisys.systems.evaluation import transfer_at
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
+from mltisys.systems.shortcuts import Shortcuts
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
@@ -38,11 +39,13 @@ SystemLike: TypeAlias = "MLTISystem | ForeignSystem"
 Parts: TypeAlias = tuple[tuple[str | None, Modes], ...]
 
 
-class MLTISystem:
+class MLTISystem(Shortcuts):
     """The system ``dX/dt = A @ X + B @ U``, ``Y = C @ X + D @ U``; also called `ss`.
 
     In discrete time the left side is the next state. A system is immutable. ``G2 * G1`` connects
-    systems in series, and ``G1 + G2`` and ``G1 - G2`` in parallel.
+    systems in series, and ``G1 + G2`` and ``G1 - G2`` in parallel; ``1 / G`` needs an invertible D.
+    ``sys[outputs, inputs]`` picks channels: by position in the unfolding, by text label, or by a
+    mapping from modes to coordinates. ``ss(sys)`` converts a system, or gives it other labels.
 
     Parameters
     ----------
@@ -84,9 +87,9 @@ class MLTISystem:
 
     def __init__(
         self,
-        A: TensorLike,
-        B: TensorLike,
-        C: TensorLike,
+        A: TensorLike | SystemLike,
+        B: TensorLike | None = None,
+        C: TensorLike | None = None,
         D: TensorLike = 0,
         dt: float | bool = 0,
         *,
@@ -98,6 +101,14 @@ class MLTISystem:
     ) -> None:
         if not (name is None or isinstance(name, str)):
             raise TypeError(f"name must be a string, got {name!r}")
+        if B is None or C is None:
+            from mltisys.systems.operands import is_system, relabelled, require_system
+
+            alone = B is None and C is None and E is None and is_scalar(D) and not (D or dt)
+            if not (alone and is_system(A)):
+                raise TypeError("ss takes A, B and C, or else one system with labels and a name")
+            vars(self).update(vars(relabelled(require_system(A), states, inputs, outputs, name)))
+            return
         data = read_realization(A, B, C, D, states, inputs, outputs, E)
         parts = ((name, data.states),) if data.states.size else ()
         vars(self).update(_data=data, _dt=read_timebase(dt), _name=name, _parts=parts)
@@ -197,6 +208,18 @@ class MLTISystem:
     def _region(self) -> Region:
         return Region(bool(self._dt))
 
+    def isctime(self, strict: bool = False) -> bool:
+        """Whether time is continuous. It is always one or the other, whatever `strict` is."""
+        return not self.dt
+
+    def isdtime(self, strict: bool = False) -> bool:
+        """Whether time is discrete."""
+        return bool(self.dt)
+
+    def issiso(self) -> bool:
+        """Whether there is one input and one output."""
+        return self.ninputs == self.noutputs == 1
+
     def poles(self, count: int | None = None) -> Array:
         """Compute the U-eigenvalues of A.
 
@@ -237,7 +260,9 @@ class MLTISystem:
             )
             for name, (tensor, rows, cols) in sides.items()
         }
-        return dataset(arrays, {"dt": self.dt, **({"name": self.name} if self.name else {})})
+        # netCDF has no booleans.
+        clock = {"dt": 1, "period": "unspecified"} if self.dt is True else {"dt": self.dt}
+        return dataset(arrays, {**clock, **({"name": self.name} if self.name else {})})
 
     def to_real(self) -> MLTISystem:
         """Return the real system of twice the size; a new last mode holds the two parts.
@@ -263,25 +288,14 @@ class MLTISystem:
 
         return to_control(self)
 
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        clock = f"discrete time, dt={self.dt}" if self.dt else "continuous time"
-        kind = "complex" if self.dtype.kind == "c" else "real"
-        title = f"MLTISystem '{self.name}'" if self.name else "MLTISystem"
-        rows = [(role, str(getattr(self._data, role))) for role in ("states", "inputs", "outputs")]
-        if len(self._parts) > 1:
-            rows.append(("parts", ", ".join(f"{n} ({m})" for n, m in named_parts(self._parts))))
-        return f"{title}, {clock}, {kind}", [*rows, ("A", self.A._form)]
-
     def __repr__(self) -> str:
-        title, rows = self._summary()
-        return "\n".join([f"<{title}", *(f"  {key:<8} {text}" for key, text in rows)]) + ">"
+        return as_summary(self)
+
+    def __str__(self) -> str:
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        title, rows = self._summary()
-        # MathJax leaves code elements alone, so a dollar sign in a label stays one.
-        cell = '<td style="text-align:left"><code>{}</code></td>'
-        body = "".join(f"<tr><th>{key}</th>{cell.format(html.escape(t))}</tr>" for key, t in rows)
-        return f"<table><caption><code>{html.escape(title)}</code></caption>{body}</table>"
+        return as_html(self)
 
     def __mul__(self, other: Any) -> MLTISystem:
         return _interconnect().series(other, self)
@@ -289,8 +303,16 @@ class MLTISystem:
     def __rmul__(self, other: Any) -> MLTISystem:
         return _interconnect().series(self, other)
 
-    def __truediv__(self, other: complex) -> MLTISystem:
-        return self * (1 / as_scalar(other, "the divisor of a system"))
+    def __truediv__(self, other: Any) -> MLTISystem:
+        if is_scalar(other):
+            return self * (1 / as_scalar(other, "the divisor of a system"))
+        return self * _inversion().inverse(other)
+
+    def __rtruediv__(self, other: Any) -> MLTISystem:
+        return _interconnect().series(_inversion().inverse(self), other)
+
+    def __pow__(self, exponent: int) -> MLTISystem:
+        return _inversion().power(self, exponent)
 
     def __add__(self, other: Any) -> MLTISystem:
         return _interconnect().parallel(self, other)
@@ -322,6 +344,12 @@ def _interconnect() -> Any:
     from mltisys.systems import interconnect
 
     return interconnect
+
+
+def _inversion() -> Any:
+    from mltisys.systems import inversion
+
+    return inversion
 
 
 def named_parts(parts: Parts) -> list[tuple[str, Modes]]:
@@ -366,3 +394,5 @@ def derived(sys: MLTISystem, dt: float | bool | None = None, **changes: Any) -> 
 
 ss = MLTISystem
 """Another name for `MLTISystem`."""
+StateSpace = MLTISystem
+"""python-control's name for `MLTISystem`."""

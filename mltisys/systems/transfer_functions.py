@@ -1,7 +1,7 @@
 """Realizing transfer functions in scaled companion forms, without cancelling anything."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,25 @@ class _Fraction(NamedTuple):
 
 #: States that one input drives: that input, and the fraction that each output reads from them.
 _Block = tuple[int, dict[int, _Fraction]]
+
+
+def _depth(value: Any) -> int:
+    """How deep the first entry of nested lists lies."""
+    if not isinstance(value, list | tuple):
+        ragged = isinstance(value, np.ndarray) and value.dtype.kind == "O" and value.ndim
+        return _depth(value.tolist()) if ragged else np.ndim(value)
+    return 1 + max(map(_depth, value), default=0)
+
+
+def as_polynomials(value: Any, name: str) -> Polynomials:
+    """Read one list of coefficients, a column of them, or rows of them."""
+    if (depth := _depth(value)) > 3:
+        raise ShapeError(f"{name} must be coefficients, or such for each output and each input")
+    if depth < 3:
+        return [[row] for row in value] if depth == 2 else [[value]]
+    if any(_depth(row) == 0 for row in value):
+        raise ShapeError(f"each row of {name} must be a list with one entry per input")
+    return value
 
 
 def _coefficients(value: ArrayLike, name: str) -> Array:

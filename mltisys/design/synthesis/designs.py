@@ -24,10 +24,11 @@ from mltisys.errors import ConvergenceError, NoSolutionError, ShapeError, warn
 from mltisys.kernels.blas import adj
 from mltisys.projection.routes import dense_work, is_large
 from mltisys.spectra.regions import Region
-from mltisys.systems.fractional import augw, channels, cut, in_role, lft
+from mltisys.systems.fractional import augw, cut, in_role, lft
 from mltisys.systems.interconnect import SystemOrGain
 from mltisys.systems.modes import Modes, declared_modes
 from mltisys.systems.operands import require_system
+from mltisys.systems.selection import channels
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, derived
 from mltisys.tensors.forms.dense import dense
 
@@ -212,7 +213,7 @@ def mixsyn(
     --------
     >>> K, CL, (gamma, _) = mlti.mixsyn(mlti.ss(-1, 1, 1), mlti.ss(-0.01, 1, 1), 0.1)
     >>> round(gamma, 1), bool(mlti.is_stable(CL))
-    (0.4, True)
+    (0.3, True)
     """
     P, (u, y) = augw(g, w1, w2, w3), require_system(g, "g")._data[-2:]
     K, loop, level, rcond = hinfsyn(P, y.size, u.size, gamma=gamma)

@@ -10,11 +10,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, as_choice, as_real_vector, read_only
+from mltisys._checks import Array, as_choice, as_count, as_real_vector, read_only
+from mltisys._options import require_fit
 from mltisys.analysis.transfer import Transfer, boundary_points, frequency_grid, transfer_values
 from mltisys.projection.routes import is_large
-from mltisys.systems.modes import Modes, axis, labelled
-from mltisys.systems.operands import require_system
+from mltisys.systems.modes import Modes, axis, labelled, squeezed
+from mltisys.systems.operands import for_each_system, require_system
 from mltisys.systems.system import SystemLike
 from mltisys.tensors.forms.dense import dense
 
@@ -40,14 +41,21 @@ class FrequencyResponse:
     name: str | None
     _values: Array
     _channels: tuple[Modes, Modes]
-    _squeezed: bool
+    _squeeze: bool | None
 
     @property
     def complex(self) -> xr.DataArray:
         """The transfer tensor, over output modes, input modes (ending in ``_in``) and omega."""
         outputs, inputs = self._channels
-        axes = [] if self._squeezed else [outputs, inputs.as_columns()]
+        axes = squeezed(
+            [outputs, inputs.as_columns()], self._squeeze, self._values.shape[:2] == (1, 1)
+        )
         return labelled(self._values, [*axes, axis("omega", self.omega)], "response")
+
+    @property
+    def frequency(self) -> Array:
+        """python-control's name for `omega`."""
+        return self.omega
 
     @property
     def magnitude(self) -> xr.DataArray:
@@ -91,20 +99,42 @@ class FrequencyResponse:
         return plot_bode(self, **options)
 
 
+def _respaced(grid: Array, limits: ArrayLike | None, count: int | None) -> Array:
+    """A logarithmic grid between the `limits`, or else over the positive part of `grid`."""
+    ends = grid[grid > 0][[0, -1]] if limits is None else as_real_vector(limits, "omega_limits")
+    if len(ends) != 2 or not 0 < ends[0] < ends[1]:
+        raise ValueError(f"omega_limits must be two rising positive frequencies, got {limits!r}")
+    count = 1000 if count is None else as_count(count, "omega_num", 2)
+    require_fit((count,), float, "the frequencies")
+    return np.geomspace(ends[0], ends[1], count)
+
+
+@for_each_system
 def frequency_response(
-    sys: SystemLike, omega: ArrayLike | None = None, *, squeeze: bool | None = None
+    sys: SystemLike,
+    omega: ArrayLike | None = None,
+    omega_limits: ArrayLike | None = None,
+    omega_num: int | None = None,
+    *,
+    squeeze: bool | None = None,
 ) -> FrequencyResponse:
     """Evaluate the transfer tensor along the imaginary axis, or the unit circle.
 
     Parameters
     ----------
     sys : MLTISystem
+        A list of systems gives a list of responses.
     omega : array_like, optional
         Frequencies in rad per unit time. The default grid covers the poles, and the zeros of a
         small system, and is refined at resonances; for a complex system it has negative
         frequencies too.
+    omega_limits : pair of float, optional
+        Instead of `omega`: the ends of a logarithmic grid.
+    omega_num : int, optional
+        Instead of `omega`: the number of points of a logarithmic grid; 1,000 by default.
     squeeze : bool, optional
-        False keeps the input and output axes of a system with one input and one output.
+        By default a system with one input and one output has neither axis. False keeps them, and
+        True drops either whenever it has one entry.
 
     Examples
     --------
@@ -114,19 +144,20 @@ def frequency_response(
     """
     sys = require_system(sys)
     as_choice(squeeze, "squeeze", (None, True, False))
-    if omega is not None:
-        grid = as_real_vector(omega, "omega")
-        values = transfer_values(sys, boundary_points(grid, sys.dt))
+    spaced, transfer = omega_limits is not None or omega_num is not None, None
+    if omega is not None and spaced:
+        raise ValueError("give omega, or omega_limits and omega_num, but not both")
+    if omega is not None or omega_limits is not None:
+        grid = as_real_vector([] if omega is None else omega, "omega")
     elif is_large(sys.A):
         grid = frequency_grid(sys, sys.poles(), points=60, resonances=6)
-        values = transfer_values(sys, boundary_points(grid, sys.dt))
     else:
         transfer = Transfer(sys)
         grid = frequency_grid(sys, transfer.poles, points=300, resonances=150, transfer=transfer)
-        values = transfer_values(sys, boundary_points(grid, sys.dt), transfer)
-    squeezed = squeeze is not False and sys.ninputs == sys.noutputs == 1
+    grid = _respaced(grid, omega_limits, omega_num) if spaced else grid
+    values = transfer_values(sys, boundary_points(grid, sys.dt), transfer)
     channels = sys._data.outputs, sys._data.inputs
-    return FrequencyResponse(read_only(grid), sys.name, read_only(values), channels, squeezed)
+    return FrequencyResponse(read_only(grid), sys.name, read_only(values), channels, squeeze)
 
 
 def dcgain(sys: SystemLike) -> Any:

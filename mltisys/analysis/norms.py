@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import Literal
 
-from mltisys._checks import EPS, as_choice
+from mltisys._checks import EPS, Library, as_choice, as_method, as_positive
 from mltisys.analysis.gramians import gramian_factor
 from mltisys.analysis.large_peak import Peak, bounded_peak, require_reach
 from mltisys.analysis.modal_norms import modal_h2_norm
@@ -52,10 +52,11 @@ def hinfnorm(sys: SystemLike) -> Peak:
     return bounded_peak(sys, transfer)
 
 
-def linfnorm(sys: SystemLike) -> Peak:
+def linfnorm(sys: SystemLike, tol: float = 1e-10) -> Peak:
     """Compute the peak gain over frequency, whether or not the system is stable.
 
-    The result is that of `hinfnorm`. A pole on the stability boundary gives ``inf``.
+    The result is that of `hinfnorm`. A pole on the stability boundary gives ``inf``. The peak
+    is always found as closely as the method can, whatever python-control's `tol` allows.
 
     Examples
     --------
@@ -63,6 +64,7 @@ def linfnorm(sys: SystemLike) -> Peak:
     Peak(peak=1.0, frequency=0.0)
     """
     sys = require_system(sys)
+    as_positive(tol, "tol")
     require_reach(sys)
     values, region = unstable_poles(sys.A, sys._region), sys._region
     if (marginal := values[region.excess(values) <= 2 * EPS * region.discrete]).size:
@@ -83,11 +85,18 @@ def _h2_norm(sys: MLTISystem) -> float:
     return math.hypot(fro(applied(C, factor.Z)), direct)
 
 
-def norm(sys: SystemLike, p: Literal[2, "inf"] | float = 2) -> float:
+def norm(
+    sys: SystemLike,
+    p: Literal[2, "inf"] | float = 2,
+    tol: float = 1e-6,
+    print_warning: bool = True,
+    method: Library = None,
+) -> float:
     """Compute the H2 norm (``p=2``) or the H-infinity norm (``"inf"`` or ``np.inf``).
 
     Both are ``inf`` for a system that is not stable, and the H2 norm also for a continuous
-    system with feedthrough.
+    system with feedthrough. python-control's `tol`, `print_warning` and `method` are accepted, but
+    there is one method, which is as accurate as it can be and prints nothing.
 
     Examples
     --------
@@ -95,4 +104,7 @@ def norm(sys: SystemLike, p: Literal[2, "inf"] | float = 2) -> float:
     3.0
     """
     sys = require_system(sys)
+    as_positive(tol, "tol")
+    as_choice(print_warning, "print_warning", (True, False))
+    as_method(method, ("auto",))
     return _h2_norm(sys) if as_choice(p, "p", (2, "inf", math.inf)) == 2 else hinfnorm(sys).peak

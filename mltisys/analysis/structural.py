@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import EPS, Array, Shape
+from mltisys._checks import EPS, Array, Shape, as_count
 from mltisys._options import fits, require_fit
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
@@ -183,25 +183,28 @@ def poles(sys: SystemLike, count: int | None = None) -> Array:
     return require_system(sys).poles(count)
 
 
-def _krylov_tensor(A: PairedTensor, B: PairedTensor) -> PairedTensor:
+def _krylov_tensor(A: PairedTensor, B: PairedTensor, t: int | None) -> PairedTensor:
     n, m = B._size
+    count = n if t is None else min(n, as_count(t, "t", 1))
     remedy = "is_stabilizable, is_detectable and gram work at this size."
-    require_fit((n, n, m), np.result_type(A.dtype, B.dtype), "the Kalman tensor", remedy)
+    require_fit((n, count, m), np.result_type(A.dtype, B.dtype), "the Kalman tensor", remedy)
     blocks = [B._unfolded()]
     with np.errstate(over="ignore", invalid="ignore"):
-        while len(blocks) < n:
+        while len(blocks) < count:
             blocks.append(applied(A, blocks[-1]))
             if not np.isfinite(blocks[-1]).all():
                 raise OverflowError(
                     "the powers of A overflow; use is_controllable or is_observable"
                 )
-    return dense(np.hstack(blocks)[:, : n * m], A.row_shape, (*B.col_shape, n))
+    columns = (count * m,) if B.ndim == 2 else (*B.col_shape, count)
+    return dense(np.hstack(blocks)[:, : count * m], A.row_shape, columns)
 
 
-def ctrb(sys: SystemOrGain, B: TensorLike | None = None) -> PairedTensor:
+def ctrb(sys: SystemOrGain, B: TensorLike | None = None, t: int | None = None) -> PairedTensor:
     """Form ``[B, A @ B, A @ A @ B, ...]``, with the power of A as a last column mode.
 
-    Takes a system, or A and `B`. Its rank is a poor test; use `is_controllable`.
+    Takes a system, or A and `B`, and stops after `t` blocks. For matrices the result is a matrix.
+    Its rank is a poor test; use `is_controllable`.
 
     Examples
     --------
@@ -209,13 +212,14 @@ def ctrb(sys: SystemOrGain, B: TensorLike | None = None) -> PairedTensor:
     array([[0., 1.],
            [1., 0.]])
     """
-    return _krylov_tensor(*_read(sys, B, "B")[:2])
+    return _krylov_tensor(*_read(sys, B, "B")[:2], t)
 
 
-def obsv(sys: SystemOrGain, C: TensorLike | None = None) -> PairedTensor:
+def obsv(sys: SystemOrGain, C: TensorLike | None = None, t: int | None = None) -> PairedTensor:
     """Form ``[C; C @ A; C @ A @ A; ...]``, with the power of A as a last row mode.
 
-    Takes a system, or A and `C`. Its rank is a poor test; use `is_observable`.
+    Takes a system, or A and `C`, and stops after `t` blocks. For matrices the result is a matrix.
+    Its rank is a poor test; use `is_observable`.
 
     Examples
     --------
@@ -224,4 +228,4 @@ def obsv(sys: SystemOrGain, C: TensorLike | None = None) -> PairedTensor:
            [0., 2.]])
     """
     A, rows, _ = _read(sys, C, "C")
-    return _krylov_tensor(A.H, rows.H).H
+    return _krylov_tensor(A.H, rows.H, t).H

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypeAlias, overload
+from collections.abc import Sequence
+from functools import cache, partial
+from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
 from scipy.linalg import block_diag, schur
 
-from mltisys._checks import EPS, Array, as_choice, as_count, as_positive
+from mltisys._checks import EPS, Array, as_choice, as_count, as_positive, one_of
 from mltisys.analysis.balanced import Balancing, balancing
 from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.balancing import components
@@ -78,6 +80,7 @@ def balred(
     *,
     tol: float | None = ...,
     maps: Literal[False] = ...,
+    orders: int | None = ...,
 ) -> MLTISystem: ...
 @overload
 def balred(
@@ -87,15 +90,25 @@ def balred(
     *,
     tol: float | None = ...,
     maps: Literal[True],
+    orders: int | None = ...,
 ) -> tuple[MLTISystem, PairedTensor, PairedTensor]: ...
+@overload
 def balred(
     sys: SystemLike,
-    order: int | None = None,
+    order: Sequence[int] | None = ...,
+    method: Dropping = ...,
+    *,
+    orders: Sequence[int] | None = ...,
+) -> list[MLTISystem]: ...
+def balred(
+    sys: SystemLike,
+    order: int | Sequence[int] | None = None,
     method: Dropping = "truncate",
     *,
     tol: float | None = None,
     maps: bool = False,
-) -> MLTISystem | tuple[MLTISystem, PairedTensor, PairedTensor]:
+    orders: int | Sequence[int] | None = None,
+) -> MLTISystem | _WithMaps | list[MLTISystem]:
     """Reduce a system by balanced truncation (the square-root method).
 
     Modes that are not stable are kept as they are. The peak gain of the error is at most twice
@@ -104,9 +117,9 @@ def balred(
     Parameters
     ----------
     sys : MLTISystem
-    order : int, optional
+    order, orders : int or list of int, optional
         The number of states, those that are not stable included. If fewer already describe the
-        system to rounding, it warns and returns that many.
+        system to rounding, it warns and returns that many. A list gives a list of systems.
     method : {"truncate", "matchdc"}
         Whether the dropped states are set to zero, which keeps D, or to their steady values, which
         keeps the static gain.
@@ -131,30 +144,43 @@ def balred(
     >>> reduced.nstates, mlti.norm(full - reduced, "inf") < 1e-3
     (3, True)
     """
-    sys = require_system(sys)
-    if order is not None and tol is not None:
+    sys, asked = require_system(sys), one_of(order=order, orders=orders)
+    if asked is not None and tol is not None:
         raise ValueError("give order or tol, not both")
-    if order is not None and as_count(order, "order") > sys.nstates:
-        raise ValueError(f"order must be at most the system's {sys.nstates} states, got {order}")
+    several = isinstance(asked, list | tuple | range) or getattr(asked, "ndim", 0) == 1
+    counts = list(asked) if several else [asked]
+    if any(count is not None and as_count(count, "order") > sys.nstates for count in counts):
+        raise ValueError(f"order must be at most the system's {sys.nstates} states, got {asked}")
     tolerance = 1e-10 if tol is None else as_positive(tol, "tol")
     as_choice(method, "method", ("truncate", "matchdc"))
     as_choice(maps, "maps", (True, False))
 
-    def by_axes(small: MLTISystem, bases: Reduction, _: float) -> _WithMaps:
-        wanted = None if order is None else min(order, small.nstates)
-        reduced, *both = _reduced(small, wanted, method, tolerance)
+    if maps and several:
+        raise ValueError("maps=True takes one order, not a list")
+    split = cache(partial(balancing, sys))
+
+    def by_axes(count: Any, small: MLTISystem, bases: Reduction, _: float) -> _WithMaps:
+        wanted = None if count is None else min(count, small.nstates)
+        reduced, *both = _reduced(small, balancing(small), wanted, method, tolerance)
         lift, rows = (
             from_factored(bases.lifted(t._unfolded()), sys.A.row_shape, reduced.state_shape)
             for t in (both[0], both[1].H)
         )
         return reduced, lift, rows.H
 
-    found = through_axes(sys, by_axes) or _reduced(sys, order, method, tolerance)
-    return found if maps else found[0]
+    found = [
+        through_axes(sys, partial(by_axes, count))
+        or _reduced(sys, split(), count, method, tolerance)
+        for count in counts
+    ]
+    if several:
+        return [reduced for reduced, _, _ in found]
+    return found[0] if maps else found[0][0]
 
 
-def _reduced(sys: MLTISystem, order: int | None, method: str, tolerance: float) -> _WithMaps:
-    split = balancing(sys)
+def _reduced(
+    sys: MLTISystem, split: Balancing, order: int | None, method: str, tolerance: float
+) -> _WithMaps:
     (Au, Bu, Cu), values = split.unstable, split.values
     largest = values.max(initial=0)
     usable = int(np.count_nonzero(values > 50 * EPS * largest))

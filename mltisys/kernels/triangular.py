@@ -55,7 +55,7 @@ def _lyapunov_triangular(T: Array, C: Array) -> Array:
     return X
 
 
-def _stein_triangular(S: Array, T: Array, C: Array) -> Array:
+def stein_triangular(S: Array, T: Array, C: Array) -> Array:
     """Solve ``S X T^H - X = C`` for upper triangular S and T of the type of C."""
     X = np.empty(C.shape, C.dtype, order="F")
     if max(C.shape) <= 2 * _LEAF:
@@ -66,12 +66,12 @@ def _stein_triangular(S: Array, T: Array, C: Array) -> Array:
             X[:, j] = trtrs(T[j, j].conjugate() * S - identity, C[:, j] - known)[0]
     elif len(S) >= len(T):
         k = len(S) // 2
-        X[k:] = _stein_triangular(S[k:, k:], T, C[k:])
-        X[:k] = _stein_triangular(S[:k, :k], T, C[:k] - mm(S[:k, k:], X[k:], adj(T)))
+        X[k:] = stein_triangular(S[k:, k:], T, C[k:])
+        X[:k] = stein_triangular(S[:k, :k], T, C[:k] - mm(S[:k, k:], X[k:], adj(T)))
     else:
         k = len(T) // 2
-        X[:, k:] = _stein_triangular(S, T[k:, k:], C[:, k:])
-        X[:, :k] = _stein_triangular(S, T[:k, :k], C[:, :k] - mm(S, X[:, k:], adj(T[:k, k:])))
+        X[:, k:] = stein_triangular(S, T[k:, k:], C[:, k:])
+        X[:, :k] = stein_triangular(S, T[:k, :k], C[:, :k] - mm(S, X[:, k:], adj(T[:k, k:])))
     return X
 
 
@@ -140,7 +140,7 @@ class SchurForm:
         weights = self.scale[:, None] * self.scale if np.any(self.scale != 1) else 1.0
         C = product(mm(adj(self.U), Q / -weights), self.U)
         if discrete:
-            Y = _stein_triangular(self.T, self.T, C)
+            Y = stein_triangular(self.T, self.T, C)
         elif hermitian:
             Y = _lyapunov_triangular(self.T, C)
         else:

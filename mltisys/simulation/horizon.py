@@ -36,7 +36,7 @@ def _until_settled(sys: MLTISystem, start: Array, span: float) -> float:
     Poles do not show how long a signal takes through a chain of lags or delays, and the outputs
     are quiet until it arrives.
     """
-    period, how = float(sys.dt), Settings("auto", 1e-6, None, True, None)
+    period, how = float(sys.dt), Settings("auto", 1e-6, None, True)
     if not fits((17, *start.shape), complex):
         return span
     # A projection leaves noise in entries that should be zero.

@@ -3,22 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, read_only
+from mltisys._checks import Array, as_choice, read_only
 from mltisys.simulation.run import Record
 from mltisys.systems.lazy import lazily_labelled
-from mltisys.systems.modes import Modes, axis, dataset, labelled
+from mltisys.systems.modes import Modes, axis, dataset, labelled, squeezed
 from mltisys.tensors.factored import Factored
+
+
+@dataclass(frozen=True)
+class Layout:
+    """python-control's options for how a response presents its arrays."""
+
+    squeeze: bool | None = None
+    transpose: bool = False
+    return_x: bool = False
+
+    def __post_init__(self) -> None:
+        as_choice(self.squeeze, "squeeze", (None, True, False))
+        as_choice(self.transpose, "transpose", (True, False))
+        as_choice(self.return_x, "return_x", (True, False))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TimeResponse:
-    """A simulated trajectory. It unpacks as the arrays ``t, y``.
+    """A simulated trajectory. It unpacks as the arrays ``t, y``, or ``t, y, x`` after `return_x`.
 
     The labelled arrays have the signal's modes first and time last. Step and impulse responses
     have the input modes, ending in ``_in``, in between: one run per input.
@@ -44,36 +58,75 @@ class TimeResponse:
     _modes: tuple[Modes, Modes, Modes]
     _parts: tuple[tuple[str, Modes], ...]
     _per_input: bool
-    _squeezed: bool
     _discrete: bool
+    _layout: Layout
     #: The same run as its dynamic controller saw it, and whether the inputs were held.
     _controller: TimeResponse | None = None
     _held: bool = False
 
     def _labelled(
-        self, values: Array, modes: Modes | None, name: str, is_state: bool = False
+        self, values: Array, modes: Modes, name: str, is_state: bool = False
     ) -> xr.DataArray:
-        axes = [] if modes is None else [modes]
-        if self._per_input and not self._squeezed:
-            axes.append(self._modes[1].as_columns())
+        squeeze, (_, inputs, outputs) = self._layout.squeeze, self._modes
+        siso = inputs.size == outputs.size == 1
+        axes = [modes] if is_state else squeezed([modes], squeeze, siso)
+        axes += squeezed([inputs.as_columns()] * self._per_input, squeeze, siso)
         if values.ndim == 3:
             axes.append(axis("time", self.time))
         if is_state and (bases := self._record.bases):
             columns = Factored(bases, values.reshape(-1, values.shape[-1]).T)
-            return lazily_labelled(columns, axes, name)
-        return labelled(read_only(values.T), axes, name)
+            array = lazily_labelled(columns, axes, name)
+        else:
+            array = labelled(read_only(values.T), axes, name)
+        return (
+            array.transpose("time", ...) if self._layout.transpose and values.ndim == 3 else array
+        )
+
+    def __call__(
+        self,
+        *,
+        squeeze: bool | None = None,
+        transpose: bool | None = None,
+        return_x: bool | None = None,
+    ) -> TimeResponse:
+        """Return the same run with those of the options of `forced_response` changed."""
+        given = {"squeeze": squeeze, "transpose": transpose, "return_x": return_x}
+        changes: dict[str, Any] = {name: v for name, v in given.items() if v is not None}
+        return replace(self, _layout=replace(self._layout, **changes))
+
+    @property
+    def _plain(self) -> TimeResponse:
+        return replace(self, _layout=Layout(squeeze=False))
+
+    @property
+    def t(self) -> Array:
+        """The times."""
+        return self.time
+
+    @property
+    def y(self) -> Array:
+        """The outputs as an array, never squeezed or transposed."""
+        return self._plain.outputs.values
+
+    @property
+    def x(self) -> Array | None:
+        """The states as an array, never squeezed or transposed."""
+        return None if (states := self._plain.states) is None else states.values
+
+    @property
+    def u(self) -> Array:
+        """The inputs as an array, never squeezed or transposed."""
+        return self._plain.inputs.values
 
     @property
     def outputs(self) -> xr.DataArray:
         """The output at each time."""
-        modes = None if self._squeezed else self._modes[2]
-        return self._labelled(self._record.outputs, modes, "outputs")
+        return self._labelled(self._record.outputs, self._modes[2], "outputs")
 
     @property
     def inputs(self) -> xr.DataArray:
         """The input at each time; in `simulate`, what the controller applied."""
-        modes = None if self._squeezed else self._modes[1]
-        return self._labelled(self._record.inputs, modes, "inputs")
+        return self._labelled(self._record.inputs, self._modes[1], "inputs")
 
     @property
     def states(self) -> xr.DataArray | None:
@@ -139,10 +192,16 @@ class TimeResponse:
         return dataset({str(array.name): array for array in arrays if array is not None}, attrs)
 
     def __iter__(self) -> Iterator[Array]:
-        return iter((self.time.copy(), self.outputs.values.copy()))
+        yield from (self.time.copy(), self.outputs.values.copy())
+        if self._layout.return_x:
+            # python-control gives these states an axis of traces unless the system is SISO.
+            states = replace(self, _layout=replace(self._layout, squeeze=None)).states
+            if states is None:
+                raise ValueError("return_x needs the states, which were not kept")
+            yield states.values.copy()
 
     def __len__(self) -> int:
-        return 2
+        return 2 + self._layout.return_x
 
     def __getitem__(self, index: int) -> Array:
         return tuple(self)[index]

@@ -32,12 +32,10 @@ class Settings:
     rtol: float
     atol: float | None
     keep_states: bool
-    squeeze: bool | None
 
     def __post_init__(self) -> None:
         as_choice(self.method, "method", ("auto", *METHODS))
         as_choice(self.keep_states, "keep_states", (True, False))
-        as_choice(self.squeeze, "squeeze", (None, True, False))
         if not 1e-13 <= as_positive(self.rtol, "rtol") < 1:
             raise ValueError(f"rtol must lie between 1e-13 and 1, got {self.rtol}")
         if self.atol is not None:

@@ -10,7 +10,7 @@ from scipy.special import comb
 from mltisys._checks import Array, as_array, is_scalar
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError, ShapeError
-from mltisys.simulation.timegrid import step_lengths
+from mltisys.simulation.timegrid import sample_numbers, step_lengths
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.modes import Modes, axis
 from mltisys.tensors.arguments import fits_shape
@@ -70,6 +70,17 @@ class Signal:
         start, stop = self.times[interval : interval + 2]
         before, after = self.samples[interval : interval + 2]
         return before + (time - start) / (stop - start) * (after - before)
+
+    def at_every_sample(self, dt: float | bool) -> "Signal":
+        """The input of a discrete system at the samples between the time points too."""
+        numbers, period = sample_numbers(self.times, dt)
+        require_fit((numbers[-1] + 1, *self.samples.shape[1:]), self.samples.dtype, "the input")
+        every = np.arange(numbers[-1] + 1)
+        times = self.times[0] + period * every
+        times[numbers] = self.times
+        intervals = np.searchsorted(numbers, every[:-1], side="right") - 1
+        samples = [*map(self.at, times, intervals), self.samples[-1]]
+        return Signal(times, np.array(samples), self.function)
 
     def pieces(self, rtol: float) -> Pieces:
         steps = step_lengths(self.times)

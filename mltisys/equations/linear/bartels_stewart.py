@@ -9,7 +9,7 @@ from mltisys.equations.linear.smith import smith
 from mltisys.errors import NoSolutionError, listing, warn
 from mltisys.kernels.blas import adj, hermitian_part, mm, probe_column
 from mltisys.kernels.columns import fro
-from mltisys.kernels.triangular import SchurForm, sylvester_triangular
+from mltisys.kernels.triangular import SchurForm, stein_triangular, sylvester_triangular
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
 
@@ -45,22 +45,34 @@ def check_solution(
         )
 
 
-def solve_sylvester(A: Array, B: Array, K: Array) -> Array:
-    """Solve ``A X + X B = K`` for dense matrices, and check the solution."""
+def solve_sylvester(A: Array, B: Array, K: Array, discrete: bool = False) -> Array:
+    """Solve ``A X + X B = K``, or ``A X B - X = K``, for dense matrices, and check the solution."""
     dtype = np.result_type(A, B, K)
     if not K.size:
         return K.astype(dtype)
-    left, right = SchurForm(A.astype(dtype)), SchurForm(adj(B).astype(dtype))
-    size = fro(left.T) + fro(right.T)
-    gaps = np.abs(left.eigenvalues[:, None] + right.eigenvalues.conj()).min(axis=1)
-    level = 4 * EPS * max(np.abs(left.T).max(), np.abs(right.T).max())
-    _require_gap(gaps, left.eigenvalues, level, "A and -B share the eigenvalue {}")
+    left, right = (SchurForm(M.astype(dtype), discrete, discrete) for M in (A, adj(B)))
+    values, others = left.eigenvalues[:, None], right.eigenvalues.conj()
+    peaks = np.abs(left.T).max(), np.abs(right.T).max()
+    if discrete:
+        gaps, size = values * others - 1, fro(left.T) * fro(right.T) + 1
+        level = 8 * EPS * max(np.abs(values).max() * peaks[1], np.abs(others).max() * peaks[0], 1)
+        problem = "A has the eigenvalue {}, whose inverse is one of Q.H"
+    else:
+        gaps, size, level = values + others, fro(left.T) + fro(right.T), 4 * EPS * max(peaks)
+        problem = "A and -B share the eigenvalue {}"
+    gaps = np.abs(gaps).min(axis=1)
+    _require_gap(gaps, left.eigenvalues, level, problem)
     weights = left.scale[:, None] * right.scale
-    K = K / weights
+    K, a, b = K / weights, left.balanced, adj(right.balanced)
     with np.errstate(all="ignore"):
-        Y = sylvester_triangular(left.T, right.T, mm(adj(left.U), K, right.U))
+        C = mm(adj(left.U), K, right.U)
+        if discrete:
+            Y = stein_triangular(*(M.astype(complex) for M in (left.T, right.T, C)))
+        else:
+            Y = sylvester_triangular(left.T, right.T, C)
         X = mm(left.U, Y, adj(right.U))
-        residual = mm(left.balanced, X) + mm(X, adj(right.balanced)) - K
+        X = X if dtype.kind == "c" else X.real
+        residual = (mm(a, X, b) - X if discrete else mm(a, X) + mm(X, b)) - K
     check_solution(residual, X, K, size, left.eigenvalues[gaps.argmin()])
     return X * weights
 

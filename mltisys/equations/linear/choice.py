@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 
-from mltisys._checks import EPS, Array, as_choice
+from mltisys._checks import EPS, Array, Library, as_method
 from mltisys.equations.linear.adi import lyapunov_factor
 from mltisys.equations.linear.bartels_stewart import solve_lyapunov, solve_sylvester
 from mltisys.equations.linear.modal import modal_lyapunov, on_the_boundary
@@ -27,7 +27,8 @@ from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import hermitian_product, is_low_rank, is_zero
 from mltisys.tensors.hermitian import is_hermitian_weight, square_root
 
-LyapunovMethod: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modewise", "modal"]
+_Methods: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modewise", "modal"]
+LyapunovMethod: TypeAlias = _Methods | Library
 
 _BOTH_DENSE = "A and B are unfolded; a structured or sparse one with a small one is faster."
 _REMEDY = 'At this size use method="auto", with a stable A or an A and a Q that decouple.'
@@ -140,11 +141,22 @@ def _on_demand(A: PairedTensor, Q: PairedTensor, region: Region) -> PairedTensor
     )
 
 
-def _lyapunov(
-    A: TensorLike, Q: TensorLike, E: TensorLike | None, region: Region, method: str
-) -> PairedTensor:
-    as_choice(method, "method", get_args(LyapunovMethod))
-    a = as_square(A, "A")
+def _two_sided(A: PairedTensor, Q: PairedTensor, C: Any, discrete: bool) -> PairedTensor:
+    K = -as_operator(C, "C", A.row_shape, Q.col_shape)
+    if not discrete:
+        return dense(_sylvester(A, Q, K), K.row_shape, K.col_shape)
+    what = "the discrete Sylvester equation", "It is dense; dlyap(A, Q) works at this size."
+    a, b, k = (tensor._unfolded(*what) for tensor in (A, Q.H, K))
+    with dense_work(what[0], A if len(a) >= len(b) else Q, 140, what[1], K):
+        return dense(solve_sylvester(a, b, k, discrete=True), K.row_shape, K.col_shape)
+
+
+def _lyapunov(A: Any, Q: Any, C: Any, E: Any, region: Region, method: str | None) -> PairedTensor:
+    method, a = as_method(method, get_args(_Methods)), as_square(A, "A")
+    if C is not None:
+        if E is not None or method != "auto":
+            raise ValueError("with C the equation is Sylvester's, which takes no E and no method")
+        return _two_sided(a, as_square(Q, "Q"), C, region.discrete)
     q = as_square(Q, "Q", a.row_shape)
     a = with_labels(a, q.row_shape)
     if E is not None:
@@ -178,7 +190,11 @@ def _lyapunov(
 
 
 def lyap(
-    A: TensorLike, Q: TensorLike, *, E: TensorLike | None = None, method: LyapunovMethod = "auto"
+    A: TensorLike,
+    Q: TensorLike,
+    C: TensorLike | None = None,
+    E: TensorLike | None = None,
+    method: LyapunovMethod = "auto",
 ) -> PairedTensor:
     """Solve ``A @ X + X @ A.H + Q = 0``.
 
@@ -186,6 +202,8 @@ def lyap(
     ----------
     A : PairedTensor
     Q : PairedTensor or scalar
+    C : PairedTensor or scalar, optional
+        With it, the equation is Sylvester's: ``A @ X + X @ Q + C = 0``.
     E : PairedTensor or scalar, optional
         An invertible mass matrix, for ``A @ X @ E.H + E @ X @ A.H + Q = 0``.
     method : {"auto", "schur", "lowrank", "projection", "modewise", "modal"}
@@ -207,15 +225,20 @@ def lyap(
     array([[0.9, 0.2],
            [0.2, 1.1]])
     """
-    return _lyapunov(A, Q, E, LEFT_HALF_PLANE, method)
+    return _lyapunov(A, Q, C, E, LEFT_HALF_PLANE, method)
 
 
 def dlyap(
-    A: TensorLike, Q: TensorLike, *, E: TensorLike | None = None, method: LyapunovMethod = "auto"
+    A: TensorLike,
+    Q: TensorLike,
+    C: TensorLike | None = None,
+    E: TensorLike | None = None,
+    method: LyapunovMethod = "auto",
 ) -> PairedTensor:
     """Solve ``A @ X @ A.H - X + Q = 0`` by the methods of `lyap`.
 
-    With `E`, the term ``- X`` becomes ``- E @ X @ E.H``.
+    With `E`, the term ``- X`` becomes ``- E @ X @ E.H``. With `C`, the equation is
+    ``A @ X @ Q.H - X + C = 0``, and is solved densely.
 
     Raises
     ------
@@ -227,4 +250,4 @@ def dlyap(
     >>> mlti.dlyap(0.5, 3).unfold()
     array([[4.]])
     """
-    return _lyapunov(A, Q, E, UNIT_DISC, method)
+    return _lyapunov(A, Q, C, E, UNIT_DISC, method)

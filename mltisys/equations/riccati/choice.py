@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias, get_args
 
-from mltisys._checks import as_choice, as_count, as_positive
+from mltisys._checks import Library, as_choice, as_count, as_method, as_positive
 from mltisys.equations.mass import Mass
 from mltisys.equations.riccati.dense import solve_dense
 from mltisys.equations.riccati.low_rank import low_rank_riccati
@@ -16,6 +16,7 @@ from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
 from mltisys.equations.riccati.projection import projected_riccati
 from mltisys.equations.riccati.resonant import resonant_riccati
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
+from mltisys.equations.riccati.reversal import antistabilizing
 from mltisys.kernels.blas import is_regular
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC
@@ -24,10 +25,9 @@ from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.hermitian import as_hermitian, read_triple
 
-Method: TypeAlias = Literal[
-    "auto", "schur", "doubling", "newton", "lowrank", "projection", "modewise", "modal"
-]
-DiscreteMethod: TypeAlias = Literal["auto", "schur", "doubling", "projection", "modewise", "modal"]
+_InAnyTime: TypeAlias = Literal["auto", "schur", "doubling", "projection", "modewise", "modal"]
+DiscreteMethod: TypeAlias = _InAnyTime | Library
+Method: TypeAlias = DiscreteMethod | Literal["newton", "lowrank"]
 Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
 
 
@@ -55,7 +55,7 @@ def _automatic(problem: Problem, tol: float | None, maxiter: int | None) -> Solu
 
 def solve_riccati(
     problem: Problem,
-    method: str = "auto",
+    method: str | None = "auto",
     tol: float | None = None,
     maxiter: int | None = None,
     inner: str | None = None,
@@ -63,7 +63,7 @@ def solve_riccati(
 ) -> Solution:
     """Check the options and run the method that they name."""
     continuous_only = () if problem.region.discrete else ("newton", "lowrank")
-    as_choice(method, "method", (*get_args(DiscreteMethod), *continuous_only))
+    method = as_method(method, (*get_args(_InAnyTime), *continuous_only))
     tol = None if tol is None else as_positive(tol, "tol")
     maxiter = None if maxiter is None else as_count(maxiter, "maxiter", 1)
     if method == "newton":
@@ -127,6 +127,7 @@ def arte(
         into blocks, with G and K that do too, or with light damping and a G of low rank.
         ``"modewise"`` needs a Kronecker sum and simple fields, and costs what the axes do.
         ``"auto"`` takes one of these four above 1,000 states if it can, and doubling otherwise.
+        python-control's ``"scipy"`` and ``"slycot"`` mean ``"auto"``.
     inner : {"direct", "bicg", "vec-bicg"}, optional
         How Newton's method solves its Lyapunov equations; directly by default.
     initial : PairedTensor or scalar, optional
@@ -163,15 +164,20 @@ def arte(
     return ARTEResult(solve_riccati(problem, method, tol, maxiter, inner, initial))
 
 
-def _with_mass(
-    problem: Problem, E: Any, method: str, tol: float | None, maxiter: int | None
-) -> RiccatiResult:
+def _with_mass(problem: Problem, E: Any, stabilizing: bool, *options: Any) -> RiccatiResult:
     """The plain equation for ``E^-1 A`` and ``E^-1 B`` has the solution ``E^H X E``."""
+
+    def solve(plain: Problem) -> Solution:
+        if as_choice(stabilizing, "stabilizing", (True, False)):
+            return solve_riccati(plain, *options)
+        return antistabilizing(plain, lambda backward: solve_riccati(backward, *options))
+
     if E is None:
-        return RiccatiResult(solve_riccati(problem, method, tol, maxiter))
+        return RiccatiResult(solve(problem))
     mass = Mass(E, problem.A.row_shape)
-    problem = replace(problem, A=mass.divide(problem.A), actuator=mass.divide(problem.actuator))
-    found = solve_riccati(problem, method, tol, maxiter)
+    found = solve(
+        replace(problem, A=mass.divide(problem.A), actuator=mass.divide(problem.actuator))
+    )
     return RiccatiResult(replace(found, X=mass.on_both_sides(found.X, adjoint=True)))
 
 
@@ -182,6 +188,7 @@ def care(
     R: TensorLike = 1,
     S: TensorLike | None = None,
     E: TensorLike | None = None,
+    stabilizing: bool = True,
     *,
     method: Method = "auto",
     tol: float | None = None,
@@ -200,6 +207,8 @@ def care(
         An invertible mass matrix. The equation is then
         ``A^H X E + E^H X A - (E^H X B + S) R^-1 (B^H X E + S^H) + Q = 0``, and the poles are those
         of ``E^-1 (A - B gain)``.
+    stabilizing : bool
+        False asks for the solution that makes every closed-loop pole unstable.
     method, tol, maxiter
         As for `arte`.
 
@@ -219,7 +228,7 @@ def care(
     problem, multiple = Problem(A, B, Q, LEFT_HALF_PLANE, R, S), R._scalar()
     if not (is_regular(R._unfolded("R", LARGE_SCALE)) if multiple is None else multiple):
         raise ValueError("R must be invertible in continuous time, but is singular")
-    return _with_mass(problem, E, method, tol, maxiter)
+    return _with_mass(problem, E, stabilizing, method, tol, maxiter)
 
 
 def dare(
@@ -229,6 +238,7 @@ def dare(
     R: TensorLike = 1,
     S: TensorLike | None = None,
     E: TensorLike | None = None,
+    stabilizing: bool = True,
     *,
     method: DiscreteMethod = "auto",
     tol: float | None = None,
@@ -248,4 +258,4 @@ def dare(
     """
     A, B, Q, R, S = read_coefficients(A, B, Q, R, S)
     problem = Problem(A, B, Q, UNIT_DISC, R, S)
-    return _with_mass(problem, E, method, tol, maxiter)
+    return _with_mass(problem, E, stabilizing, method, tol, maxiter)

@@ -21,7 +21,7 @@ from mltisys.simulation.loops.disturbance import Disturbance, read_disturbance
 from mltisys.simulation.loops.setup import Limits, Setup, read_limits
 from mltisys.simulation.loops.stepping import Dynamics, Loop, continuous, sampled
 from mltisys.simulation.responses import as_response, free_motion
-from mltisys.simulation.result import TimeResponse
+from mltisys.simulation.result import Layout, TimeResponse
 from mltisys.simulation.run import Record, Settings, overflow
 from mltisys.simulation.timegrid import read_times
 from mltisys.systems.alignment import read_operator, read_signal
@@ -181,7 +181,8 @@ def simulate(
     >>> run.outputs.values.round(4), run.inputs.values.round(4)
     (array([0.    , 0.4424, 1.    ]), array([2., 2., 1.]))
     """
-    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states, squeeze)
+    sys, how = require_system(sys), Settings(method, rtol, atol, keep_states)
+    layout = Layout(squeeze)
     timepts, value = (
         either(timepts, "timepts", T, "T"),
         either(initial_state, "initial_state", X0, "X0"),
@@ -198,9 +199,9 @@ def simulate(
         and reference == 0
     ):
         gain = read_operator(controller, "controller", sys._data.inputs, sys._data.states)
-        loop, experiment = state_feedback(sys, gain), partial(free_motion, timepts)
+        loop, experiment = state_feedback(sys, gain), partial(free_motion, timepts, None)
         found = at_least_cost(loop, read_initial(sys, value), how, experiment, False, -gain)
-        return as_response(sys, *found, how, per_input=False)
+        return as_response(sys, *found, layout, per_input=False)
     if timepts is None and "time" in (coords := getattr(reference, "coords", {})):
         timepts = coords["time"].values
     if timepts is None:
@@ -229,9 +230,9 @@ def simulate(
             warn(f"the projection leaves a relative error of about {error:.0e}, above rtol")
             break
         tol = max(tol * rtol / (10 * error), 1e-14)
-    response = as_response(sys, times, record, how, per_input=False)
+    response = as_response(sys, times, record, layout, per_input=False)
     inner = (
-        as_response(setup.controller, times, own, how, per_input=False)
+        as_response(setup.controller, times, own, layout, per_input=False)
         if setup.controller.nstates
         else None
     )

@@ -17,6 +17,7 @@ from tests.helpers import plain
 A, B, C = np.array([[-2, 1], [0, -3]]), np.array([[0], [1]]), np.array([[1, 2]])
 I, ONE, V, T = np.eye(2, dtype=int), np.array([[1]]), np.array([1, 2]), np.array([0, 1, 2])
 SYS = mlti.ss(A, B, C)
+PLANT = mlti.augw(SYS, mlti.ss(-1, 1, 1), 1)
 RUN = mlti.initial_response(SYS, T, V)
 J = np.array([[0, 1], [-1, 0]])
 
@@ -72,6 +73,14 @@ CALLS = {
     la.mode_product: (A, I, 1),
     la.unvec: (np.arange(4), (2,)),
     mlti.second_order: (I, I, -A, B, C, C),
+    **dict.fromkeys([mlti.zeros, mlti.minreal, mlti.damp], (SYS,)),
+    mlti.place: (A, B, -V),
+    mlti.tf: (V, T, 1),
+    mlti.ssdata: (SYS,),
+    mlti.lft: (PLANT, ONE, 1, 1),
+    mlti.augw: (SYS, ONE, ONE, ONE),
+    mlti.mixsyn: (SYS, ONE, ONE),
+    **dict.fromkeys([mlti.hinfsyn, mlti.h2syn], (PLANT, 1, 1)),
     mlti.gram: (SYS, "c"),
     mlti.small_gain: (SYS, ONE),
     mlti.state_feedback: (SYS, C),

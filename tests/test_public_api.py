@@ -23,7 +23,7 @@ def describe(name, item):
     built_by_users = item in (mlti.MLTISystem, mlti.options)
     bases = [base.__name__ for base in item.__bases__] if issubclass(item, Exception) else ""
     yield f"{name}{signature(item) if built_by_users else ''} {bases}".strip()
-    if name != "ss" and not issubclass(item, Exception):
+    if name not in ("ss", "StateSpace") and not issubclass(item, Exception):
         fields = (
             [f.name for f in dataclasses.fields(item)] if dataclasses.is_dataclass(item) else []
         )

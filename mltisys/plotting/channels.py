@@ -104,7 +104,7 @@ class Quantity:
     split: bool = False
     axes: Any = None
 
-    def choose(self, layout: str, room: int | None) -> None:
+    def choose(self, layout: str, room: int | None, most_images: int) -> None:
         """Settle the layout, for `room` axes of the caller's or for a new figure."""
         most, sizes = max(t.count for t in self.traces), {t.values.shape[:2] for t in self.traces}
         grid = len(sizes) == 1 and 0 < most <= _MAX_PANELS
@@ -127,7 +127,7 @@ class Quantity:
         self.layout = layout if all(trace.values.size for trace in self.traces) else "lines"
         pieces = sum(len(trace.columns) for trace in self.traces)
         tall = all(len(trace.rows) > 1 for trace in self.traces)
-        self.split = room is None and tall and pieces <= _MAX_IMAGES
+        self.split = room is None and tall and pieces <= most_images
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -171,6 +171,7 @@ class Quantity:
 
     def _look(self, number: int, colour: int) -> dict[str, Any]:
         look = overlay_style(number, len(self.traces))
+        look |= {"marker": "o"} if len(self.traces[number].x) == 1 else {}
         return look | {"color": f"C{colour}"} | self.traces[number].style
 
     def _lines(self, number: int, trace: Trace) -> list[Any]:
@@ -214,6 +215,7 @@ class Quantity:
         for axis, (title, x, _, names), (values, group) in zip(self.axes, pieces, pooled):
             # Each sample's cell ends halfway to the next, and none reaches past the first or last.
             edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+            edges = edges if len(x) > 1 else x + np.array([-0.1, 0.1]) * (abs(x[0]) or 1)
             rows = np.minimum(group * np.arange(len(values) + 1), len(names)) - 0.5
             images.append(axis.pcolormesh(edges, rows, values, **look))
             _name_rows(axis, names)
@@ -294,7 +296,8 @@ def draw_quantities(
     as_choice(layout, "layout", get_args(Layout))
     given = None if ax is None else panels(ax, 1, 1, (0, 0))
     for quantity in quantities:
-        quantity.choose(layout, None if given is None else len(given) // len(quantities))
+        room = None if given is None else len(given) // len(quantities)
+        quantity.choose(layout, room, _MAX_IMAGES // len(quantities))
     interleaved = paired and quantities[0].layout == "panels"
     if given is None:
         _new_axes(quantities, interleaved)

@@ -63,7 +63,9 @@ def _frame(axis: Any, poles: Array, boundaries: set[bool]) -> None:
     if False in boundaries:
         axis.axvline(0, color="0.4", lw=0.8)
     if True in boundaries:
-        circle = np.exp(1j * np.linspace(0, 2 * np.pi, 361))
+        # Fast sampling leaves all poles so near 1 that only an arc can show their side.
+        reach = np.abs(poles - 1).max(initial=0)
+        circle = np.exp(1j * np.linspace(-1, 1, 361) * (reach if 1e-12 < reach < 0.02 else np.pi))
         axis.plot(circle.real, circle.imag, color="0.4", lw=0.8)
     for side, name, parts in (("x", "real part", poles.real), ("y", "imaginary part", poles.imag)):
         axis.set(**{f"{side}label": name})

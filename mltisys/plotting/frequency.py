@@ -80,22 +80,25 @@ class _Bode:
         xlabel = "frequency (Hz)" if self.Hz else _FREQUENCY
         artists = draw_quantities(quantities, xlabel, title, layout, ax, paired=True)
         scale_frequencies([a for q in quantities for a in q.axes], [r for _, r in items], unit)
-        if quantities[-1].name.startswith("phase") and quantities[-1].layout != "image":
-            _frame_phases(quantities[-1].axes, 45 if self.deg else np.pi / 4, self.deg)
+        for quantity in quantities:
+            for axis in quantity.axes if quantity.layout != "image" else ():
+                _frame(axis, degrees="degrees" in quantity.name)
         return [artist for pair in zip(*artists) for artist in pair]
 
 
-def _frame_phases(axes: Sequence[Any], least: float, degrees: bool) -> None:
-    """Keep rounding from filling the panel of a constant phase, and tick at round angles."""
+def _frame(axis: Any, degrees: bool = False) -> None:
+    """Keep rounding errors from filling the panel of a constant, and tick at round angles."""
     from matplotlib.ticker import AutoLocator, MaxNLocator
 
-    for axis in axes:
-        low, high = axis.get_ylim()
-        if axis.get_autoscaley_on() and abs(high - low) < 1e-3 * least:
-            axis.set_ylim(low - least, high + least, auto=None)
-        if degrees and isinstance(axis.yaxis.get_major_locator(), AutoLocator):
-            steps = [1.8, 3.6, 4.5, 9] if abs(high - low) > 240 else [1.5, 3, 4.5, 9]
-            axis.yaxis.set_major_locator(MaxNLocator("auto", steps=steps))
+    (low, high), data = axis.get_ylim(), axis.dataLim.intervaly
+    if axis.get_autoscaley_on() and np.isfinite(data).all():
+        if axis.get_yscale() == "log" and data[1] < (1 + 1e-9) * data[0]:
+            axis.set_ylim(data[1] / 10, data[1] * 10, auto=None)
+        elif axis.get_yscale() == "linear" and abs(high - low) < 1e-8:
+            axis.set_ylim(low - (45 if degrees else 1), high + (45 if degrees else 1), auto=None)
+    if degrees and isinstance(axis.yaxis.get_major_locator(), AutoLocator):
+        steps = [1.8, 3.6, 4.5, 9] if abs(high - low) > 240 else [1.5, 3, 4.5, 9]
+        axis.yaxis.set_major_locator(MaxNLocator("auto", steps=steps))
 
 
 def _evaluated(data: Any, labels: Any, *grid: Any) -> list[tuple[str, FrequencyResponse]]:
@@ -266,6 +269,7 @@ def plot_singular_values(
     axis.set(xlabel=_FREQUENCY, ylabel="singular values (dB)")
     axis.grid(alpha=0.3)
     scale_frequencies([axis], [response for _, response in items], 1.0)
+    _frame(axis)
     legend(axis)
     if len(items) == 1 and items[0][1].name:
         axis.set_title(items[0][1].name, **LITERAL)

@@ -112,3 +112,9 @@ def test_bad_options_are_refused_before_there_is_a_figure(options, words):
     with pytest.raises((ValueError, mlti.TooLargeError), match=words):
         mlti.bode_plot(mlti.c2d(LAG, 1), **options)
     assert not pyplot.get_fignums()
+
+
+def test_rounding_errors_do_not_fill_the_panel_of_a_constant_gain():
+    all_pass = (1 - s) / (1 + s)
+    for plot in (mlti.plot_bode, mlti.bode_plot, mlti.plot_singular_values):
+        assert np.ptp(plot(all_pass)[0].axes.get_ylim()) > 1

@@ -73,3 +73,9 @@ def test_a_layout_that_cannot_be_drawn_is_refused_before_there_is_a_figure(shape
     with pytest.raises(ValueError, match=words):
         mlti.step_response(lags(*shape), T).plot(layout=layout)
     assert not pyplot.get_fignums()
+
+
+def test_a_single_point_is_visible():
+    assert mlti.initial_response(lags(2, 1), [0], 1).plot()[0].get_marker() == "o"
+    (image,) = mlti.initial_response(lags(20, 1), [0], 1).plot()
+    assert np.ptp(image.get_coordinates()[0, :, 0]) > 0

@@ -53,3 +53,8 @@ def test_a_far_pole_leaves_room_for_the_unit_circle():
 def test_ordinary_poles_keep_linear_axes():
     axis = mlti.plot_poles([1e-17, -1 + 1e-9j, -2 + 3j, -10])[0].axes
     assert axis.get_xscale() == axis.get_yscale() == "linear"
+
+
+def test_the_poles_of_a_quickly_sampled_system_are_told_from_the_circle():
+    (mark,) = mlti.plot_poles(mlti.c2d(mlti.ss(np.diag([-1.0, 2.0]), 1, 1), 1e-5))
+    assert has_circle(mark.axes) and np.ptp(mark.axes.get_xlim()) < 1e-3

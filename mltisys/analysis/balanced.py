@@ -98,6 +98,16 @@ class Balancing(NamedTuple):
         """The error bound of the truncation to each order, from 0."""
         return 2 * np.cumsum(np.append(self.values, 0)[::-1])[::-1] + self.missed
 
+    def truncated(self, tolerance: float) -> tuple[Array, Array, Array, float]:
+        """A, B and C of the stable part to within a relative `tolerance`, and the error bound."""
+        bounds = self.bounds()
+        order = int(np.count_nonzero(bounds - self.missed > tolerance * self.values.max(initial=0)))
+        A, B, C = self.projected(*self.bases(order))
+        # The last states are near the Gramians' noise, and may be unstable for no other reason.
+        while not_stable(A[:order, :order], self.system.region).size:
+            order -= 1
+        return A[:order, :order], B[:order], C[:, :order], bounds[order]
+
 
 def _one_sided(
     system: Scaled, B: PairedTensor, C: PairedTensor, margin: float

@@ -20,7 +20,6 @@ from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
 from mltisys.projection.modewise.reduction import Reduction
 from mltisys.projection.routes import by_size, dense_work, has_dense_fallback, is_large
-from mltisys.spectra.stability import not_stable
 from mltisys.systems.by_axes import through_axes
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK
@@ -66,24 +65,16 @@ def compact(B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
 def _by_truncation(sys: MLTISystem) -> Peak | None:
     if not is_reducible(sys):
         return None
-    split, region = balancing(sys), sys._region
-    bounds = split.bounds()
-    order = int(np.count_nonzero(bounds - split.missed > 1e-10 * split.values.max(initial=0)))
-    A, B, C = split.projected(*split.bases(order))
-    # The last states are near the Gramians' noise, and may be unstable for no other reason.
-    while not_stable(A[:order, :order], region).size:
-        order -= 1
-    Au, Bu, Cu = split.unstable
-    B, C, D = compact(np.vstack([Bu, B[:order]]), np.hstack([Cu, C[:, :order]]), sys.D._unfolded())
-    small = MLTISystem(
-        dense(block_diag(Au, A[:order, :order])), dense(B), dense(C), dense(D), sys.dt
-    )
+    split = balancing(sys)
+    (Au, Bu, Cu), (A, B, C, bound) = split.unstable, split.truncated(1e-10)
+    B, C, D = compact(np.vstack([Bu, B]), np.hstack([Cu, C]), sys.D._unfolded())
+    small = MLTISystem(dense(block_diag(Au, A)), dense(B), dense(C), dense(D), sys.dt)
     estimate, omega = peak_gain(small)
     peak = estimate
     if omega < math.inf:
         point = boundary_points(np.array(omega), sys.dt).item()
         peak = float(np.linalg.norm(sys(point if point.imag else point.real)._unfolded(), 2))
-    error = max(bounds[order], abs(estimate - peak)) + abs(estimate - peak) + TOLERANCE * peak
+    error = max(bound, abs(estimate - peak)) + abs(estimate - peak) + TOLERANCE * peak
     if error > 1e-4 * peak:
         if has_dense_fallback(sys.A):
             return None

@@ -81,7 +81,7 @@ def _block_peak(blocks: list[Array], dt: float | bool) -> tuple[float, float, fl
     )
 
 
-def _along_the_axis(sys: MLTISystem) -> tuple[Callable[[Array], Array], Array] | None:
+def along_the_axis(sys: MLTISystem) -> tuple[Callable[[Array], Array], Array] | None:
     """The transfer matrix of a lightly damped loop as a function of frequency, and its poles."""
     if max(sys.ninputs, sys.noutputs) > 2 * MAX_CHANNELS:
         return None
@@ -110,7 +110,7 @@ def _along_the_axis(sys: MLTISystem) -> tuple[Callable[[Array], Array], Array] |
     return values, found[0]
 
 
-def _edges(sys: MLTISystem, poles: Array, fraction: float) -> Array:
+def resolving_grid(sys: MLTISystem, poles: Array, fraction: float) -> Array:
     """Intervals of frequency, each within this `fraction` of its distance from the poles."""
     tree, period = KDTree(np.column_stack([poles.real, poles.imag])), float(sys.dt) or 1.0
     top = np.pi / period if sys.dt else 1e10 * np.abs(poles).max()
@@ -126,9 +126,9 @@ def _edges(sys: MLTISystem, poles: Array, fraction: float) -> Array:
 
 def _sampled_peak(sys: MLTISystem) -> tuple[float, float, float] | None:
     """Between samples this close a gain is smooth, so every peak shows among them."""
-    if (found := _along_the_axis(sys)) is None:
+    if (found := along_the_axis(sys)) is None:
         return None
-    values, omega = found[0], _edges(sys, found[1], 0.7)
+    values, omega = found[0], resolving_grid(sys, found[1], 0.7)
     gains = _gains(values(omega))
     padded = np.pad(gains, 1)
     tops = np.flatnonzero(
@@ -173,10 +173,10 @@ def modal_h2_norm(sys: MLTISystem) -> float | None:
         A, B, C, D = blocks
         gramians = lyapunov_blocks(A, B @ adjoints(B), bool(sys.dt))
         return math.hypot(math.sqrt(max(np.vdot(C, C @ gramians).real, 0)), fro(D))
-    if (found := _along_the_axis(sys)) is None:
+    if (found := along_the_axis(sys)) is None:
         return None
     # On intervals this short, Gauss's rule has nine digits or more.
-    edges, (nodes, weights) = _edges(sys, found[1], 1.0), np.polynomial.legendre.leggauss(8)
+    edges, (nodes, weights) = resolving_grid(sys, found[1], 1.0), np.polynomial.legendre.leggauss(8)
     halves = np.diff(edges)[:, None] / 2
     omega = (edges[:-1, None] + halves * (1 + nodes)).ravel()
     parts = np.array_split(omega, 1 + len(omega) // 2000)

@@ -12,6 +12,8 @@ from mltisys.analysis.bounded_real import BoundedRealVerdict, bounded_real
 from mltisys.analysis.damping import damp
 from mltisys.analysis.frequency import FrequencyResponse, dcgain, frequency_response
 from mltisys.analysis.gramians import gram
+from mltisys.analysis.margins.classical import margin
+from mltisys.analysis.margins.disk import disk_margins
 from mltisys.analysis.norms import hinfnorm, linfnorm, norm
 from mltisys.analysis.small_gain import SmallGainVerdict, small_gain
 from mltisys.analysis.structural import (
@@ -51,6 +53,7 @@ from mltisys.interop.sweep import sweep
 from mltisys.plotting.diagnostics import plot_convergence, plot_poles
 from mltisys.plotting.fields import animate, plot_states
 from mltisys.plotting.frequency import bode_plot, plot_bode, plot_singular_values
+from mltisys.plotting.nyquist import plot_nyquist
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
 from mltisys.simulation.loops.simulate import simulate
@@ -124,6 +127,7 @@ __all__ = [
     "dare",
     "dcgain",
     "diag",
+    "disk_margins",
     "dlqe",
     "dlqr",
     "dlyap",
@@ -158,6 +162,7 @@ __all__ = [
     "lqg",
     "lqr",
     "lyap",
+    "margin",
     "minreal",
     "mixsyn",
     "norm",
@@ -169,6 +174,7 @@ __all__ = [
     "place",
     "plot_bode",
     "plot_convergence",
+    "plot_nyquist",
     "plot_operator",
     "plot_poles",
     "plot_responses",

@@ -1,0 +1,1 @@
+"""How far a feedback loop is from instability."""

@@ -1,0 +1,157 @@
+"""A frequency response that is cheap to sample, at any size, and how far it can be trusted.
+
+A small system is put in Schur form, a large one is truncated, and a lightly damped one that
+decouples becomes a sum of simple fractions. What is found on the last two is confirmed by `exact`.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from mltisys._checks import EPS, Array
+from mltisys._options import require_fit
+from mltisys.analysis.balanced import balancing
+from mltisys.analysis.margins.loops import channels
+from mltisys.analysis.modal_norms import along_the_axis
+from mltisys.analysis.transfer import Transfer, boundary_points, transfer_values
+from mltisys.errors import ConvergenceError, NoSolutionError, warn
+from mltisys.kernels.blas import adj, mm
+from mltisys.kernels.staircase import deflated
+from mltisys.projection.poles import time_scales_of, unstable_poles
+from mltisys.projection.routes import by_size, has_dense_fallback
+from mltisys.systems.interconnect import feedback
+from mltisys.systems.system import MLTISystem
+from mltisys.tensors.forms.dense import dense
+
+#: A loop gain has no unit, so an absolute error above this is worth a warning.
+ROUGH = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    """The values of a square system, up to a constant diagonal similarity."""
+
+    sys: MLTISystem
+    #: The values as (frequencies, outputs, inputs). A complex frequency leaves the boundary.
+    values: Callable[[Array], Array]
+    poles: Array
+    #: The dense system behind `values`, if there is one.
+    transfer: Transfer | None
+    #: Whether `values` come from a stand-in, a bound on their error, and that of its poles.
+    is_reduced: bool = False
+    error: float = 0.0
+    drift: float = 0.0
+    #: Whether `error` is that of the closed loop.
+    is_reopened: bool = False
+
+    def exact(self, omega: float) -> Array:
+        """The value of the system itself."""
+        if omega == math.inf:
+            return self.sys.D._unfolded().astype(complex)
+        if not self.is_reduced:
+            return self.values(np.array([omega]))[0]
+        return transfer_values(self.sys, boundary_points(np.array([omega]), self.sys.dt))[:, :, 0]
+
+    def noise(self, omega: float) -> float:
+        """What the reduction, and the last digits of the data, leave open of one channel."""
+        if self.transfer is None or not self.poles.size:
+            return self.error
+        A, B, C = self.transfer.balanced
+        point = boundary_points(np.array(omega), self.sys.dt).item()
+        factors, pivots, singular = linalg.lapack.zgetrf(point * np.eye(len(A)) - A)
+        if singular:
+            return math.inf
+        x = np.abs(linalg.lapack.zgetrs(factors, pivots, B)[0])
+        y = np.abs(linalg.lapack.zgetrs(factors, pivots, C.T, trans=1)[0])
+        pushes = mm(np.abs(A), x) + abs(point) * x + np.abs(B)
+        growth = abs(1 + self.values(np.array([omega])).item()) ** 2 if self.is_reopened else 1
+        return growth * self.error + EPS * float(np.sum(y * pushes) + np.sum(np.abs(C.T) * x))
+
+
+def _sampler(transfer: Transfer, dt: float | bool, entrywise: bool) -> Callable[[Array], Array]:
+    def values(omega: Array) -> Array:
+        require_fit((len(omega), transfer.D.size), complex, "the frequency response")
+        return transfer.regular(boundary_points(omega, dt), entrywise).transpose(2, 0, 1)
+
+    return values
+
+
+def _evened(sys: MLTISystem) -> MLTISystem:
+    """The loop in units that make its channels alike, so that truncation neglects none."""
+    if sys.ninputs == 1:
+        return sys
+    rates = np.geomspace(*time_scales_of(sys.A, sys._region), 3)
+    sizes = sum(np.abs(sys(bool(sys.dt) + (0.6 + 0.8j) * rate)._unfolded()) for rate in rates)
+    scale = linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+    return channels(sys, np.diag(1 / scale), np.diag(scale))
+
+
+def _with_integrators(
+    A: Array, B: Array, C: Array, dt: float | bool, level: float, count: int | None = None
+) -> tuple[Array, Array, Array]:
+    """Put back the integrators that a reduction has moved: within `level`, or `count` of them."""
+    origin = bool(dt) * np.eye(len(A))
+    N, Q, _ = deflated(A - origin, level, count)
+    return N + origin, adj(Q) @ B, C @ Q
+
+
+def _truncated(sys: MLTISystem) -> tuple[MLTISystem, float, float]:
+    """The small system, a bound on its error, and how far the projection may have moved a pole."""
+    split = balancing(sys)
+    A, B, C, bound = split.truncated(1e-11)
+    (Au, Bu, Cu), drift = split.unstable, 100 * EPS * split.stable[0]._magnitude
+    Au, Bu, Cu = _with_integrators(Au, Bu, Cu, sys.dt, drift)
+    A, B = linalg.block_diag(Au, A), np.vstack([Bu, B])
+    C, D = np.hstack([Cu, C]), sys.D._unfolded()
+    small = MLTISystem(dense(A), dense(B), dense(C), dense(D), sys.dt)
+    return small, float(bound + 1e-11 * split.values.max(initial=0)), drift
+
+
+def _reopened(sys: MLTISystem, unstable: Array) -> tuple[MLTISystem, float, float]:
+    """The same by way of the closed loop, to which the error then belongs."""
+    closed, error, drift = _truncated(feedback(sys))
+    A, B, C, D = (tensor._unfolded() for tensor in feedback(closed, sign=1)._data[:4])
+    distances = np.abs(unstable - bool(sys.dt))
+    count = int(np.count_nonzero(distances < 1e-4 * time_scales_of(sys.A, sys._region).slow))
+    A, B, C = _with_integrators(A, B, C, sys.dt, 0.0, count)
+    small = MLTISystem(dense(A), dense(B), dense(C), dense(D), sys.dt)
+    return small, error, max(drift, 1e-9 * distances.max(initial=0))
+
+
+def _reduced(sys: MLTISystem, is_open: bool) -> Response | None:
+    """Integrators, unstable poles and high gains are best truncated with the loop closed."""
+    unstable = unstable_poles(sys.A, sys._region) if is_open else np.zeros(0)
+    direct, found = None if unstable.size else _truncated(sys), None
+    if direct is None or (is_open and direct[1] > ROUGH):
+        with suppress(ConvergenceError, NoSolutionError):
+            found = _reopened(sys, unstable)
+    small, error, drift = found or direct or _truncated(sys)
+    if error > ROUGH:
+        if has_dense_fallback(sys.A):
+            return None
+        warn(f"the reduced loop gain may be off by {error:.1e}, which can hide a smaller margin")
+    transfer = Transfer(small)
+    values = _sampler(transfer, sys.dt, False)
+    return Response(sys, values, transfer.poles, transfer, True, error, drift, bool(found))
+
+
+def response_of(sys: MLTISystem, entrywise: bool = True, is_open: bool = True) -> Response:
+    """Choose the route. Small values keep their own digits only if `entrywise`."""
+
+    def structured() -> Response | None:
+        if (found := along_the_axis(sys)) is None:
+            return _reduced(_evened(sys), is_open)
+        values, poles = found
+        level = np.abs(values(np.abs(poles[:: 1 + len(poles) // 50]) * (1 - 1j))).max()
+        drift = 100 * EPS * np.abs(poles).max()
+        return Response(sys, values, poles, None, True, 1e-13 * min(level, 1), drift)
+
+    def unfolded() -> Response:
+        transfer = Transfer(sys)
+        return Response(sys, _sampler(transfer, sys.dt, entrywise), transfer.poles, transfer)
+
+    return by_size(sys.A, structured, unfolded)

@@ -1,0 +1,9 @@
+"""Every analysis, design and simulation call, with its results in the plant's original units.
+
+A call takes a `Changed` plant and returns named arrays, each of which is compared on its own scale.
+"""
+
+from tests.invariance.calls import analysis, design, margins, simulation
+from tests.invariance.calls.registry import CALLS
+
+__all__ = ["CALLS", "analysis", "design", "margins", "simulation"]

@@ -31,6 +31,7 @@ def _state_frames(
 ) -> Frames:
     if part is None and len(response._parts) > 1:
         part = max(response._parts, key=lambda named: named[1].size)[0]
+    response = response(transpose=False)
     states = response.states if part is None else response.states_of(part)
     if states is None:
         raise ValueError(

@@ -15,7 +15,7 @@ from mltisys.simulation.result import TimeResponse
 
 
 def _trace(label: str, response: TimeResponse, kind: str, select: Any) -> Trace:
-    array = selected(getattr(response, kind), select, partial=True)
+    array = selected(getattr(response(transpose=False), kind), select, partial=True)
     held = response._discrete or (response._held and kind == "inputs")
     style = {"drawstyle": "steps-post"} if held else {}
     trace = Trace.of(label, array, response._modes[1].as_columns().names, **style)

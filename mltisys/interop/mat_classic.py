@@ -46,6 +46,11 @@ def _require(condition: Any, what: str) -> None:
         raise FileProblem(f"it is truncated, damaged or not a MAT-file: {what}")
 
 
+def _name(text: str) -> str:
+    _require(text.isprintable(), "a variable has no valid name")
+    return text
+
+
 def joined(real: Array, imag: Array) -> Array:
     """Complex numbers from their parts, without arithmetic on those that are not finite."""
     _require(real.shape == imag.shape, "real and imaginary parts differ in size")
@@ -150,7 +155,7 @@ def _structs(cursor: _Cursor, flags: int, shape: Shape, name: str) -> Variables:
     starts = range(0, len(names), width or 1)
     _require(8 * count * len(starts) <= len(cursor.data), f"{name!r} lacks fields that it declares")
     require_room(count * len(starts), name)
-    fields = [names[start : start + width].partition("\0")[0] for start in starts]
+    fields = [_name(names[start : start + width].partition("\0")[0]) for start in starts]
     structs = [{f: cursor.variable(f) for f in fields} for _ in range(count if fields else 0)]
     if count == 1:
         return structs[0] if structs else {}
@@ -225,7 +230,7 @@ def version_5(file: BinaryIO, order: str) -> tuple[Variables, dict[str, int]]:
             head = next(source())
         _require(head[:4] == struct.pack(order + "I", _MATRIX), "a variable is not an array")
         name, variable = _variable(memoryview(head)[8:], size, partial(_content, source), order)
-        variables[name], sizes[name] = variable, size
+        variables[_name(name)], sizes[name] = variable, size
     variables.pop("", None)
     return variables, sizes
 
@@ -260,7 +265,7 @@ def version_4(file: BinaryIO) -> Variables:
         precision, form = divmod(code - 1000 * (order == ">"), 10)
         valid = 0 <= precision < 6 and form < 3 and imaginary < 2 and 0 < length < _HEADER_BYTES
         _require(valid, "a variable has no valid header")
-        name = file.read(length).partition(b"\0")[0].decode("latin-1")
+        name = _name(file.read(length).rstrip(b"\0").decode("latin-1"))
         dtype, parts = order + "dfihHB"[precision], 1 + (imaginary and form != 2)
         start, itemsize = position + 20 + length, np.dtype(dtype).itemsize
         position = start + parts * rows * cols * itemsize

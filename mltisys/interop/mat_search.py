@@ -22,6 +22,7 @@ _CONTAINERS = ("struct", "structs", "cell")
 #: How far the search goes within one variable. Beyond that, ``variable=`` must show the way.
 _DEEPEST, _MOST = 32, 5000
 _SHOWN = 20
+_GUESS = "a guess from the shapes alone"
 
 
 class Place(NamedTuple):
@@ -139,7 +140,7 @@ def _by_shape(scope: Variables) -> Iterator[tuple[Names, str]]:
         B = next((name for name, (rows, cols) in sides.items() if cols < rows == n), None)
         C = next((name for name, (rows, cols) in sides.items() if rows < cols == n), None)
         if B and C:
-            yield {"A": A, "B": B, "C": C}, "a guess from the shapes alone"
+            yield {"A": A, "B": B, "C": C}, _GUESS
 
 
 def _models_in(place: Place, scope: Variables) -> list[Model]:
@@ -178,10 +179,10 @@ class Search:
             )
         if depth <= 1:
             self._budget = _MOST
-        if math.prod(variable.shape) > self._budget and variable.kind == "cell":
+        if math.prod(variable.shape) > self._budget:
             return
         try:
-            scope = variable.read() if self._budget > 0 else {}
+            scope = variable.read()
         except TooLargeError as error:
             self._too_large = error
             return
@@ -192,7 +193,8 @@ class Search:
             yield from self._walk(place.inside(key, inner), start)
 
     def _models(self, place: Place) -> list[Model]:
-        return list(self._walk(place, len(place.steps)))
+        models = list(self._walk(place, len(place.steps)))
+        return [model for model in models if model.remark != _GUESS] or models
 
     def _line(self, model: Model) -> str:
         place, arrays = model.place, model.arrays
@@ -271,6 +273,10 @@ class Search:
         if arrays and (names or place.steps or _is_plain(arrays)):
             return self._checked(Model(place, arrays))
         models = [] if names else self._models(place)
+        if self._too_large:
+            if not models:
+                raise self._too_large
+            warn(f"a part of {self.path} was not searched for models: {self._too_large}")
         certain = [model for model in models if model.names is None]
         if len(models) == len(certain) == 1:
             return self._checked(models[0])
@@ -281,8 +287,6 @@ class Search:
             where = near[0].place.address or "A, B and C"
             warn(f"{self.path} holds several models; {where} was read:{self._listing(models)}")
             return near[0]
-        if self._too_large and not models:
-            raise self._too_large
         if certain:
             raise FileProblem(f"it holds several candidates; choose one:{self._listing(models)}")
         raise FileProblem(

@@ -107,7 +107,7 @@ def damaged(content, rng):
         data[at : at + 32] = bytes(32) if rng.random() < 0.5 else rng.bytes(32)
     else:
         del data[at : at + rng.integers(1, 65)]
-    return bytes(data)
+    return bytes(data) if data != content else damaged(content, rng)
 
 
 def everything(system):

@@ -239,6 +239,15 @@ def test_the_only_struct_of_a_b_and_c_is_read_and_other_models_are_pointed_out(w
     assert_close(sys.A, A, 0)
 
 
+def test_a_workspace_with_much_else_in_it(write):
+    assert mlti.load_mat(write({"plant": MODEL, "F": A, "G": B, "H": C})).nstates == 6
+    with mlti.options(max_bytes=10_000):
+        path = write({"plant": MODEL, "log": cell(*[1.0] * 20)})
+        with pytest.warns(mlti.MLTIWarning, match="not searched.*'log'"):
+            assert mlti.load_mat(path).nstates == 6
+        assert mlti.load_mat(path, variable="plant").nstates == 6
+
+
 @needs_data
 def test_published_arrays():
     path = DATA / "matlab" / "ABCD_ac_Matrices.mat"

@@ -205,8 +205,9 @@ class Search:
         if arrays:
             n, m = _sides(arrays["B"].shape)
             p = _sides(arrays["C" if "C" in arrays else "Cv"].shape)[0]
-            order = f"second order, {n} positions" if "M" in arrays else f"{n} states"
-            what = ", ".join(filter(None, [order, f"{m} inputs", f"{p} outputs", model.remark]))
+            counts = {"position" if "M" in arrays else "state": n, "input": m, "output": p}
+            sizes = [f"{count} {noun}{'s' * (count != 1)}" for noun, count in counts.items()]
+            what = ", ".join(filter(None, ["second order" * ("M" in arrays), *sizes, model.remark]))
         arguments = [repr(self.path)] + [f"variable={place.address!r}"] * bool(place.steps)
         if arrays and (model.names or not place.steps):
             scope = self.root.variable.read()

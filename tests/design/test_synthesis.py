@@ -10,6 +10,7 @@ from scipy.io import loadmat
 
 import mltisys as mlti
 from tests.helpers import both_clocks, both_fields, draw, matrices, needs_data, seeds
+from tests.invariance.grid import Case, disagreements
 from tests.models import DATA, block, generalized_plant
 
 INTEGRATOR = mlti.ss(0, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
@@ -221,3 +222,7 @@ def test_a_large_plant_gets_a_small_controller_that_is_as_good(dt, unit, request
     assert gamma == pytest.approx(expected, 0.01)
     assert gamma == pytest.approx(mlti.hinfnorm(mlti.ss(*matrices(CL), dt)).peak, 1e-7)
     assert h2_cost(P, mlti.h2syn(P, 2, 2)) == pytest.approx(cost, 0.01)
+
+
+def test_an_actuator_that_settles_within_one_sample():
+    assert not disagreements(Case("downstream-actuator-sampled", "reordered", "hinfsyn", "dense"))

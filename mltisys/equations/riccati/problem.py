@@ -109,7 +109,8 @@ class DenseProblem:
         pattern = np.block([[A, G], [Q, A.T]])
         discrete = self.region.discrete
         if not discrete:
-            np.fill_diagonal(pattern, 0)
+            # A trace of the diagonal stops the scaling of a state that drives next to nothing.
+            np.fill_diagonal(pattern, 1e-8 * np.diagonal(pattern))
         exponents = np.log2(balance(pattern, discrete)[1])
         return self.rescaled((exponents[:n] - exponents[n:]) / 2)
 

@@ -14,6 +14,7 @@ nav:
       - Networks of vehicles: vehicles.md
       - Vibration: vibration.md
       - A small controller: reduction.md
+      - Margins, zeros and poles: margins.md
       - Robust design: robust.md
       - Very large grids: grids.md
       - Plots: plots.md

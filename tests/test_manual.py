@@ -46,6 +46,14 @@ PRINTS = {
         "1152 poles",
     ],
     "reduction": [r"become \d\n", "stable: all", r"below \d\d%", r"\d states stored"],
+    "margins": [
+        r"gain margin \d",
+        "'left'.*'right'",
+        "both at once",
+        r"loop: -1\.5",
+        "Damping",
+        "6 of 12",
+    ],
     "robust": [
         r"gamma = 0\.",
         "stable: True",

@@ -104,8 +104,8 @@ def zeros(sys: SystemLike) -> Array:
     Raises
     ------
     TooLargeError
-        If the unfolding does not fit. The zeros of ``balred(sys)`` are those of the system at the
-        frequencies where its gain is well above the error of the reduction.
+        If the unfolding does not fit. ``balred(sys)`` keeps the zeros near the stability boundary,
+        at frequencies where the gain is well above its error; the others can move far.
 
     Examples
     --------

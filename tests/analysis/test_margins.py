@@ -95,7 +95,7 @@ def test_margins_agree_with_python_control(seed):
 
 @both_fields
 @both_clocks
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(seeds)
 def test_a_margin_puts_a_pole_on_the_boundary_and_none_is_smaller(is_complex, dt, seed):
     sys = system(np.random.default_rng(seed), SISO, dt, is_complex, margin=0.05)

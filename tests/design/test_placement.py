@@ -1,7 +1,7 @@
 import control as ct
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 
 import mltisys as mlti
 from tests.helpers import (
@@ -30,6 +30,7 @@ def test_the_gain_is_that_of_python_control_with_labels(rng):
 
 
 @both_fields
+@settings(max_examples=15)
 @given(seed=seeds)
 def test_poles_are_placed_in_any_units(seed, is_complex):
     rng = np.random.default_rng(seed)

@@ -95,6 +95,10 @@ class TooLargeError(MLTIError, MemoryError):
     the unfolding needs an array of 7.3 TiB...
     """
 
+    def __new__(cls, *args: Any) -> "TooLargeError":
+        # Dask unpickles errors through this method, and the inherited one refuses to be called.
+        return Exception.__new__(cls, *args)
+
 
 class MLTIWarning(UserWarning):
     """A result may have lost most of its digits, or the problem is unusual.

@@ -1,5 +1,6 @@
 import asyncio
 import multiprocessing
+import pickle
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
@@ -146,3 +147,10 @@ def test_each_asyncio_task_has_its_own_options():
 
     before = mlti.options().max_bytes
     assert asyncio.run(both()) == [1000, 2000] and mlti.options().max_bytes == before
+
+
+def test_a_size_error_survives_the_way_that_dask_pickles_it():
+    support = pytest.importorskip("tblib.pickling_support")
+    error = mlti.TooLargeError("too large")
+    support.install(error)
+    assert repr(pickle.loads(pickle.dumps(error))) == repr(error)

@@ -75,14 +75,24 @@ class Radi:
         """The Frobenius norm of the residual."""
         return fro(adj(self.F) @ self.F)
 
+    @property
+    def error(self) -> float:
+        """What the residual can still add to X, relative to it, in the worst group of states."""
+        reached = self._traces > 1e-26 * self._traces.max(initial=0)
+        return float(np.max(self._missing[reached] / self._traces[reached], initial=0))
+
+    @property
+    def _missing(self) -> Array:
+        rate = min(self.system.rates.slow, self.slowest)
+        return group_norms(self.F, self.system.groups) ** 2 / (2 * rate)
+
     def is_settled(self, tol: float, watch: Array, seen: Array) -> bool:
         """Whether X is within `tol` in every group of states, and so is ``seen = X watch``.
 
         The residual may be dominated by a fast part, so it counts by what it can still add: at
         most its own size times the longest time constant.
         """
-        groups, rate = self.system.groups, min(self.system.rates.slow, self.slowest)
-        missing = group_norms(self.F, groups) ** 2 / (2 * rate)
+        groups, missing = self.system.groups, self._missing
         if missing.sum() <= 1e-26 * self._traces.max():
             return True
         if np.any(missing > tol * self._traces):

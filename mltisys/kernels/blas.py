@@ -9,6 +9,8 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from mltisys._checks import EPS, Array
 
+_GEMM = {kind: get_blas_funcs("gemm", dtype=np.dtype(kind)) for kind in "fdFD"}
+
 
 def mm(first: Array, *others: Array) -> Array:
     """The product of matrices, from left to right."""
@@ -18,19 +20,25 @@ def mm(first: Array, *others: Array) -> Array:
             a = np.zeros((a.shape[0], b.shape[1]), np.result_type(a, b))
             continue
         flip_a, flip_b = a.strides[0] > a.strides[1], b.strides[0] > b.strides[1]
-        gemm = get_blas_funcs("gemm", (a, b))
-        a = gemm(1.0, a.T if flip_a else a, b.T if flip_b else b, trans_a=flip_a, trans_b=flip_b)
+        gemm = _GEMM.get(a.dtype.char) if a.dtype is b.dtype else None
+        gemm = gemm or get_blas_funcs("gemm", (a, b))
+        a = gemm(1.0, a.T if flip_a else a, b.T if flip_b else b, 0.0, None, flip_a, flip_b)
     return a
+
+
+def single(matrix: Array) -> Array:
+    """A copy in single precision."""
+    return matrix.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32, order="F")
 
 
 def adj(matrix: Array) -> Array:
     """The conjugate transpose."""
-    return matrix.conj().T
+    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
 
 
 def hermitian_part(matrix: Array) -> Array:
     """``(matrix + matrix^H) / 2``."""
-    return (matrix + adj(matrix)) / 2
+    return (matrix + adj(matrix)) * 0.5
 
 
 def hermitian_mm(a: Array, b: Array) -> Array:
@@ -79,10 +87,13 @@ def is_regular(matrix: Array, condition: float = 1 / EPS) -> bool:
     return not info and gecon(factors, np.abs(scaled).sum(axis=0).max())[0] * condition > 1
 
 
-def mean_modulus(matrix: Array) -> float:
-    """The geometric mean of the eigenvalues' moduli, from the determinant; 0 if singular."""
+def mean_modulus(matrix: Array, floor: float = 0.0) -> float:
+    """The geometric mean of the eigenvalues' moduli, from the determinant.
+
+    It is 0 if a pivot is no more than `floor` times the largest.
+    """
     pivots = np.abs(np.diagonal(get_lapack_funcs("getrf", (matrix,))(matrix)[0]))
-    return float(np.exp(np.log(pivots).mean())) if pivots.all() else 0.0
+    return float(np.exp(np.log(pivots).mean())) if pivots.min() > floor * pivots.max() else 0.0
 
 
 def probe_column(n: int) -> Array:

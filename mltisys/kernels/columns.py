@@ -6,10 +6,16 @@ from scipy import linalg
 from mltisys._checks import Array
 from mltisys._options import require_fit
 
+_NRM2 = {kind: linalg.get_blas_funcs("nrm2", dtype=np.dtype(kind)) for kind in "fdFD"}
+
 
 def fro(array: Array) -> float:
     """The Frobenius norm of an array, safe from overflow."""
-    return float(linalg.norm(array.ravel(order="K"), check_finite=False)) if array.size else 0.0
+    if not array.size:
+        return 0.0
+    norm = _NRM2.get(array.dtype.char) if array.size < 2**31 else None
+    entries = array.ravel(order="K")
+    return float(norm(entries) if norm else linalg.norm(entries, check_finite=False))
 
 
 def triangle(matrix: Array) -> Array:

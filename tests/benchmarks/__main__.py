@@ -36,6 +36,7 @@ SUITES = {
     "decoupled": decoupled.full_size,
     "blocks": decoupled.against_dense,
     "loops": loops.million,
+    "levels": synthesis.seeded_plants,
     "synthesis": synthesis.against_slycot,
     "identity": any_weight.against_dense,
 }

@@ -37,6 +37,16 @@ def summary(found, solver):
     return f"{within} of {len(found)}", f"{solved[worst]:.0e} ({worst})", failed or "none"
 
 
+def estimates(paths):
+    """The largest estimate, and the largest ratio of the true error to it."""
+    found = []
+    for path in paths:
+        data, solve = np.load(path), mlti.dare if "darex" in path.stem else mlti.care
+        result = solve(*(data[name] for name in "ABQR"), data.get("S"))
+        found.append((result.error, error(result.X.unfold(), data["X"]) / result.error))
+    return [f"{value:.0e}" for value in np.max(found, axis=0)]
+
+
 def riccati():
     if not DATA.is_dir():
         print("\nAccuracy: skipped, since the collections are absent; set MLTISYS_DATA.")
@@ -49,3 +59,6 @@ def riccati():
             rows.append((family.upper(), name, *summary(found, solver)))
     header = ("Collection", "Solver", "Error within 1e-13", "Worst error (case)", "Raised on")
     table("Accuracy of Riccati solutions", header, rows)
+    paths = (path for path in DATA.glob("riccati/*.npz") if path.stem != "carex_2_5")
+    header = ("Largest `error`", "True error over `error`, at most")
+    table("Error estimates on both collections", header, [estimates(paths)])

@@ -26,7 +26,7 @@ def equation_rows(n):
         lambda: mlti.care(a, b, q, R)[:][0],
         lambda: control.care(A, B, Q, R, method="slycot")[0],
         lambda: linalg.solve_continuous_are(A, B, Q, R),
-        (2, 15) if n == 900 else (None, 1 if n == 100 else None),
+        {16: (None, 0.8), 100: (1.5, 1), 900: (4, 15)}[n],
     )
     yield compare(
         "lyap",
@@ -67,7 +67,7 @@ def frequency_rows(n=400):
         ("`hinfnorm`", 1, lambda: mlti.hinfnorm(sys).peak, lambda: control.linfnorm(flat)[0]),
         (
             "`hinfnorm`, barely stable",
-            None,
+            1,
             lambda: mlti.hinfnorm(light).peak,
             lambda: control.linfnorm(light_flat)[0],
         ),

@@ -12,16 +12,20 @@ from tests.models import generalized_plant
 def levels(seed):
     P, *ports = generalized_plant(seed)
     gamma = mlti.hinfsyn(P, *ports).gamma
-    ratio, P = gamma / slycot_level(P, *ports, gamma), strictly_proper(P, *ports)
+    # Where the disturbance can be cancelled exactly, both costs are rounding errors.
+    ratio, P = gamma / max(slycot_level(P, *ports, gamma), 1e-5), strictly_proper(P, *ports)
     theirs = h2_cost(P, ct.h2syn(P.to_control(), *ports))
-    return ratio, abs(h2_cost(P, mlti.h2syn(P, *ports)) / theirs - 1)
+    return ratio, abs(h2_cost(P, mlti.h2syn(P, *ports)) - theirs) / max(theirs, 1e-5)
 
 
-def against_slycot():
+def seeded_plants():
     ratios, errors = np.array([levels(seed) for seed in range(200)]).T
     header = "Our gamma over Slycot's, at most", "Lower by over 1% on", "H2 costs differ by at most"
     row = f"{ratios.max():.4f} (target 1.01)", (ratios < 0.99).sum(), f"{errors.max():.0e}"
     table("Synthesis, 200 seeded plants", header, [row])
+
+
+def against_slycot():
     P, *ports = generalized_plant(1, 100)
     ours, found = timed(lambda: mlti.hinfsyn(P, *ports))
     theirs, expected = timed(lambda: ct.hinfsyn(P.to_control(), *ports))

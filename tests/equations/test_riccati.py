@@ -73,6 +73,8 @@ def test_carex_and_darex_are_solved_to_the_last_digits(case, variant, rng):
     result = (mlti.dare if "darex" in case else mlti.care)(A, T @ B, Q, R, T @ S)
     target = {"carex_4_4": 1e-12, "carex_2_8": 1e-10}.get(case, 1e-13)
     assert_close(result.X, T @ X @ T.conj().T, target)
+    true = np.linalg.norm(result.X.unfold() - T @ X @ T.conj().T) / np.linalg.norm(X)
+    assert true / 10 <= result.error <= target
 
 
 @needs_data

@@ -9,6 +9,7 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys.equations.riccati.diagnosis import explain, structural_fault
 from mltisys.equations.riccati.doubling import doubling
+from mltisys.equations.riccati.mixed_precision import mixed_precision
 from mltisys.equations.riccati.problem import DenseProblem, Problem
 from mltisys.equations.riccati.refine import Refined, refine
 from mltisys.equations.riccati.results import Solution
@@ -42,6 +43,8 @@ def _is_suspect(problem: DenseProblem, found: Refined) -> bool:
 
 
 def _best(problem: DenseProblem, method: str, maxiter: int | None) -> tuple[Refined, str] | None:
+    if method != "schur" and maxiter is None and (quick := mixed_precision(problem)) is not None:
+        return quick, "doubling"
     found = []
     for name, start in _starts(problem, method, maxiter):
         try:
@@ -62,7 +65,16 @@ def as_solution(problem: Problem, matrices: DenseProblem, found: Refined, method
     X = gain = dense(matrices.original(found.X), shape, shape)
     if problem.R is not None:
         gain = dense(matrices.gain(found.X) / matrices.scale, problem.actuator.col_shape, shape)
-    return Solution(X, gain, found.poles, found.residual, found.history, method, problem.region)
+    return Solution(
+        X,
+        gain,
+        found.poles,
+        found.residual,
+        found.history,
+        method,
+        problem.region,
+        found.error,
+    )
 
 
 def solve_dense(

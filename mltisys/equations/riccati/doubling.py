@@ -10,7 +10,15 @@ from mltisys._checks import Array
 from mltisys._progress import progress
 from mltisys.equations.riccati.problem import DenseProblem
 from mltisys.errors import ConvergenceError
-from mltisys.kernels.blas import adj, hermitian_mm, hermitian_part, inverse, mean_modulus, mm
+from mltisys.kernels.blas import (
+    adj,
+    hermitian_mm,
+    hermitian_part,
+    inverse,
+    mean_modulus,
+    mm,
+    single,
+)
 from mltisys.kernels.columns import fro
 
 
@@ -23,7 +31,7 @@ class _Gain(NamedTuple):
     def damped(self, X: Array, A: Array) -> tuple[Array, Callable[[], "_Gain"]]:
         """``W A`` and, on demand, ``W G``, where ``W = (I + G X)^-1``."""
         M, F = self
-        identity = np.eye(len(M), order="F")
+        identity = np.eye(len(M), dtype=M.dtype, order="F")
         if F is None:
             W = inverse(identity + mm(M, X))
             return mm(W, A), lambda: _Gain(mm(W, M))
@@ -43,10 +51,16 @@ class _Gain(NamedTuple):
         return _Gain(M, F) if 2 * len(M) <= len(F) else _Gain(M).moved(F)
 
 
-def _cayley_shift(A: Array, G: Array, Q: Array) -> float:
-    """The geometric mean of the Hamiltonian's eigenvalues."""
-    H = np.block([[A.T, Q.T], [G.T, -A.conj()]]).T
-    if not (mean := mean_modulus(H)):
+def cayley_shift(A: Array, G: Array, Q: Array) -> float:
+    """About the geometric mean of the Hamiltonian's eigenvalues."""
+    n, mean = len(A), 0.0
+    for dtype in (single(A[:0]).dtype, A.dtype):
+        H = np.empty((2 * n, 2 * n), dtype, order="F")
+        H[:n, :n], H[:n, n:], H[n:, :n], H[n:, n:] = A, G, Q, -adj(A)
+        # Single precision serves unless it loses the smallest pivots.
+        if mean := mean_modulus(H, 0.0 if dtype == A.dtype else 1e-5):
+            break
+    if not mean:
         raise np.linalg.LinAlgError("the Hamiltonian is singular")
     # An irrational multiple is unlikely to be an eigenvalue of A.
     return np.pi / 3 * mean
@@ -54,7 +68,7 @@ def _cayley_shift(A: Array, G: Array, Q: Array) -> float:
 
 def _to_discrete(A: Array, G: _Gain, Q: Array, shift: float) -> tuple[Array, _Gain, Array]:
     """The discrete equation with the same solution, by a Cayley transform."""
-    identity = np.eye(len(A), order="F")
+    identity = np.eye(len(A), dtype=A.dtype, order="F")
     resolvent = inverse(A - shift * identity)
     WR, damped = G.moved(resolvent).damped(Q, resolvent)
     M, F = damped()
@@ -62,14 +76,22 @@ def _to_discrete(A: Array, G: _Gain, Q: Array, shift: float) -> tuple[Array, _Ga
     return identity + 2 * shift * WR, _Gain(2 * shift * hermitian_part(M), F), X
 
 
-def doubling(problem: DenseProblem, maxiter: int) -> Array:
-    """An approximate solution, which is the stabilizing one if the dual equation has one too."""
+def doubling(problem: DenseProblem, maxiter: int, shift: float = 0.0, rough: bool = False) -> Array:
+    """An approximate solution, which is the stabilizing one if the dual equation has one too.
+
+    A `rough` one is computed in single precision.
+    """
     A, whole, X = problem.standard
     G, changes = _Gain(whole), [np.inf]
     if problem.weights and len(A) > max(100, 2 * problem.actuator.shape[1]):
         G = _Gain(hermitian_part(inverse(problem.weights[0])), problem.actuator)
-    if not problem.region.discrete:
-        A, G, X = _to_discrete(A, G, X, _cayley_shift(A, whole, X))
+    if not (problem.region.discrete or shift):
+        shift = cayley_shift(A, whole, X)
+    if rough:
+        A, G, X = single(A), _Gain(*(single(part) for part in G if part is not None)), single(X)
+    if shift:
+        A, G, X = _to_discrete(A, G, X, shift)
+    small, spent = (1e-3, 0.1) if rough else (1e-6, 1e-4)
     with progress("doubling") as bar:
         for _ in range(maxiter):
             WA, damped = G.damped(X, A)
@@ -79,7 +101,7 @@ def doubling(problem: DenseProblem, maxiter: int) -> Array:
             if not np.isfinite(changes[-1]):
                 break
             # The error is squared at each step, so what remains is about this step's square.
-            if changes[-1] <= 1e-15 or (changes[-1] <= 1e-6 and fro(A) ** 2 <= 1e-4):
+            if changes[-1] <= 1e-15 or (changes[-1] <= small and fro(A) ** 2 <= spent):
                 return X
             G, A = G.plus(damped().moved(A)), mm(A, WA)
             bar.update()

@@ -123,4 +123,13 @@ def low_rank_riccati(
     if problem.R is not None:
         gain = dense(mixing @ adj(feedback) + offset, problem.actuator.col_shape, shape)
     loop = A + LowRank(shape, shape, B, -np.eye(B.shape[1]), feedback)
-    return Solution(X, gain, loop, residual, tuple(history[1:]), "lowrank")
+    return Solution(
+        X,
+        gain,
+        loop,
+        residual,
+        tuple(history[1:]),
+        "lowrank",
+        problem.region,
+        max(radi.error, residual),
+    )

@@ -211,5 +211,7 @@ def modal_riccati(problem: Problem, tol: float | None = None) -> Solution | None
     if tol is not None and relative > tol:
         message = f"the relative residual stalled at {relative:.1e}, above {tol:.1e}"
         raise ConvergenceError(message, X, (error,))
-    poles = spectra(loop).ravel()
-    return Solution(X, gain, poles, relative, (error,), "modal", problem.region)
+    poles = spectra(loop)
+    rates = -2 * problem.region.excess(poles).max(axis=-1)
+    doubt = fro(np.linalg.norm(residual, axis=(-2, -1)) / rates) / (fro(x) or 1.0)
+    return Solution(X, gain, poles.ravel(), relative, (error,), "modal", problem.region, doubt)

@@ -69,7 +69,8 @@ def modewise_riccati(
             error, X = small.defect(factors[0], dual=True), small.lifted_square(found.X, shape)
             if problem.R is None:
                 loop = add(A, -multiply(B, X))
-                return replace(found, X=X, gain=X, loop=loop, method="modewise"), error / allowed
+                found = replace(found, method="modewise", error=max(found.error, error))
+                return replace(found, X=X, gain=X, loop=loop), error / allowed
         else:
             ports = inner.actuator if full else dense(small.spanning(terms))
             error = small.response_defect(ports, region, dual=not full) / 10
@@ -81,7 +82,16 @@ def modewise_riccati(
         if factors is None:
             return cost_of(problem, gain, residual, found.history, "modewise"), error / allowed
         loop = add(A, -multiply(B, gain))
-        solution = Solution(X, gain, loop, residual, found.history, "modewise", problem.region)
+        solution = Solution(
+            X,
+            gain,
+            loop,
+            residual,
+            found.history,
+            "modewise",
+            problem.region,
+            max(found.error, error),
+        )
         return solution, error / allowed
 
     crossed = [problem.S] if problem.S is not None else []

@@ -138,7 +138,7 @@ def newton(
             raise failure("it does not approach a stabilizing solution") from error
     if limit.margin < 1e-5 and (fault := structural_fault(matrices)) is not None:
         raise fault
-    found = Refined(
-        E, poles, history[-1] / (size or 1.0), tuple(history), limit.error, limit.margin
-    )
+    left = fro(matrices.original(E - limit.X)) / (fro(matrices.original(limit.X)) or 1.0)
+    relative = history[-1] / (size or 1.0)
+    found = Refined(E, poles, relative, tuple(history), left + limit.error, limit.margin)
     return as_solution(problem, matrices, found, "newton")

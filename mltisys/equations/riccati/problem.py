@@ -106,7 +106,8 @@ class DenseProblem:
             A, B, Q = map(np.abs, (self.A, self.actuator, self.Q))
             G = mm(B, B.T) / (fro(mm(B.T, Q, B)) or 1.0)
         n = len(A)
-        pattern = np.block([[A, G], [Q, A.T]])
+        pattern = np.empty((2 * n, 2 * n), order="F")
+        pattern[:n, :n], pattern[:n, n:], pattern[n:, :n], pattern[n:, n:] = A, G, Q, A.T
         discrete = self.region.discrete
         if not discrete:
             # A trace of the diagonal stops the scaling of a state that drives next to nothing.
@@ -141,7 +142,11 @@ class DenseProblem:
 
     def original(self, X: Array) -> Array:
         """A solution or residual in the caller's coordinates."""
-        return X / self.scale / self.scale[:, None]
+        return X / self.scale / self.scale[:, None] if self._is_scaled else X
+
+    @cached_property
+    def _is_scaled(self) -> bool:
+        return bool(np.any(self.scale != 1))
 
     def gain(self, X: Array) -> Array:
         """The feedback that goes with `X`; for an equation given by G, X itself."""
@@ -156,6 +161,13 @@ class DenseProblem:
     def closed_loop(self, X: Array) -> Array:
         """``A - B K``."""
         return self.A - mm(self.actuator, self.gain(X))
+
+    def plain_residual(self, X: Array, loop: Array) -> Array:
+        """The residual in double precision, given the closed `loop` that goes with `X`."""
+        A, _, Q = self.standard
+        if self.region.discrete:
+            return hermitian_part(mm(adj(A), mm(X, loop)) - X + Q)
+        return hermitian_part(mm(X, A + loop) + Q)
 
     def residual(self, X: Array, depth: int) -> tuple[Array, float]:
         """The residual in extended precision, and the size of its terms in the caller's units.

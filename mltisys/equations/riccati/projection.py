@@ -216,7 +216,7 @@ def cost_of(
         cross = _thin_product(problem.S, gain)
         weight = add(weight, -add(cross, cross.H))
     X = LyapunovSolution(shape, shape, loop, weight, problem.region.discrete, True)
-    return Solution(X, gain, loop, error, tuple(history), method, problem.region)
+    return Solution(X, gain, loop, error, tuple(history), method, problem.region, error)
 
 
 def _thin_product(columns: PairedTensor, rows: PairedTensor) -> PairedTensor:

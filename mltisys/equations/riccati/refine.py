@@ -27,6 +27,15 @@ class Refined(NamedTuple):
     margin: float
 
 
+def graded_size(correction: Array, X: Array) -> float:
+    """The size of a correction beside X, with each state measured by its own diagonal entry."""
+    sizes = np.sqrt(np.abs(np.diagonal(X)))
+    if not sizes.all():
+        return np.inf if correction.any() else 0.0
+    weights = sizes[:, None] * sizes
+    return fro(correction / weights) / fro(X / weights)
+
+
 def closed_loop_form(problem: DenseProblem, X: Array) -> tuple[SchurForm, float]:
     """The Schur form of the closed loop's adjoint and its poles' distance from the boundary.
 
@@ -53,7 +62,9 @@ def refine(problem: DenseProblem, X: Array) -> Refined:
     form, margin = closed_loop_form(problem, X)
     history, errors, drift = [], [np.inf], 0.0
     for step in range(_MAX_STEPS + 1):
-        residual, size = problem.residual(X, depth=1 if step < 2 and len(X) > 100 else 2)
+        # A poor start shows that the equation magnifies the residual's own errors.
+        benign = not step or (step == 1 and len(X) > 100 and errors[-1] <= 1e-9)
+        residual, size = problem.residual(X, depth=1 if benign else 2)
         history.append(fro(problem.original(residual)))
         correction = form.lyapunov(residual, problem.region.discrete)
         error = max(
@@ -65,11 +76,15 @@ def refine(problem: DenseProblem, X: Array) -> Refined:
         stalled = step >= 3 and error >= 0.9 * min(errors[:-1]) and error < 1e-3
         errors.append(error)
         is_safe = margin > 1e-6 * fro(form.T)
-        if (error <= EPS and (is_safe or drift < 0.05)) or stalled or step == _MAX_STEPS:
+        # On a small stiff equation a second, finer residual is cheap and still adds digits.
+        is_mild = is_safe if len(X) > 100 else margin > 1e-3 * fro(form.T)
+        good_start = not step and is_mild and max(error, graded_size(correction, X)) <= 1e-12
+        settled = error <= EPS and (is_safe or drift < 0.05) and (step or len(X) > 100)
+        if settled or stalled or step == _MAX_STEPS:
             break
         change = (X + correction) - X
         X = X + change
-        if not step and error <= 1e-12 and is_safe and len(X) > 100:
+        if good_start:
             # So good a start shows a well-conditioned equation, and one correction is enough.
             # What it does to the residual is small, so float64 gives that accurately.
             history.append(

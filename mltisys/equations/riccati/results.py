@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys.projection.poles import poles_of
-from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
+from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
 
 
@@ -25,7 +25,9 @@ class Solution:
     residual: float
     history: tuple[float, ...]
     method: str
-    region: Region = LEFT_HALF_PLANE
+    region: Region
+    #: An estimate of the relative error.
+    error: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +53,15 @@ class Report:
     def residual(self) -> float:
         """The Frobenius norm of the residual, relative to that of the equation's terms."""
         return self._solution.residual
+
+    @property
+    def error(self) -> float:
+        """An estimate of the relative error of the solution, in norm.
+
+        The dense methods take it from their last correction, and the others from the residual and
+        the slowest decay. Where the solution is applied on demand, it is the error of the gain.
+        """
+        return max(float(self._solution.error), EPS)
 
     @property
     def history(self) -> Array:
@@ -87,7 +98,7 @@ class UnpackedReport(Report):
 
 
 class ARTEResult(Report):
-    """The result of `arte`, with `poles`, `residual`, `history` and `method`.
+    """The result of `arte`, with `poles`, `residual`, `error`, `history` and `method`.
 
     Examples
     --------

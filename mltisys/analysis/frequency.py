@@ -99,7 +99,7 @@ class FrequencyResponse:
         return plot_bode(self, **options)
 
 
-def _respaced(grid: Array, limits: ArrayLike | None, count: int | None) -> Array:
+def respaced(grid: Array, limits: ArrayLike | None, count: int | None) -> Array:
     """A logarithmic grid between the `limits`, or else over the positive part of `grid`."""
     ends = grid[grid > 0][[0, -1]] if limits is None else as_real_vector(limits, "omega_limits")
     if len(ends) != 2 or not 0 < ends[0] < ends[1]:
@@ -154,7 +154,7 @@ def frequency_response(
     else:
         transfer = Transfer(sys)
         grid = frequency_grid(sys, transfer.poles, points=300, resonances=150, transfer=transfer)
-    grid = _respaced(grid, omega_limits, omega_num) if spaced else grid
+    grid = respaced(grid, omega_limits, omega_num) if spaced else grid
     values = transfer_values(sys, boundary_points(grid, sys.dt), transfer)
     channels = sys._data.outputs, sys._data.inputs
     return FrequencyResponse(read_only(grid), sys.name, read_only(values), channels, squeeze)

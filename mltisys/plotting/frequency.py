@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_choice, as_real_vector
 from mltisys.analysis.frequency import FrequencyResponse
+from mltisys.analysis.margins.classical import Margins, margin
+from mltisys.errors import ShapeError
 from mltisys.plotting.channels import Layout, Quantity, Trace, draw_quantities, overlay_style
 from mltisys.plotting.common import (
     LITERAL,
@@ -24,6 +26,7 @@ from mltisys.plotting.common import (
     several,
 )
 from mltisys.plotting.frequency_axis import responses_of, scale_frequencies
+from mltisys.plotting.margins import mark_gain_margin, mark_phase_margin
 from mltisys.plotting.phase import TURN, continuous_phase
 
 _FREQUENCY = "frequency (rad per unit time)"
@@ -50,6 +53,7 @@ class _Bode:
     wrap: float | None = None
     title: str | None = None
     style: dict[str, Any] = field(default_factory=dict)
+    margins: Sequence[Margins] = ()
 
     def _gains(self, trace: Trace) -> Trace:
         return replace(trace, values=(_decibels if self.dB else _positive)(np.abs(trace.values)))
@@ -80,10 +84,16 @@ class _Bode:
         xlabel = "frequency (Hz)" if self.Hz else _FREQUENCY
         artists = draw_quantities(quantities, xlabel, title, layout, ax, paired=True)
         scale_frequencies([a for q in quantities for a in q.axes], [r for _, r in items], unit)
-        for quantity in quantities:
+        marks = []
+        for quantity, lines in zip(quantities, artists):
+            for (label, _), line, margins in zip(items, lines, self.margins):
+                if quantity.name.startswith("phase"):
+                    marks += mark_phase_margin(line, margins, label, self.deg, self.Hz)
+                else:
+                    marks += mark_gain_margin(line, margins, label, self.dB, self.Hz)
             for axis in quantity.axes if quantity.layout != "image" else ():
                 _frame(axis, degrees="degrees" in quantity.name)
-        return [artist for pair in zip(*artists) for artist in pair]
+        return [artist for pair in zip(*artists) for artist in pair] + marks
 
 
 def _frame(axis: Any, degrees: bool = False) -> None:
@@ -96,8 +106,8 @@ def _frame(axis: Any, degrees: bool = False) -> None:
             axis.set_ylim(data[1] / 10, data[1] * 10, auto=None)
         elif axis.get_yscale() == "linear" and abs(high - low) < 1e-8:
             axis.set_ylim(low - (45 if degrees else 1), high + (45 if degrees else 1), auto=None)
-    if degrees and isinstance(axis.yaxis.get_major_locator(), AutoLocator):
-        steps = [1.8, 3.6, 4.5, 9] if abs(high - low) > 240 else [1.5, 3, 4.5, 9]
+    if degrees and abs(high - low) > 80 and isinstance(axis.yaxis.get_major_locator(), AutoLocator):
+        steps = [1.8, 4.5, 9] if abs(high - low) > 240 else [1.5, 3, 4.5, 9]
         axis.yaxis.set_major_locator(MaxNLocator("auto", steps=steps))
 
 
@@ -163,6 +173,7 @@ def bode_plot(
     deg: bool = True,
     plot_magnitude: bool = True,
     plot_phase: bool = True,
+    display_margins: bool = False,
     initial_phase: float | None = None,
     wrap_phase: bool | float = False,
     label: str | Sequence[str] | None = None,
@@ -190,6 +201,8 @@ def bode_plot(
     dB, Hz, deg : bool
         The units of magnitude, frequency and phase.
     plot_magnitude, plot_phase : bool
+    display_margins : bool
+        Whether to mark the margins that `margin` finds. Each system must be a single loop.
     initial_phase : float, optional
         The phase begins within half a turn of this; by default as in `plot_bode`.
     wrap_phase : bool or float
@@ -215,7 +228,7 @@ def bode_plot(
     """
     from matplotlib.lines import Line2D
 
-    switches = {"dB": dB, "Hz": Hz, "deg": deg}
+    switches = {"dB": dB, "Hz": Hz, "deg": deg, "display_margins": display_margins}
     switches |= {"plot_magnitude": plot_magnitude, "plot_phase": plot_phase}
     for name, value in switches.items():
         as_choice(value, name, (True, False))
@@ -233,7 +246,15 @@ def bode_plot(
     style: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
     Line2D([], [], **style)  # Refuses a bad property before there is a figure.
     items = _evaluated(data, label, omega, limits, omega_num, TURN if Hz else 1.0)
-    bode = _Bode(plot_magnitude, plot_phase, dB, Hz, deg, start, wrap, title, style)
+    margins = []
+    if display_margins:
+        if layout not in ("auto", "lines") or any(r._values.shape[:2] != (1, 1) for _, r in items):
+            raise ShapeError(
+                "display_margins needs systems of one input and one output, drawn as lines. Pick "
+                "a channel with sys[i, j], or call margin for several loops"
+            )
+        margins = [margin(item) for _, item in several(data, None, "data")]
+    bode = _Bode(plot_magnitude, plot_phase, dB, Hz, deg, start, wrap, title, style, margins)
     return bode.draw(items, select, layout, ax)
 
 

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import Array, as_count, as_real_vector
-from mltisys._options import require_fit
-from mltisys.analysis.frequency import FrequencyResponse, frequency_response
+from mltisys._checks import Array, as_real_vector
+from mltisys.analysis.frequency import FrequencyResponse, frequency_response, respaced
 from mltisys.plotting.common import symmetric_log
 from mltisys.projection.routes import is_large
 from mltisys.systems.operands import require_system
@@ -76,16 +75,11 @@ def responses_of(
         return [frequency_response(x, grid) if isinstance(x, MLTISystem) else x for x in items]
     systems = [item for item in items if isinstance(item, MLTISystem)]
     usual = 100 if any(is_large(sys.A) for sys in systems) else 1000
-    count = usual if count is None else as_count(count, "omega_num", 2)
-    require_fit((count,), complex, "omega_num")
     if limits is None:
-        sizes = np.abs(np.concatenate([response.omega for response in _on_one_grid(items)]))
-        ends = np.array([sizes[sizes > 0].min(), sizes.max()])
+        grid = np.unique(np.concatenate([response.omega for response in _on_one_grid(items)]))
+        grid = respaced(grid, None, count)
     else:
-        ends = unit * as_real_vector(limits, "omega_limits")
-        if len(ends) != 2 or not 0 < ends[0] < ends[1]:
-            raise ValueError(f"omega_limits must be (low, high) with 0 < low < high, got {limits}")
-    grid = np.geomspace(ends[0], ends[1], count)
+        grid = unit * respaced(np.zeros(0), limits, usual if count is None else count)
     return [
         frequency_response(x, _up_to_nyquist(x, grid)) if isinstance(x, MLTISystem) else x
         for x in items

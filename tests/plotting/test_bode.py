@@ -96,11 +96,11 @@ def test_bode_plot_takes_labels_limits_and_one_quantity():
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"omega_limits": (2, 1)}, "low < high"),
+        ({"omega_limits": (2, 1)}, "rising"),
         ({"omega_limits": (1, np.inf)}, "finite"),
         ({"omega_limits": (4, 5)}, "Nyquist"),
         ({"omega": [1, 2, 3], "omega_num": 5}, "not both"),
-        ({"omega_num": 10**12}, "omega_num"),
+        ({"omega_num": 10**12}, "the frequencies"),
         ({"dB": "yes"}, "dB"),
         ({"initial_phase": [1, 2]}, "one angle"),
         ({"label": ["a", "b"]}, "1 entries"),
@@ -118,3 +118,17 @@ def test_rounding_errors_do_not_fill_the_panel_of_a_constant_gain():
     all_pass = (1 - s) / (1 + s)
     for plot in (mlti.plot_bode, mlti.bode_plot, mlti.plot_singular_values):
         assert np.ptp(plot(all_pass)[0].axes.get_ylim()) > 1
+
+
+def test_margins_are_marked_where_they_are_measured():
+    options = {"display_margins": True, "omega_limits": (0.01, 10)}
+    *_, gain, phase = mlti.bode_plot(2 / (s + 1) ** 3, **options)
+    assert_close(gain.get_xydata(), [[np.sqrt(3), 0.25], [np.sqrt(3), 1]], 1e-8)
+    crossover = np.sqrt(2 ** (2 / 3) - 1)
+    assert_close(phase.get_ydata(), [-3 * np.degrees(np.arctan(crossover)), -180], 1e-8)
+    assert phase.get_label() == "phase margin 67.6 degrees at 0.766 rad per unit time"
+    *_, gain, phase = mlti.bode_plot(1e3 / s, Hz=True, **options)
+    assert gain.get_label() == "gain margin infinite"
+    assert phase.get_label().endswith("at 159 Hz") and phase.axes.get_xlim()[1] < 11
+    with pytest.raises(mlti.ShapeError, match="one input"):
+        mlti.bode_plot(mlti.append(LAG, LAG), **options)

@@ -82,8 +82,10 @@ def as_count(value: Any, name: str, least: int = 0) -> int:
 
 
 def as_real_vector(value: Any, name: str) -> Array:
-    """Return `value` as a real 1-D array; one number gives one entry."""
+    """Return `value` as a real 1-D array; a number, a row or a column will do."""
     array = np.atleast_1d(as_array(value, name))
+    if array.ndim == 2 and 1 in array.shape:
+        array = array.ravel()
     if array.ndim != 1:
         raise ShapeError(f"{name} must be one-dimensional, got shape {array.shape}")
     if np.iscomplexobj(array):

@@ -133,7 +133,9 @@ def _factored_certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
         return None
     dual = scaled_for(sys.A.H, sys.C.H, sys._region)
     seen, driven = dual.ports(sys.C.H, sys.B.H / gamma)
-    space = reach_of(dual, seen._unfolded(), 1e-10)[0]
+    space, residual = reach_of(dual, seen._unfolded(), 1e-10)
+    if residual > 1e-7:
+        warn(f"rounding leaves a relative error of about {residual:.0e} in the certificate")
     B, C, D = compact(
         adj(applied(driven, space.V)),
         adj(space.restricted(seen._unfolded())),

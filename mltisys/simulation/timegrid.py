@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mltisys._checks import EPS, Array, as_array, as_positive, as_real_vector, is_scalar
+from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import continuous_poles
 from mltisys.projection.poles import time_scales_of
@@ -43,9 +43,7 @@ def read_times(timepts: Any, sys: MLTISystem) -> Array:
         span = as_positive(timepts, "timepts")
         rates = np.zeros(0) if sys.dt or is_large(sys.A) else time_scales(sys)[0]
         return uniform_times(sys, span, rates)
-    times = as_array(timepts, "timepts")
-    # MATLAB's vectors are rows or columns.
-    times = as_real_vector(times.ravel() if times.size in times.shape else times, "timepts")
+    times = as_real_vector(timepts, "timepts")
     if not times.size:
         raise ValueError("timepts must hold at least one time")
     if (back := np.flatnonzero(np.diff(times) <= 0)).size:

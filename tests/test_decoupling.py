@@ -333,3 +333,14 @@ def test_second_order_refuses_masses_that_it_cannot_invert():
     assert np.allclose(value @ (K - 4 * M).unfold(), np.eye(20), rtol=0, atol=1e-9)
     with pytest.raises(ValueError, match="motion"):
         mlti.second_order(1, 0, K, 1, 1, states=["x", "motion"])
+
+
+def test_false_unstable_modes_of_a_projection_do_not_refuse_a_stable_membrane():
+    x = np.linspace(0, 1, 42)[1:-1]
+    A = mlti.laplacian(x, x)
+    B = mlti.from_columns([np.exp(-((x[:, None] - 0.3) ** 2 + (x - 0.4) ** 2) / 0.02)])
+    plant = mlti.second_order(1, -0.02 * A, -A, B, B.H)
+    with mlti.options(max_bytes=2**26):
+        design = mlti.lqr(plant, 1, 1)
+        # Only the optimal gain is reproduced by its own cost.
+        assert_close(design.K, (design.S @ plant.B).H.unfold(), 1e-7)

@@ -219,6 +219,19 @@ class Space:
                 bar.update()
         return 0.0
 
+    def refute_unstable(self) -> bool:
+        """Widen the space at the projection's unstable poles, and say whether it had any.
+
+        The system is stable, so they are artefacts, as projections of second-order plants have.
+        """
+        values, vectors = np.linalg.eig(self.A)
+        real = np.isrealobj(self.A)
+        false = (self.system.region.excess(values) >= 0) & ((values.imag >= 0) | (not real))
+        for value, mode in zip(values[false], times(self.V, vectors[:, false]).T):
+            solve = solver_near(self.system.A, value if value.imag else value.real)
+            self.add(solve(mode[:, None]))
+        return bool(false.any()) and len(values) < len(self.V)
+
     def _is_at_floor(self, history: list[float], tol: float) -> bool:
         """Whether rounding has stopped all progress close to the goal, now or in an earlier run."""
         (missed, floor), size = self._floor, history[-1]

@@ -48,16 +48,20 @@ def read_field(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
     return dense(read_signal(value, name, modes)[:, None], modes.shape)
 
 
-def read_initial(sys: MLTISystem, value: Any, alias: Any = None) -> PairedTensor:
-    """The initial state as a column. A mapping gives the parts of a joint state."""
-    value = either(value, "initial_state", alias, "X0")
+def read_state(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
+    """As `read_field`, where a mapping gives some parts of a joint state and leaves the rest 0."""
     if not isinstance(value, Mapping):
-        return read_field(value, "initial_state", sys)
+        return read_field(value, name, sys)
     parts = dict(named_parts(sys._parts))
-    if unknown := [name for name in value if name not in parts]:
-        raise ValueError(f"initial_state names {unknown}, but the state's parts are {list(parts)}")
+    if unknown := [part for part in value if part not in parts]:
+        raise ValueError(f"{name} names {unknown}, but the state's parts are {list(parts)}")
     if [modes.names for modes in parts.values()] == [sys._data.states.names]:
-        name = next(iter(parts))
-        return read_field(value.get(name, 0), f"initial_state[{name!r}]", sys)
-    pieces = [read_signal(value.get(n, 0), f"initial_state[{n!r}]", m) for n, m in parts.items()]
+        part = next(iter(parts))
+        return read_field(value.get(part, 0), f"{name}[{part!r}]", sys)
+    pieces = [read_signal(value.get(n, 0), f"{name}[{n!r}]", m) for n, m in parts.items()]
     return dense(np.concatenate([np.zeros(0), *pieces])[:, None], sys.state_shape)
+
+
+def read_initial(sys: MLTISystem, value: Any, alias: Any = None) -> PairedTensor:
+    """The initial state as a column."""
+    return read_state(either(value, "initial_state", alias, "X0"), "initial_state", sys)

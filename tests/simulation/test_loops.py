@@ -272,3 +272,10 @@ def test_a_bad_argument_is_named(options, message):
     plant, controller, *_ = small_loop(0)
     with pytest.raises((ValueError, TypeError), match=message):
         mlti.simulate(plant, TIMES, **{"controller": controller} | options)
+
+
+@pytest.mark.parametrize("load", [{"room": 3}, lambda t: {"room": 3}])
+def test_a_disturbance_may_name_a_part(load):
+    plant = mlti.series(mlti.ss(-5, 1, 1, name="valve"), mlti.ss(-1, 1, 1, name="room"))
+    run = mlti.simulate(plant, [0, 1], controller=0, disturbance=load)
+    assert run.final_state.values == pytest.approx([0, 3 * (1 - np.exp(-1))])

@@ -18,7 +18,7 @@ from mltisys.equations.riccati.diagnosis import marginal, unreached, unweighted
 from mltisys.equations.riccati.doubling import doubling
 from mltisys.equations.riccati.problem import DenseProblem, Problem
 from mltisys.equations.riccati.results import Solution
-from mltisys.errors import ConvergenceError
+from mltisys.errors import ConvergenceError, NoSolutionError
 from mltisys.kernels.blas import adj, hermitian_part, is_regular
 from mltisys.kernels.columns import fro, times
 from mltisys.kernels.lu import equilibrated_solver
@@ -124,13 +124,21 @@ class _Projection:
                 return A - B @ gain
         return self.space.A
 
+    def _small_gain(self) -> Array:
+        for _ in range(10):
+            try:
+                return _small_solution(self.problem.region, *self.matrices()).gain._unfolded()
+            except NoSolutionError:
+                # Only a stable projection speaks for the user's equation.
+                if not self.space.refute_unstable():
+                    raise
+        message = "the projection keeps unstable modes that the plant does not have"
+        raise ConvergenceError(message, None, self.space.history)
+
     def gain(self) -> tuple[Array, float]:
         """The gain, and how far its action on the loop is from that of the small one."""
-        A, B, Q, R, S = self.matrices()
-        space, small = (
-            self.space,
-            _small_solution(self.problem.region, A, B, Q, R, S).gain._unfolded(),
-        )
+        space, small = self.space, self._small_gain()
+        A, B, _, R, S = self.matrices()
         weighted = self.system.inward_weight(self.problem.Q, space.V)
         if self.S is not None:
             weighted = weighted - times(self.S, small)

@@ -1,6 +1,6 @@
 """A disturbance, constant or ``f(t)``, as a few fields and their weights over time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from mltisys.errors import TooLargeError
 from mltisys.kernels.columns import fro
 from mltisys.projection.krylov import Krylov
 from mltisys.projection.routes import is_large
-from mltisys.simulation.arguments import read_field
+from mltisys.simulation.arguments import read_state
 from mltisys.simulation.integrate import still_real
 from mltisys.simulation.signals import Signal
 from mltisys.systems.alignment import read_signal
@@ -68,10 +68,12 @@ def read_disturbance(value: Any, sys: MLTISystem, times: Array, rtol: float) -> 
     if value is None:
         return Disturbance(zeros(shape, (0,)), ends, np.zeros((1, 1, 0)))
     if not callable(value):
-        return Disturbance(read_field(value, "disturbance", sys), ends, np.ones((1, 1, 1)))
+        return Disturbance(read_state(value, "disturbance", sys), ends, np.ones((1, 1, 1)))
 
     def function(time: float) -> Array:
-        return read_signal(value(time), name, modes)
+        if isinstance(field := value(time), Mapping):
+            return read_state(field, name, sys)._unfolded()[:, 0]
+        return read_signal(field, name, modes)
 
     basis = None
     weights: Callable[[float], Array] = function

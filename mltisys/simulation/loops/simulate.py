@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -132,7 +132,7 @@ def simulate(
     *,
     controller: SystemLike | TensorLike | LawLike,
     reference: SignalLike = 0,
-    disturbance: SignalLike | None = None,
+    disturbance: StateLike | Callable[[float], StateLike] | None = None,
     limits: Limits | None = None,
     antiwindup: bool | TensorLike = False,
     method: str = "auto",
@@ -160,8 +160,9 @@ def simulate(
     reference : scalar, array_like, DataArray or callable
         For a system, the wanted outputs: a constant, samples with time last, or ``f(t)``. For a
         gain, the wanted state: a field or ``f(t)``.
-    disturbance : array_like or callable, optional
-        A field or ``f(t)``, added to dX/dt, or in discrete time to the next state.
+    disturbance : array_like, mapping or callable, optional
+        A field or ``f(t)``, added to dX/dt, or in discrete time to the next state. A mapping gives
+        the fields of some parts of a joint state.
     limits : (low, high), optional
         U is clipped to these. Each is a number, one per input, or None.
     antiwindup : bool or PairedTensor

@@ -22,6 +22,11 @@ from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.solvers import Border
 
+_UNFOLDED = (
+    "A connection expands the fields of its parts. On a very large grid, reduce the plant with "
+    "balred first, or give the controller to simulate."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BlockDiagonal(PairedTensor):
@@ -137,7 +142,10 @@ def _flattened(blocks: Sequence[PairedTensor]) -> PairedTensor:
         bases += base._blocks if isinstance(base, BlockDiagonal) else [base]
         couplings.append(reduce(add, [zeros(block.row_shape, block.col_shape), *thin])._factored())
     require_fit(
-        (max(rows, cols), sum(len(f[1]) for f in couplings if f)), float, "the joint system"
+        (max(rows, cols), sum(len(f[1]) for f in couplings if f)),
+        float,
+        "the joint system",
+        _UNFOLDED,
     )
     left, core, right = (block_diag(*factors) for factors in zip(*filter(None, couplings)))
     shapes = (rows,), (cols,)
@@ -155,7 +163,9 @@ def block_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
     if (modal := modal_stack(filled, diagonal=True)) is not None:
         return modal
     if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
-        require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
+        require_fit(
+            (rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system", _UNFOLDED
+        )
         return dense(block_diag(*(block._expand() for block in blocks)))
     matrices = [block._sparse() for block in filled]
     if all(matrix is not None for matrix in matrices):
@@ -174,7 +184,9 @@ def stacked(blocks: Sequence[PairedTensor]) -> PairedTensor:
     if (modal := modal_stack(filled, diagonal=False)) is not None:
         return modal
     if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
-        require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
+        require_fit(
+            (rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system", _UNFOLDED
+        )
         return dense(np.vstack([block._expand() for block in blocks]))
     copies = sparse.csr_array(sparse.vstack([sparse.eye_array(cols)] * len(filled)))
     return multiply(block_diagonal(filled), Sparse(copies.shape[:1], (cols,), copies))

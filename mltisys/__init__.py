@@ -65,13 +65,19 @@ from mltisys.simulation.responses import (
 )
 from mltisys.simulation.result import TimeResponse
 from mltisys.simulation.step_info import step_info
-from mltisys.systems.compression import compress
-from mltisys.systems.fractional import augw, lft
-from mltisys.systems.grids import laplacian
-from mltisys.systems.interconnect import append, feedback, parallel, series, state_feedback
+from mltisys.systems.connections.fractional import augw, lft
+from mltisys.systems.connections.interconnect import (
+    append,
+    feedback,
+    parallel,
+    series,
+    state_feedback,
+)
+from mltisys.systems.models.compression import compress
+from mltisys.systems.models.grids import laplacian
+from mltisys.systems.models.second_order import second_order
 from mltisys.systems.operands import from_control, ssdata, tf
 from mltisys.systems.sampling import c2d
-from mltisys.systems.second_order import second_order
 from mltisys.systems.system import MLTISystem, StateSpace, ss
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import (

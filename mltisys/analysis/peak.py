@@ -14,8 +14,8 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.analysis.gramians import FEW_PORTS
 from mltisys.analysis.transfer import Transfer, boundary_points, continuous_poles, frequency_grid
+from mltisys.equations.riccati.dense.schur import hamiltonian_matrix, pencil_eigenvalues
 from mltisys.equations.riccati.problem import DenseProblem
-from mltisys.equations.riccati.schur import hamiltonian_matrix, pencil_eigenvalues
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part, mm
 from mltisys.kernels.columns import fro

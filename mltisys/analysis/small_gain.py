@@ -14,7 +14,7 @@ from mltisys.analysis.norms import hinfnorm
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.transfer import boundary_points
 from mltisys.analysis.verdict import Verdict
-from mltisys.systems.interconnect import SystemOrGain, as_system, check_loop, series
+from mltisys.systems.connections.interconnect import SystemOrGain, as_system, check_loop, series
 from mltisys.systems.operands import require_system
 from mltisys.systems.sampling import c2d
 from mltisys.systems.system import MLTISystem, SystemLike

@@ -16,7 +16,7 @@ from mltisys.projection.routes import is_large
 from mltisys.spectra.hidden_modes import conjugated, values_of
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues
-from mltisys.systems.interconnect import SystemOrGain
+from mltisys.systems.connections.interconnect import SystemOrGain
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.realization import read_timebase
 from mltisys.systems.system import SystemLike

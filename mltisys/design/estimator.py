@@ -19,7 +19,7 @@ from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.lu import equilibrated_solver
 from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import modes_of, read_operator
-from mltisys.systems.interconnect import SystemOrGain
+from mltisys.systems.connections.interconnect import SystemOrGain
 from mltisys.systems.modes import Modes, disambiguated, joined
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization

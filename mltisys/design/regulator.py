@@ -18,7 +18,7 @@ from mltisys.equations.riccati.results import UnpackedReport
 from mltisys.errors import warn
 from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import read_operator
-from mltisys.systems.interconnect import SystemOrGain
+from mltisys.systems.connections.interconnect import SystemOrGain
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.aliases import TensorLike

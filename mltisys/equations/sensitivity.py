@@ -11,7 +11,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 from mltisys._checks import Array, Shape, as_choice, as_scalar, is_scalar
 from mltisys._options import require_fit
 from mltisys._progress import progress
-from mltisys.equations.riccati.dense import solve_dense
+from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.problem import Problem
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, mm

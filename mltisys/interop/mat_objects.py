@@ -9,7 +9,7 @@ from mltisys._checks import Array, as_array
 from mltisys._options import require_fit
 from mltisys.errors import warn
 from mltisys.interop.files import FileProblem
-from mltisys.systems.transfer_functions import realize
+from mltisys.systems.models.transfer_functions import realize
 
 #: The classes that can be read, and the properties that hold their numbers.
 CLASSES = {"ss": "abcde", "tf": ("num", "den"), "zpk": "zpk"}

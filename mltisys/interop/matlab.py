@@ -21,9 +21,9 @@ from mltisys.interop.mat_objects import sample_time, system_arguments
 from mltisys.interop.mat_search import PARTS, PERIODS, Model, Names, Search, letters, renamed
 from mltisys.interop.mat_variables import TEXT_BYTES, TITLE, MatFile, mat_file
 from mltisys.projection.routes import is_large
+from mltisys.systems.models.second_order import second_order
 from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
-from mltisys.systems.second_order import second_order
 from mltisys.systems.system import Labels, MLTISystem, SystemLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero

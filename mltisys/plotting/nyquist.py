@@ -25,7 +25,7 @@ from mltisys.plotting.common import (
     selected,
     several,
 )
-from mltisys.systems.interconnect import require_match
+from mltisys.systems.connections.interconnect import require_match
 from mltisys.systems.modes import Modes, labelled
 from mltisys.systems.operands import require_system
 

@@ -246,7 +246,9 @@ class Space:
         """Give up once the space is full, or at this pace would be long before it is done."""
         room, count = len(self.basis.rows), self.basis.count
         hopeless = count == room or len(self.history) > (maxiter or math.inf)
-        if len(history) > 30 and room < len(self.V):
+        # Resonances fall one by one, so a residual can rest for long; small spaces cost little.
+        patient = 2 * count < room and count * len(self.V) < 2**20
+        if len(history) > 30 and room < len(self.V) and not patient:
             pace = math.log(min(history[:-20]) / min(history)) / 20
             steps = (room - count) * len(self.history) / count
             hopeless |= 3 * pace * steps < math.log(min(history) / tol)

@@ -20,8 +20,8 @@ from mltisys.simulation.result import Layout, TimeResponse
 from mltisys.simulation.run import Record, Settings, run
 from mltisys.simulation.signals import Signal, constant, read_inputs
 from mltisys.simulation.timegrid import read_times, sample_numbers
+from mltisys.systems.connections.selection import Channels, channels
 from mltisys.systems.operands import for_each_system, is_foreign, require_system
-from mltisys.systems.selection import Channels, channels
 from mltisys.systems.system import MLTISystem, SystemLike, named_parts
 from mltisys.tensors.arguments import fits_shape
 from mltisys.tensors.base import PairedTensor

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mltisys.tensors.array_habits import PRINTED
+from mltisys.tensors.protocols.array_habits import PRINTED
 
 if TYPE_CHECKING:
     from mltisys.systems.system import MLTISystem

@@ -7,7 +7,7 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys._options import is_small
 from mltisys.errors import ShapeError, TooLargeError
-from mltisys.systems.interconnect import series
+from mltisys.systems.connections.interconnect import series
 from mltisys.systems.operands import tf
 from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.constructors import eye

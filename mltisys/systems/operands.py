@@ -9,9 +9,9 @@ from typing import Any, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
+from mltisys.systems.models.transfer_functions import Polynomials, as_polynomials, realize
 from mltisys.systems.realization import read_timebase
 from mltisys.systems.system import ForeignSystem, Labels, MLTISystem, SystemLike, assembled
-from mltisys.systems.transfer_functions import Polynomials, as_polynomials, realize
 from mltisys.tensors.base import PairedTensor
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

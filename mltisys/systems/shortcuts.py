@@ -9,8 +9,8 @@ from mltisys._checks import Array
 if TYPE_CHECKING:
     from mltisys.analysis.frequency import FrequencyResponse
     from mltisys.simulation.result import TimeResponse
-    from mltisys.systems.interconnect import SystemOrGain
-    from mltisys.systems.selection import Channels
+    from mltisys.systems.connections.interconnect import SystemOrGain
+    from mltisys.systems.connections.selection import Channels
     from mltisys.systems.system import MLTISystem
 
 
@@ -25,7 +25,7 @@ class Shortcuts:
     """Methods of `MLTISystem`."""
 
     def __getitem__(self, key: tuple[Channels, Channels]) -> MLTISystem:
-        from mltisys.systems.selection import channels
+        from mltisys.systems.connections.selection import channels
 
         if not (isinstance(key, tuple) and len(key) == 2):
             raise IndexError(f"a system is indexed as sys[outputs, inputs], got {key!r}")

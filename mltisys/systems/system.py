@@ -341,13 +341,13 @@ def _value_by_axes(sys: MLTISystem, point: complex) -> PairedTensor | None:
 
 def _interconnect() -> Any:
     # Interconnection builds systems, so it cannot be imported before the class exists.
-    from mltisys.systems import interconnect
+    from mltisys.systems.connections import interconnect
 
     return interconnect
 
 
 def _inversion() -> Any:
-    from mltisys.systems import inversion
+    from mltisys.systems.connections import inversion
 
     return inversion
 

@@ -14,8 +14,8 @@ from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
 from mltisys._options import is_small, require_fit
 from mltisys.kernels.lu import Solver, lu_solver, sparse_solver
 from mltisys.kernels.units import Units
-from mltisys.tensors.array_habits import UNFOLD, ArrayHabits
 from mltisys.tensors.factored import Factored, orthonormal, summed
+from mltisys.tensors.protocols.array_habits import UNFOLD, ArrayHabits
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
 from mltisys.tensors.solvers import Border, krylov_solver
 
@@ -381,6 +381,6 @@ class PairedTensor(ArrayHabits):
 
 def _operators() -> Any:
     # The operators need every form, and every form derives from PairedTensor.
-    from mltisys.tensors import operators
+    from mltisys.tensors.protocols import operators
 
     return operators

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mltisys as mlti
-from mltisys.equations.riccati import dense
+from mltisys.equations.riccati.dense import solve as dense
 from tests import models
 from tests.helpers import assert_same_set, both_fields, draw
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import mltisys as mlti
-from mltisys.systems.transfer_functions import realize
+from mltisys.systems.models.transfer_functions import realize
 from tests.helpers import assert_close
 
 

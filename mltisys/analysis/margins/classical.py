@@ -24,7 +24,7 @@ from mltisys.analysis.margins.loops import (
 )
 from mltisys.analysis.margins.response import response_of
 from mltisys.errors import NoSolutionError, ShapeError, warn
-from mltisys.systems.interconnect import feedback
+from mltisys.systems.connections.interconnect import feedback
 from mltisys.systems.system import MLTISystem, SystemLike
 
 

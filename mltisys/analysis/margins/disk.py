@@ -24,7 +24,7 @@ from mltisys.analysis.margins.response import ROUGH, Response, response_of
 from mltisys.analysis.modal_norms import resolving_grid
 from mltisys.analysis.transfer import continuous_poles
 from mltisys.errors import ShapeError, warn
-from mltisys.systems.interconnect import feedback
+from mltisys.systems.connections.interconnect import feedback
 from mltisys.systems.modes import axis
 from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.forms.dense import dense

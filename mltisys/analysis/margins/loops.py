@@ -10,7 +10,7 @@ from mltisys._checks import Array
 from mltisys.errors import ShapeError, TooLargeError, listing
 from mltisys.projection.poles import unstable_poles
 from mltisys.systems.by_axes import through_axes
-from mltisys.systems.interconnect import require_match
+from mltisys.systems.connections.interconnect import require_match
 from mltisys.systems.modes import Modes, labelled
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, derived

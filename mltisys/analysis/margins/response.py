@@ -23,7 +23,7 @@ from mltisys.kernels.blas import adj, mm
 from mltisys.kernels.staircase import deflated
 from mltisys.projection.poles import time_scales_of, unstable_poles
 from mltisys.projection.routes import by_size, has_dense_fallback
-from mltisys.systems.interconnect import feedback
+from mltisys.systems.connections.interconnect import feedback
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.forms.dense import dense
 

@@ -14,7 +14,7 @@ from mltisys._checks import Array
 from mltisys._progress import progress
 from mltisys.design.synthesis.assumptions import require_regular
 from mltisys.design.synthesis.plant import Matrices, Plant, divided
-from mltisys.equations.riccati.dense import stabilizing
+from mltisys.equations.riccati.dense.solve import stabilizing
 from mltisys.equations.riccati.problem import DenseProblem
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.spectra.regions import LEFT_HALF_PLANE

@@ -24,11 +24,11 @@ from mltisys.errors import ConvergenceError, NoSolutionError, ShapeError, warn
 from mltisys.kernels.blas import adj
 from mltisys.projection.routes import dense_work, is_large
 from mltisys.spectra.regions import Region
-from mltisys.systems.fractional import augw, cut, in_role, lft
-from mltisys.systems.interconnect import SystemOrGain
+from mltisys.systems.connections.fractional import augw, cut, in_role, lft
+from mltisys.systems.connections.interconnect import SystemOrGain
+from mltisys.systems.connections.selection import channels
 from mltisys.systems.modes import Modes, declared_modes
 from mltisys.systems.operands import require_system
-from mltisys.systems.selection import channels
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, derived
 from mltisys.tensors.forms.dense import dense
 

@@ -9,8 +9,8 @@ from mltisys._checks import Array
 from mltisys.analysis.balanced import hsvd
 from mltisys.design.reduction import balred
 from mltisys.errors import ConvergenceError, NoSolutionError
-from mltisys.systems.fractional import lft
-from mltisys.systems.selection import channels
+from mltisys.systems.connections.fractional import lft
+from mltisys.systems.connections.selection import channels
 from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.fields import diag
 from mltisys.tensors.forms.product import multiply

@@ -7,11 +7,11 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from mltisys._checks import Library, as_choice, as_count, as_method, as_positive
 from mltisys.equations.mass import Mass
-from mltisys.equations.riccati.dense import solve_dense
+from mltisys.equations.riccati.dense.newton import INNER_SOLVERS, newton
+from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.low_rank import low_rank_riccati
 from mltisys.equations.riccati.modal import modal_riccati
 from mltisys.equations.riccati.modewise import modewise_riccati
-from mltisys.equations.riccati.newton import INNER_SOLVERS, newton
 from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
 from mltisys.equations.riccati.projection import projected_riccati
 from mltisys.equations.riccati.resonant import resonant_riccati

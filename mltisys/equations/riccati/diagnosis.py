@@ -3,8 +3,8 @@
 import numpy as np
 
 from mltisys._checks import EPS, Array
+from mltisys.equations.riccati.dense.schur import pencil_eigenvalues
 from mltisys.equations.riccati.problem import DenseProblem
-from mltisys.equations.riccati.schur import pencil_eigenvalues
 from mltisys.errors import ConvergenceError, NoSolutionError, listing
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes, unreached_modes, values_of
 from mltisys.spectra.regions import Region

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from mltisys._checks import EPS, Array
 from mltisys.equations.linear.modal import lyapunov_blocks
-from mltisys.equations.riccati.dense import solve_dense
+from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.diagnosis import structural_fault
 from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.results import Solution

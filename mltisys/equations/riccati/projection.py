@@ -13,9 +13,9 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.equations.linear.on_demand import LyapunovSolution, times_basis
-from mltisys.equations.riccati.dense import solve_dense
+from mltisys.equations.riccati.dense.doubling import doubling
+from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.diagnosis import marginal, unreached, unweighted
-from mltisys.equations.riccati.doubling import doubling
 from mltisys.equations.riccati.problem import DenseProblem, Problem
 from mltisys.equations.riccati.results import Solution
 from mltisys.errors import ConvergenceError, NoSolutionError

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._progress import progress
-from mltisys.equations.riccati.dense import solve_dense
+from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.projection import few_inputs, solution_from_gain
 from mltisys.equations.riccati.results import Solution

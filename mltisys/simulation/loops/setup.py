@@ -12,7 +12,7 @@ from mltisys.simulation.loops.windup import windup_gain
 from mltisys.simulation.signals import constant, read_inputs
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.alignment import read_operator, read_signal
-from mltisys.systems.interconnect import as_system, common_timebase, require_match
+from mltisys.systems.connections.interconnect import as_system, common_timebase, require_match
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.system import MLTISystem

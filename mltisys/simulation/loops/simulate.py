@@ -25,7 +25,7 @@ from mltisys.simulation.result import Layout, TimeResponse
 from mltisys.simulation.run import Record, Settings, overflow
 from mltisys.simulation.timegrid import read_times
 from mltisys.systems.alignment import read_operator, read_signal
-from mltisys.systems.interconnect import state_feedback
+from mltisys.systems.connections.interconnect import state_feedback
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.system import SystemLike
 from mltisys.tensors.aliases import TensorLike

@@ -17,7 +17,7 @@ from mltisys.simulation.projected import Accuracy, krylov_steps
 from mltisys.simulation.run import Settings
 from mltisys.simulation.signals import Pieces, Signal, constant
 from mltisys.simulation.timegrid import step_lengths
-from mltisys.systems.interconnect import algebraic_loop
+from mltisys.systems.connections.interconnect import algebraic_loop
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.block_diagonal import block_diagonal, side_by_side, stacked

@@ -6,8 +6,8 @@ from typing import Any
 
 from mltisys.errors import NoSolutionError, ShapeError
 from mltisys.linalg import inv
-from mltisys.systems.fractional import in_role
-from mltisys.systems.interconnect import as_system, series
+from mltisys.systems.connections.fractional import in_role
+from mltisys.systems.connections.interconnect import as_system, series
 from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add

@@ -13,7 +13,7 @@ import numpy as np
 from mltisys._checks import as_count, is_scalar, read_only
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
-from mltisys.systems.interconnect import (
+from mltisys.systems.connections.interconnect import (
     SystemOrGain,
     append,
     as_system,
@@ -22,9 +22,9 @@ from mltisys.systems.interconnect import (
     require_match,
     series,
 )
+from mltisys.systems.connections.selection import channels, links
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import require_system
-from mltisys.systems.selection import channels, links
 from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.block_diagonal import side_by_side, stacked

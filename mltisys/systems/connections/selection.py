@@ -14,8 +14,8 @@ from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import Sparse
-from mltisys.tensors.indexing import flat_positions
 from mltisys.tensors.labels import same_coordinates
+from mltisys.tensors.protocols.indexing import flat_positions
 
 #: Entries of a signal: positions in its unfolding, text labels, or coordinates by mode.
 Channels: TypeAlias = int | slice | str | Sequence[int] | Sequence[str] | Mapping[str, Any] | Array

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.equations.riccati.dense.doubling import doubling
+from mltisys.equations.riccati.dense.mixed_precision import mixed_precision
+from mltisys.equations.riccati.dense.refine import Refined, refine
+from mltisys.equations.riccati.dense.schur import ordered_qz, ordered_schur
 from mltisys.equations.riccati.diagnosis import explain, structural_fault
-from mltisys.equations.riccati.doubling import doubling
-from mltisys.equations.riccati.mixed_precision import mixed_precision
 from mltisys.equations.riccati.problem import DenseProblem, Problem
-from mltisys.equations.riccati.refine import Refined, refine
 from mltisys.equations.riccati.results import Solution
-from mltisys.equations.riccati.schur import ordered_qz, ordered_schur
 from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.columns import fro
 from mltisys.projection.routes import dense_work

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import EPS, Array
-from mltisys.equations.riccati.doubling import cayley_shift, doubling
+from mltisys.equations.riccati.dense.doubling import cayley_shift, doubling
+from mltisys.equations.riccati.dense.refine import Refined, graded_size
 from mltisys.equations.riccati.problem import DenseProblem
-from mltisys.equations.riccati.refine import Refined, graded_size
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_mm, hermitian_part, inverse, mm, single
 from mltisys.kernels.columns import fro

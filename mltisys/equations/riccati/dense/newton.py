@@ -6,10 +6,10 @@ from scipy import linalg
 from mltisys._checks import EPS, Array
 from mltisys._progress import progress
 from mltisys.equations.linear.bicg import bicg
-from mltisys.equations.riccati.dense import as_solution, solve_dense
+from mltisys.equations.riccati.dense.refine import Refined, closed_loop_form, refine
+from mltisys.equations.riccati.dense.solve import as_solution, solve_dense
 from mltisys.equations.riccati.diagnosis import structural_fault
 from mltisys.equations.riccati.problem import DenseProblem, Problem
-from mltisys.equations.riccati.refine import Refined, closed_loop_form, refine
 from mltisys.equations.riccati.results import Solution
 from mltisys.errors import ConvergenceError, listing
 from mltisys.kernels.blas import adj, hermitian_part

@@ -107,7 +107,7 @@ class ArrayHabits:
         return operator.mul(self, other) if is_scalar(other) else self @ other
 
     def __getitem__(self, key: Any) -> Any:
-        from mltisys.tensors.indexing import indexed
+        from mltisys.tensors.protocols.indexing import indexed
 
         return indexed(self, key)  # type: ignore[arg-type]
 

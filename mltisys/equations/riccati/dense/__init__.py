@@ -1,0 +1,1 @@
+"""The Riccati methods that work on the unfolding."""

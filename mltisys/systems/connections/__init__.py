@@ -1,0 +1,1 @@
+"""Systems made from systems: series, loops, inverses and chosen channels."""

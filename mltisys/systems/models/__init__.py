@@ -1,0 +1,1 @@
+"""Builders of models: grids, second-order plants, transfer functions and found structure."""

@@ -1,0 +1,1 @@
+"""What Python's operators and NumPy's functions do with a tensor."""

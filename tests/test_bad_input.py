@@ -75,6 +75,7 @@ CALLS = {
     mlti.second_order: (I, I, -A, B, C, C),
     **dict.fromkeys([mlti.zeros, mlti.minreal, mlti.damp], (SYS,)),
     mlti.place: (A, B, -V),
+    **dict.fromkeys([mlti.margin, mlti.disk_margins, mlti.plot_nyquist], (SYS,)),
     mlti.tf: (V, T, 1),
     mlti.ssdata: (SYS,),
     mlti.lft: (PLANT, ONE, 1, 1),

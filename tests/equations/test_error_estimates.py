@@ -72,3 +72,14 @@ def test_the_estimate_of_decoupled_blocks():
     A = mlti.laplacian(np.arange(8), np.arange(9))
     found = mlti.care(A, 1, 1, method="modal")
     assert distance(found.X, mlti.care(A, 1, 1).X) / 30 <= found.error <= 1e-13
+
+
+def test_the_slow_poles_of_a_stiff_loop_keep_their_digits():
+    # With B = Q = I, each eigenvalue a of a symmetric A moves to -sqrt(a^2 + 1).
+    sizes, coupling = np.array([1, 1e3, 2, 3e6, 1.5]), np.eye(5) + 0.5
+    A, inverse = (
+        -sizes[:, None] * coupling * sizes,
+        np.linalg.inv(coupling) / sizes / sizes[:, None],
+    )
+    slowest = np.hypot(1 / np.linalg.eigvalsh(inverse)[-1], 1)
+    assert mlti.care(A, 1, 1).poles.real.max() == pytest.approx(-slowest, rel=1e-9)

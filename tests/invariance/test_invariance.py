@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.invariance.grid import cases, disagreements, distance, sample
+from tests.invariance.grid import Case, cases, disagreements, distance, sample
 
 GRID = cases()
 
@@ -26,3 +26,7 @@ def test_the_rotation_takes_every_change_to_every_call_side_and_time_base():
 )
 def test_the_comparison_notices(got, expected):
     assert not distance(got, expected) <= 1e-6
+
+
+def test_the_h2_norm_of_a_stiff_loop_does_not_depend_on_its_units():
+    assert not disagreements(Case("unstable-loop-continuous", "states-apart", "h2syn", "dense"))

@@ -77,7 +77,7 @@ def solve_sylvester(A: Array, B: Array, K: Array, discrete: bool = False) -> Arr
     return X * weights
 
 
-def _refined(form: SchurForm, X: Array, Q: Array, discrete: bool) -> tuple[Array, bool]:
+def refined(form: SchurForm, X: Array, Q: Array, discrete: bool) -> tuple[Array, bool]:
     """Correct X, and say whether it has settled in every state.
 
     Balancing suits A, not Q, so it can leave some states' entries below the error of the others.
@@ -113,7 +113,7 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
     with np.errstate(all="ignore"):
         solution = form.lyapunov(Q, discrete, hermitian)
         if hermitian and np.ptp(np.log2(form.scale)) > 4:
-            solution, settled = _refined(form, solution, Q, discrete)
+            solution, settled = refined(form, solution, Q, discrete)
             if settled:
                 return solution
         A, X = form.balanced, solution

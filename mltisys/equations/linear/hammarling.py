@@ -3,10 +3,12 @@
 import numpy as np
 from scipy import linalg
 
-from mltisys._checks import Array
-from mltisys.kernels.blas import adj, mm
+from mltisys._checks import EPS, Array
+from mltisys.equations.linear.bartels_stewart import refined
+from mltisys.kernels.blas import adj, hermitian_mm, mm
 from mltisys.kernels.columns import fro, triangle
 from mltisys.kernels.triangular import SchurForm
+from mltisys.spectra.regions import Region
 
 
 def _triangular_factor(T: Array, B: Array) -> Array:
@@ -28,6 +30,20 @@ def _triangular_factor(T: Array, B: Array) -> Array:
     return U
 
 
+def _checked(form: SchurForm, L: Array, B: Array, discrete: bool) -> Array:
+    """The Schur form of a stiff matrix blurs its slow modes, which the residual then shows."""
+    rough = hermitian_mm(L, adj(L))
+    with np.errstate(all="ignore"):
+        X, settled = refined(form, rough, hermitian_mm(B, adj(B)), discrete)
+    sizes = np.sqrt(np.abs(np.diagonal(X)))
+    sizes = np.where(sizes > 0, sizes, 1)[:, None]
+    # Factoring anew costs the smallest singular values their digits, so it has to gain something.
+    if not settled or np.abs((X - rough) / sizes / sizes.T).max() <= 1e-8:
+        return L
+    values, vectors = linalg.eigh(X / sizes / sizes.T)
+    return sizes * vectors * np.sqrt(np.maximum(values, 0))
+
+
 def dense_gramian_factor(A: Array, B: Array, discrete: bool) -> Array:
     """L such that ``L L^H`` is the controllability Gramian of a stable pair; real if that is."""
     if not B.size:
@@ -42,4 +58,6 @@ def dense_gramian_factor(A: Array, B: Array, discrete: bool) -> Array:
     L = mm(form.U, _triangular_factor(T, F))
     if np.iscomplexobj(L) and np.isrealobj(A) and np.isrealobj(B):
         L = triangle(np.hstack([L.real, L.imag]).T).T
-    return form.scale[:, None] * L
+    L = form.scale[:, None] * L
+    margin = -Region(discrete).excess(form.eigenvalues).max()
+    return _checked(form, L, B, discrete) if EPS * fro(form.T) > 1e-10 * margin else L

@@ -9,7 +9,7 @@ from mltisys.equations.riccati.problem import DenseProblem
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm
-from mltisys.spectra.stability import not_stable
+from mltisys.spectra.stability import eigenvalues, not_stable
 
 _MAX_STEPS = 60
 
@@ -101,5 +101,8 @@ def refine(problem: DenseProblem, X: Array) -> Refined:
     # Even a correction below the last digit of the norm improves the small entries.
     X = X + correction if errors[-1] <= EPS else X
     poles = form.eigenvalues.conj()
+    if margin < 1e-7 * fro(form.T):
+        # One Schur form has the slow poles of a stiff loop only to the rounding of the fast ones.
+        poles = eigenvalues(problem.closed_loop(X))
     relative = history[-1] / (size or 1.0)
     return Refined(X, poles, relative, tuple(history), errors[-1], margin / (fro(form.T) or 1.0))

@@ -75,11 +75,6 @@ def test_the_estimate_of_decoupled_blocks():
 
 
 def test_the_slow_poles_of_a_stiff_loop_keep_their_digits():
-    # With B = Q = I, each eigenvalue a of a symmetric A moves to -sqrt(a^2 + 1).
-    sizes, coupling = np.array([1, 1e3, 2, 3e6, 1.5]), np.eye(5) + 0.5
-    A, inverse = (
-        -sizes[:, None] * coupling * sizes,
-        np.linalg.inv(coupling) / sizes / sizes[:, None],
-    )
-    slowest = np.hypot(1 / np.linalg.eigvalsh(inverse)[-1], 1)
-    assert mlti.care(A, 1, 1).poles.real.max() == pytest.approx(-slowest, rel=1e-9)
+    A, B = 0.25 - np.diag([1, 2, 3, 1e6, 1e13]), np.arange(1.0, 6)[:, None]
+    # From the Hamiltonian's eigenvalues, computed with 50 digits.
+    assert mlti.care(A, B, 1).poles.real.max() == pytest.approx(-1.119161116618287, rel=1e-12)

@@ -14,6 +14,11 @@ K, S, _ = mlti.lqr(A, B, 1, 1)
 k, s = K.unfold(), S.unfold()
 
 
+def assert_same(got, wanted):
+    assert (np.shape(got), got.dtype) == (wanted.shape, wanted.dtype)
+    np.testing.assert_allclose(got, wanted, atol=1e-13)
+
+
 def forms():
     random = np.random.default_rng(1)
     a, b = (random.normal(size=(n, n)) + 1j * random.normal(size=(n, n)) for n in (3, 4))
@@ -32,9 +37,9 @@ def forms():
 
 def test_a_column_stays_a_column():
     x = np.array([[1.0], [2.0]])
-    np.testing.assert_allclose(x + 0.1 * (B @ (-K @ x)), x - 0.1 * B @ k @ x, strict=True)
-    np.testing.assert_allclose(S @ B, s @ B, strict=True)
-    np.testing.assert_allclose(x.T @ S @ x, x.T @ s @ x, strict=True)
+    assert_same(x + 0.1 * (B @ (-K @ x)), x - 0.1 * B @ k @ x)
+    assert_same(S @ B, s @ B)
+    assert_same(x.T @ S @ x, x.T @ s @ x)
     assert (K @ x[:, 0]).shape == (1,)
     assert (np.ones((1, 1)) @ K).shape == (1, 2)
 
@@ -104,7 +109,7 @@ def test_indexing_is_that_of_the_paired_array(tensor, data):
         st.just((0, slice(None), [-1, 0])),
     )
     key = data.draw(keys)
-    np.testing.assert_allclose(tensor[key], np.asarray(tensor)[key], atol=1e-13, strict=True)
+    assert_same(tensor[key], np.asarray(tensor)[key])
 
 
 @pytest.mark.parametrize("key", [5, (0, 0, 0), "x", 0.5, [True, False, True]])

@@ -107,20 +107,21 @@ class Transfer:
         self.flipped = len(C) < B.shape[1]
         A = form.balanced
         self.elimination = Elimination(A.T, C.T, B.T) if self.flipped else Elimination(A, B, C)
-        T, B, C = form.T, mm(adj(form.U), B), mm(C, form.U)
+        T, B, C, self.U = form.T, mm(adj(form.U), B), mm(C, form.U), form.U
         if self.flipped:
-            T, B, C = T.T[::-1, ::-1], C.T[::-1], B.T[:, ::-1]
+            T, B, C, self.U = T.T[::-1, ::-1], C.T[::-1], B.T[:, ::-1], form.U.conj()[:, ::-1]
         B = np.hstack([B, random_phases(len(T))])
         self.T, self.B, self.C = (np.array(M, dtype=complex, order="F") for M in (T, B, C))
 
-    def _solve(self, points: Array) -> Array:
-        """``(s I - T)^-1 B`` for every s at once, as columns with s running fastest."""
+    def _solve(self, points: Array, columns: Array | None = None) -> Array:
+        """``(s I - T)^-1`` times B, or times `columns`, for every s; s runs fastest."""
         T, n = self.T, len(self.T)
+        X = np.repeat(self.B, len(points), axis=1) if columns is None else columns
         if len(points) == 1:
             shifted = -T
             shifted[np.diag_indices(n)] += points[0]
-            return linalg.get_lapack_funcs("trtrs", (T,))(shifted, self.B)[0]
-        X, shifts = np.repeat(self.B, len(points), axis=1), np.tile(points, self.B.shape[1])
+            return linalg.get_lapack_funcs("trtrs", (T,))(shifted, X)[0]
+        shifts = np.tile(points, X.shape[1] // len(points))
 
         def substitute(start: int, stop: int) -> None:
             if stop - start == 1:
@@ -148,6 +149,46 @@ class Transfer:
         pushes = self.size / np.sqrt(n) * x + b[:, None]
         return values[:, :-1], EPS * (np.abs(values[:, -1:]) * pushes + c[:, None, None] * x)
 
+    def _corrected(self, points: Array) -> tuple[Array, Array]:
+        """The values without D after one step of refinement, and the size of that step."""
+        A, B, C = self.elimination.A, self.elimination.B, self.elimination.C
+        X = mm(self.U, self._solve(points)[:, : -len(points)])
+        residual = np.repeat(B, len(points), axis=1) + mm(A, X) - np.tile(points, B.shape[1]) * X
+        step = mm(self.U, self._solve(points, mm(adj(self.U), residual)))
+        shape = len(C), -1, len(points)
+        errors = np.abs(mm(C, step)) + EPS * mm(np.abs(C), np.abs(X) + np.abs(step))
+        return mm(C, X + step).reshape(shape), errors.reshape(shape)
+
+    def _chunks(self, count: int) -> list[slice]:
+        """Stretches of `count` points that can be solved for at once."""
+        chunk = max(1, 2**21 // (self.B.size or 1))
+        while chunk > 1 and not fits((chunk, self.B.size), complex):
+            chunk //= 2
+        starts = range(0, count if self.T.size and self.D.size else 0, chunk)
+        return [slice(start, start + chunk) for start in starts]
+
+    def sketch(self, points: Array) -> tuple[Array, Array]:
+        """The values without any elimination, and their likely errors: 0 where `regular` agrees.
+
+        The error that is foreseen can be a million times the true one, so it is measured.
+        """
+        D = (self.D.T if self.flipped else self.D)[:, :, None]
+        values = np.repeat(D.astype(complex), len(points), axis=2)
+        errors = np.zeros(values.shape)
+        for chunk in self._chunks(len(points)):
+            part, here = values[:, :, chunk], points[chunk]
+            with np.errstate(all="ignore"):
+                found, foreseen = self._estimated(here)
+                part += found
+                lost = ~(foreseen <= _ACCURACY * np.abs(part)).all(axis=(0, 1))
+                if lost.any() and not self.is_triangular:
+                    found, measured = self._corrected(here[lost])
+                    part[:, :, lost] = found + D
+                    # A residual can round to zero by luck.
+                    errors[:, :, chunk][:, :, lost] = measured + 1e-9 * np.abs(found)
+        order = (1, 0, 2) if self.flipped else (0, 1, 2)
+        return values.transpose(order), errors.transpose(order)
+
     def regular(self, points: Array, entrywise: bool = True) -> Array:
         """The values, as (outputs, inputs, points), at points that are not poles.
 
@@ -156,11 +197,8 @@ class Transfer:
         """
         D = (self.D.T if self.flipped else self.D)[:, :, None]
         values = np.repeat(D.astype(complex), len(points), axis=2)
-        chunk = max(1, 2**21 // (self.B.size or 1))
-        while chunk > 1 and not fits((chunk, self.B.size), complex):
-            chunk //= 2
-        for start in range(0, len(points) if self.T.size and D.size else 0, chunk):
-            part, here = values[:, :, start : start + chunk], points[start : start + chunk]
+        for chunk in self._chunks(len(points)):
+            part, here = values[:, :, chunk], points[chunk]
             with np.errstate(all="ignore"):
                 found, errors = self._estimated(here)
                 part += found

@@ -8,6 +8,8 @@ from scipy import linalg, optimize, signal, sparse
 
 import mltisys as mlti
 from mltisys.analysis.margins.mu import mu_bound
+from mltisys.analysis.transfer import Transfer
+from mltisys.kernels.resolvent import Elimination
 from tests import models
 from tests.helpers import (
     always_by_axes,
@@ -289,7 +291,7 @@ def test_what_is_not_a_loop_is_refused(function, loop, error, words):
     [
         (lambda: mlti.disk_margins(LAG, [1, NAN]), "omega must be finite"),
         (lambda: mlti.disk_margins(LAG, []), "at least one frequency"),
-        (lambda: mlti.disk_margins(LAG, [[1, 2]]), "one-dimensional"),
+        (lambda: mlti.disk_margins(LAG, [[1, 2], [3, 4]]), "one-dimensional"),
         (lambda: mlti.disk_margins(LAG, skew=1j), "skew must be a real"),
         (lambda: mlti.disk_margins(LAG, skew=[0, 1]), "single number"),
         (lambda: mlti.disk_margins(LAG, loops="both"), "loops must be one of"),
@@ -304,3 +306,39 @@ def test_what_is_not_a_loop_is_refused(function, loop, error, words):
 def test_bad_arguments_are_named(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def stiff_loop(n, gain):
+    """A lag and a chain of masses, in coordinates whose Schur form loses digits."""
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
+    rates = np.geomspace(1, 3e3, n)
+    K, b = Q @ np.diag(rates**2) @ Q.T, Q @ np.ones((n, 1))
+    plant = mlti.second_order(1, 0.02 * Q @ np.diag(rates) @ Q.T, K, 1e-6 * b, 1e6 * b.T)
+
+    def exact(w):
+        s = 1j * w
+        return gain * np.sum(1 / (s**2 + 0.02 * rates * s + rates**2)) / (s + 0.3) ** 3
+
+    return plant * tf([gain], [1, 0.9, 0.27, 0.027]), exact
+
+
+@pytest.mark.parametrize("gain", [1e-2, 1e-4, 1e-8, 1e-13])
+def test_a_stiff_loop_takes_few_eliminations(gain, monkeypatch):
+    (loop, exact), calls, eliminate = stiff_loop(12, gain), [], Elimination.__call__
+    monkeypatch.setattr(Elimination, "__call__", lambda *a: calls.append(1) or eliminate(*a))
+    wcg = optimize.brentq(lambda w: exact(w).imag, 0.1, 0.6, xtol=1e-15)
+    found = mlti.margin(loop)
+    assert (found.gm, found.wcg) == pytest.approx((1 / abs(exact(wcg)), wcg), rel=1e-7)
+    assert gain < 1e-2 or len(calls) < 100
+
+
+@both_fields
+@pytest.mark.parametrize("signals", [((2,), (3,)), ((3,), (2,))])
+def test_a_sketch_is_within_its_errors(signals, is_complex):
+    plant = system(np.random.default_rng(1), ((3, 2), *signals), is_complex=is_complex)
+    lag, points = tf([1], np.poly([-1.0] * 7)), [1j, 2j, 20j]
+    loop = mlti.series(plant, mlti.append(*[lag] * plant.noutputs))
+    values, errors = Transfer(loop).sketch(np.array(points))
+    exact = np.dstack([plant(s).unfold() / (s + 1) ** 7 for s in points])
+    assert errors.any() and (errors < 1e-2 * np.abs(exact)).all()
+    assert (np.abs(values - exact) <= errors + 1e-9 * np.abs(exact)).all()

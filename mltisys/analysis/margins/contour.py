@@ -122,10 +122,22 @@ def loci(values: Array) -> Array:
     return found
 
 
+def _drawable(response: Response, path: Array) -> Array:
+    """Values that are right to the eye, and on the right side of -1."""
+    values, errors = response.sketch(path)
+    rough = np.flatnonzero(errors.any(axis=(1, 2)))
+    sizes, errors = np.abs(values[rough]), errors[rough]
+    is_good = (errors <= 1e-5 * sizes).all(axis=(1, 2))
+    is_good &= 1e3 * errors.max(axis=(1, 2)) < np.abs(loci(values[rough]) + 1).min(axis=1)
+    is_good |= (sizes + 1e3 * errors < 1e-6).all(axis=(1, 2))
+    values[rough[~is_good]] = response.values(path[rough[~is_good]])
+    return values
+
+
 def nyquist_curves(response: Response) -> Array:
     """The loci along the contour, or along its upper half for a real system, as smooth curves."""
     path = _path(response)
-    values = response.values(path)
+    values = _drawable(response, path)
     for _ in range(8):
         curves = loci(values)
         # Steps are short beside the distance from -1, so no encirclement is lost.
@@ -135,5 +147,5 @@ def nyquist_curves(response: Response) -> Array:
             return curves
         middles = (path[at - 1] + path[at]) / 2
         path = np.insert(path, at, middles)
-        values = np.insert(values, at, response.values(middles), axis=0)
+        values = np.insert(values, at, _drawable(response, middles), axis=0)
     return loci(values)

@@ -25,6 +25,8 @@ from mltisys.projection.routes import dense_work
 
 #: A condition that holds this closely at every frequency holds identically.
 _FLAT = 1e-9
+#: The gains down to which crossovers are sought, in turn.
+_FLOORS = (1e-2, 1e-3, 1e-5, 1e-9, 0.0)
 
 
 def log_gain(values: Array) -> Array:
@@ -95,11 +97,28 @@ class Crossovers:
         self.is_real = response.sys.dtype.kind == "f"
         self.contour = contour_of(response, 0.3 if response.transfer else 0.15)
         self.omega = self._separating()
-        self.samples = self._values(self.omega)
+        self.samples, self.errors = (x[:, 0, 0] for x in response.sketch(self.omega))
         if response.transfer is None:
             self._look_into_dips()
-        usable = np.isfinite(self.samples) & (self.samples != 0)
+            self.errors = np.zeros(len(self.omega))
+        self._located: dict[tuple[Any, float, float], tuple[float, Array]] = {}
+        # Where values are costly, faint crossovers wait until no stronger one has been found.
+        self.floors = _FLOORS if self.errors.any() else (0.0,)
+        self._settle(self.floors[0])
+
+    def _settle(self, floor: float) -> None:
+        """Make sure of the signs of both conditions, wherever the gain may reach `floor`."""
+        with np.errstate(all="ignore"):
+            sizes, doubt = np.abs(self.samples), 1e3 * self.errors
+            room = np.minimum(np.abs(_sine(self.samples)), np.abs(log_gain(self.samples)))
+            strong = ~(sizes + doubt < floor)
+            needed = strong | np.roll(strong, 1) | np.roll(strong, -1)
+            again = needed & (self.errors != 0) & ~(doubt < sizes * room)
+        if again.any():
+            self.samples[again], self.errors[again] = self._values(self.omega[again]), 0
+        usable = ~needed | (np.isfinite(self.samples) & (self.samples != 0))
         self.omega, self.samples = self.omega[usable], self.samples[usable]
+        self.errors, self.is_settled = self.errors[usable], needed[usable]
 
     def _values(self, omega: Array) -> Array:
         return self.response.values(omega)[:, 0, 0]
@@ -147,9 +166,14 @@ class Crossovers:
             low, high = before[-1], after[0]
             if ((low < self.contour.centres) & (self.contour.centres < high)).any():
                 continue
-            root = _root(lambda w: condition(self._at(w)), low, high)
+            if not self.is_settled[(low <= self.omega) & (self.omega <= high)].all():
+                continue
+            if (key := (condition, low, high)) not in self._located:
+                root = _root(lambda w: condition(self._at(w)), low, high)
+                self._located[key] = root, self._at(root)
+            root, value = self._located[key]
             # At a zero of L the phase jumps, without passing through the values between.
-            if abs(condition(value := self._at(root))) < 1e-3:
+            if abs(condition(value)) < 1e-3:
                 yield _Candidate(root, complex(value), (before[::-1], after))
 
     def _best_of_all(self, distance: Callable[[Array], Array], allowed: Array) -> list[_Candidate]:
@@ -236,11 +260,16 @@ class Crossovers:
         omega = self.omega
         inner = np.abs(omega) <= 100 * self.contour.fast
         inner &= (np.abs(omega[:, None] - self.contour.centres) > 1e4 * self.contour.radii).all(1)
-        return bool(inner.any() and np.all(np.abs(condition(self.samples[inner])) < _FLAT))
+        if not np.all(np.abs(condition(self.samples[inner & self.is_settled])) < _FLAT):
+            return False
+        if self.is_settled.all():
+            return bool(inner.any())
+        self._settle(0.0)
+        return self._is_flat(condition)
 
     def of_gain(self) -> Crossover | None:
         """Where the gain is 1, with the smallest phase margin."""
-        if not self._is_flat(log_gain):
+        if not (self.is_settled.all() and self._is_flat(log_gain)):
             return self._nearest(list(self._roots(log_gain)), log_gain, _turn)
         everywhere = np.ones(len(self.omega), bool)
         found = [*self._ends(), *self._roots(_sine), *self._best_of_all(_turn, everywhere)]
@@ -252,6 +281,11 @@ class Crossovers:
         if self._is_flat(_sine):
             found += [_Candidate(*c[:2]) for c in self._roots(log_gain)]
             found += self._best_of_all(log_gain, self.samples.real < 0)
-        else:
-            found += self._roots(_sine)
-        return self._nearest([c for c in found if c.value.real < 0], _sine, log_gain)
+            return self._nearest([c for c in found if c.value.real < 0], _sine, log_gain)
+        for floor in self.floors:
+            self._settle(floor)
+            negative = [c for c in (*found, *self._roots(_sine)) if c.value.real < 0]
+            best = self._nearest(negative, _sine, log_gain)
+            if best and 10 * floor < min(abs(best.value), 1 / abs(best.value)):
+                break
+        return best

@@ -56,6 +56,14 @@ class Response:
             return self.values(np.array([omega]))[0]
         return transfer_values(self.sys, boundary_points(np.array([omega]), self.sys.dt))[:, :, 0]
 
+    def sketch(self, omega: Array) -> tuple[Array, Array]:
+        """Values that may be far cheaper than `values`, and how far they may be from those."""
+        if self.transfer is None or self.is_reduced:
+            return (values := self.values(omega)), np.zeros(values.shape)
+        require_fit((len(omega), self.transfer.D.size), complex, "the frequency response")
+        values, errors = self.transfer.sketch(boundary_points(omega, self.sys.dt))
+        return values.transpose(2, 0, 1), errors.transpose(2, 0, 1)
+
     def noise(self, omega: float) -> float:
         """What the reduction, and the last digits of the data, leave open of one channel."""
         if self.transfer is None or not self.poles.size:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from mltisys._checks import EPS, Array
+from mltisys._options import settings
 from mltisys.errors import ShapeError, warn
 from mltisys.interop.files import FileProblem, PathLike, reading, replacing, seal
 from mltisys.interop.manifest import describe_modes, restore_modes
@@ -26,6 +27,7 @@ from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import Labels, MLTISystem, SystemLike
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.block_diagonal import BlockDiagonal
 from mltisys.tensors.forms.low_rank import is_zero
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import Pencil
@@ -193,12 +195,37 @@ def load_mat(
         raise kind(f"cannot load {where}{path}: {error}") from None
 
 
+def _assembled(tensor: PairedTensor, most: int) -> Any:
+    """The sparse unfolding, or None if a coupling or a block may fill more than `most` entries."""
+    if (band := tensor._banded()) is not None:
+        return band[0]
+    if is_zero(tensor):
+        return sparse.csc_array(tensor._size)
+    is_joint = isinstance(tensor, BlockDiagonal)
+    parts = tensor._blocks if isinstance(tensor, BlockDiagonal) else tensor._summands()
+    if is_joint or len(parts) > 1:
+        matrices = []
+        for part in parts:
+            if (matrix := _assembled(part, most)) is None:
+                return None
+            matrices.append(matrix)
+            most -= matrix.nnz
+        return sparse.block_diag(matrices, "csc") if is_joint else sum(matrices[1:], matrices[0])
+    if (factors := tensor._low_rank()) is not None:
+        left, right = factors[0] @ factors[1], factors[2].conj()
+        by_terms = np.count_nonzero(left, axis=0) @ np.count_nonzero(right, axis=0)
+        if min(by_terms, left.any(axis=1).sum() * right.any(axis=1).sum()) > most:
+            return None
+        return sparse.csc_array(left) @ sparse.csc_array(right.T)
+    return sparse.csc_array(tensor._unfolded()) if math.prod(tensor._size) <= most else None
+
+
 def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
-    stored = tensor._scalar() is None and tensor._sparse() is not None
-    if (large or stored) and (band := tensor._banded()) is not None:
-        return sparse.csc_matrix(band[0])
-    if large and is_zero(tensor):
-        return sparse.csc_matrix(tensor._size)
+    if large or (tensor._scalar() is None and tensor._sparse() is not None):
+        # A stored entry takes its value and its index.
+        most = min(math.prod(tensor._size) // 3, settings.max_bytes // (tensor.dtype.itemsize + 4))
+        if (matrix := _assembled(tensor, most)) is not None:
+            return sparse.csc_matrix(matrix)
     return tensor._unfolded(
         f"{name} in a MAT-file", "mlti.save keeps its structure and would work."
     )
@@ -219,10 +246,10 @@ def _operators(sys: MLTISystem) -> dict[str, PairedTensor]:
 def save_mat(sys: SystemLike, path: PathLike) -> None:
     """Write the unfolded A, B, C, D and Ts to a MAT-file, for MATLAB's ``ss(A, B, C, D, Ts)``.
 
-    Sparse tensors, and the banded ones of a large system, are written as sparse
-    matrices. A large system with a mass matrix is written with its E, for ``dss`` or ``sparss``.
-    `load_mat` restores shapes, labels and name, but only `save` keeps structure and
-    the parts of a joint state. The write is atomic, and a digest covers the content.
+    Sparse tensors, and those of a large system that are banded or connect banded parts, are
+    written as sparse matrices. A large system with a mass matrix is written with its E, for
+    ``dss`` or ``sparss``. `load_mat` restores shapes, labels and name, but only `save` keeps
+    structure and the parts of a joint state. The write is atomic, and a digest covers the content.
 
     Examples
     --------

@@ -255,3 +255,17 @@ def test_published_arrays():
         np.testing.assert_equal(matrices(sys), [io.loadmat(path)[f"{m}_ac_{axis}"] for m in "ABCD"])
     gain = mlti.dcgain(mlti.load_mat(DATA / "matlab" / "LF10.mat"))
     np.testing.assert_allclose(gain, 0.00206988, atol=5e-9, rtol=0)
+
+
+@pytest.mark.parametrize("gain", [2, 2 + 1j])
+def test_a_large_connection_is_written_sparse(gain, tmp_path):
+    A, path = mlti.laplacian(np.arange(40.0), np.arange(30.0)), tmp_path / "loop.mat"
+    plant = mlti.ss(A, np.eye(1200, 1), gain * np.ones((1, 1200)))
+    loop = mlti.feedback(plant * mlti.tf([1, 3], [1, 2, 5]))
+    with mlti.options(max_bytes=2**21):
+        mlti.save_mat(loop, path)
+    assert_close(io.loadmat(path)["A"].toarray(), loop.A.unfold())
+    assert_close(mlti.load_mat(path)(1j).unfold(), loop(1j).unfold())
+    full = mlti.feedback(mlti.ss(A, np.ones((1200, 1)), plant.C))
+    with mlti.options(max_bytes=2**21), pytest.raises(mlti.TooLargeError, match=r"mlti\.save"):
+        mlti.save_mat(full, path)

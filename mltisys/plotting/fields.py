@@ -37,6 +37,10 @@ def _state_frames(
         raise ValueError(
             "the states were not kept; simulate with keep_states=True, at fewer times if need be"
         )
+    motion = list(states.coords["motion"].values) if "motion" in states.coords else []
+    # Positions and velocities have different units, and so cannot share a scale.
+    if motion == ["position", "velocity"] and isinstance(select, Mapping | None):
+        select = {"motion": "position", **(select or {})}
     per_input = response._modes[1].as_columns().names
     return Frames(
         selected(states.isel(time=frames), select), part or "state", cmap, limits, per_input, mesh
@@ -65,7 +69,8 @@ def plot_states(
 
     One mode gives curves and two give images. Further modes, and the inputs of a step or impulse
     response, are cut where the first snapshot is largest, unless `select` says where. A complex
-    state is drawn as its magnitude.
+    state is drawn as its magnitude. Of a `second_order` plant the positions are drawn, and the
+    velocities with ``select={"motion": "velocity"}``.
 
     Parameters
     ----------

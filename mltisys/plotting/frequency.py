@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,8 @@ from numpy.typing import ArrayLike
 from mltisys._checks import Array, as_choice, as_real_vector
 from mltisys.analysis.frequency import FrequencyResponse
 from mltisys.analysis.margins.classical import Margins, margin
-from mltisys.errors import ShapeError
+from mltisys.analysis.transfer import Transfer, boundary_points, transfer_values
+from mltisys.errors import ShapeError, warn
 from mltisys.plotting.channels import Layout, Quantity, Trace, draw_quantities, overlay_style
 from mltisys.plotting.common import (
     LITERAL,
@@ -27,9 +30,14 @@ from mltisys.plotting.common import (
 )
 from mltisys.plotting.frequency_axis import responses_of, scale_frequencies
 from mltisys.plotting.margins import mark_gain_margin, mark_phase_margin
-from mltisys.plotting.phase import TURN, continuous_phase
+from mltisys.plotting.phase import TURN, continuous_phase, hidden_turns, looks_coarse
+from mltisys.projection.routes import is_large
+from mltisys.systems.operands import require_system
+from mltisys.systems.system import MLTISystem
 
 _FREQUENCY = "frequency (rad per unit time)"
+#: A label, a response, and the system behind it if that is known.
+_Item = tuple[str, FrequencyResponse, MLTISystem | None]
 
 
 def _positive(gains: Array) -> Array:
@@ -38,6 +46,36 @@ def _positive(gains: Array) -> Array:
 
 def _decibels(gains: Array) -> Array:
     return 20 * np.log10(_positive(gains))
+
+
+def _numbered(response: FrequencyResponse) -> FrequencyResponse:
+    """The number of each channel in place of its values, to see what a selection keeps."""
+    numbers = np.arange(math.prod(shape := response._values.shape[:2])).reshape(*shape, 1)
+    return replace(response, _values=np.broadcast_to(numbers, response._values.shape))
+
+
+def _unseen_turns(trace: Trace, sys: MLTISystem | None, channels: Array, unit: float) -> Array:
+    """The whole turns that the phase has made between samples, counted from zero outwards."""
+    omega, values = unit * trace.x, trace.values.reshape(channels.size, len(trace.x))
+    total = np.zeros(values.shape)
+    if sys is None:
+        lost, remedy = looks_coarse(omega, values), "Plot the system itself, or use a finer grid"
+    else:
+        transfer = cache(lambda: None if is_large(sys.A) else Transfer(sys))
+
+        def sample(point: float) -> Array:
+            points = boundary_points(np.array([point]), sys.dt)
+            return transfer_values(sys, points, transfer()).ravel()[channels.ravel()]
+
+        turns, lost = hidden_turns(omega, values, sample, 200 if is_large(sys.A) else 2000)
+        total[:, 1:], remedy = turns.cumsum(axis=1), "Use a finer grid there"
+        total -= total[:, [np.abs(omega).argmin()]]
+    if lost is not None:
+        warn(
+            f"the phase turns too fast for the frequencies from {lost / unit:.3g} on, and may be "
+            f"drawn off by whole turns. {remedy}"
+        )
+    return total.reshape(trace.values.shape)
 
 
 @dataclass(frozen=True)
@@ -58,35 +96,42 @@ class _Bode:
     def _gains(self, trace: Trace) -> Trace:
         return replace(trace, values=(_decibels if self.dB else _positive)(np.abs(trace.values)))
 
-    def _phases(self, trace: Trace) -> Trace:
+    def _phases(self, trace: Trace, sys: MLTISystem | None, channels: Array) -> Trace:
         phase = np.empty(trace.values.shape)
         for channel in np.ndindex(*phase.shape[:2]):
             phase[channel] = continuous_phase(trace.x, trace.values[channel], self.start)
-        if self.wrap is not None:
+        if self.wrap is None:
+            phase += TURN * _unseen_turns(trace, sys, channels, TURN if self.Hz else 1.0)
+        else:
             phase = (phase - self.wrap + 1e-12) % TURN + self.wrap - 1e-12
         return replace(trace, values=np.degrees(phase) if self.deg else phase)
 
-    def draw(
-        self, items: Sequence[tuple[str, FrequencyResponse]], select: Any, layout: Layout, ax: Any
-    ) -> list[Any]:
-        traces, unit, quantities = [], TURN if self.Hz else 1.0, []
-        for label, response in items:
+    def draw(self, items: Sequence[_Item], select: Any, layout: Layout, ax: Any) -> list[Any]:
+        unit, quantities = TURN if self.Hz else 1.0, []
+
+        def traced(label: str, response: FrequencyResponse) -> Trace:
             array = selected(response.complex, select).sortby("omega")
             trace = Trace.of(label, array, response._channels[1].as_columns().names, **self.style)
-            traces.append(replace(trace, x=trace.x / unit))
+            return replace(trace, x=trace.x / unit)
+
+        traces = [traced(label, response) for label, response, _ in items]
         if self.magnitude:
             name = "magnitude (dB)" if self.dB else "magnitude"
             quantities.append(Quantity(name, list(map(self._gains, traces)), not self.dB, False))
         if self.phase and not (quantities and ax is not None and np.size(ax) == 1):
             name = "phase (degrees)" if self.deg else "phase (rad)"
-            quantities.append(Quantity(name, list(map(self._phases, traces)), signed=False))
+            phases = [
+                self._phases(trace, sys, traced("", _numbered(response)).values[:, :, 0])
+                for trace, (_, response, sys) in zip(traces, items)
+            ]
+            quantities.append(Quantity(name, phases, signed=False))
         title = items[0][1].name if self.title is None and len(items) == 1 else self.title
         xlabel = "frequency (Hz)" if self.Hz else _FREQUENCY
         artists = draw_quantities(quantities, xlabel, title, layout, ax, paired=True)
-        scale_frequencies([a for q in quantities for a in q.axes], [r for _, r in items], unit)
+        scale_frequencies([a for q in quantities for a in q.axes], [r for _, r, _ in items], unit)
         marks = []
         for quantity, lines in zip(quantities, artists):
-            for (label, _), line, margins in zip(items, lines, self.margins):
+            for (label, *_), line, margins in zip(items, lines, self.margins):
                 if quantity.name.startswith("phase"):
                     marks += mark_phase_margin(line, margins, label, self.deg, self.Hz)
                 else:
@@ -111,9 +156,12 @@ def _frame(axis: Any, degrees: bool = False) -> None:
         axis.yaxis.set_major_locator(MaxNLocator("auto", steps=steps))
 
 
-def _evaluated(data: Any, labels: Any, *grid: Any) -> list[tuple[str, FrequencyResponse]]:
+def _evaluated(data: Any, labels: Any, *grid: Any) -> list[_Item]:
     names, items = zip(*several(data, labels, "data"))
-    return list(zip(names, responses_of(items, *grid)))
+    systems = [
+        None if isinstance(x, FrequencyResponse) else require_system(x, "data") for x in items
+    ]
+    return list(zip(names, responses_of(items, *grid), systems))
 
 
 def plot_bode(
@@ -248,7 +296,9 @@ def bode_plot(
     items = _evaluated(data, label, omega, limits, omega_num, TURN if Hz else 1.0)
     margins = []
     if display_margins:
-        if layout not in ("auto", "lines") or any(r._values.shape[:2] != (1, 1) for _, r in items):
+        if layout not in ("auto", "lines") or any(
+            r._values.shape[:2] != (1, 1) for _, r, _ in items
+        ):
             raise ShapeError(
                 "display_margins needs systems of one input and one output, drawn as lines. Pick "
                 "a channel with sys[i, j], or call margin for several loops"
@@ -276,7 +326,7 @@ def plot_singular_values(
     """
     items = _evaluated(data, labels, omega)
     axis, artists = panels(ax, 1, 1, (6, 3.6))[0], []
-    for number, (label, response) in enumerate(items):
+    for number, (label, response, _) in enumerate(items):
         values = response.singular_values.sortby("omega")
         grid, rows, colour = values["omega"].values, _decibels(values.values), f"C{number}"
         for rank, row in enumerate(rows if len(rows) <= MAX_CURVES else rows[:1]):
@@ -289,7 +339,7 @@ def plot_singular_values(
             )
     axis.set(xlabel=_FREQUENCY, ylabel="singular values (dB)")
     axis.grid(alpha=0.3)
-    scale_frequencies([axis], [response for _, response in items], 1.0)
+    scale_frequencies([axis], [response for _, response, _ in items], 1.0)
     _frame(axis)
     legend(axis)
     if len(items) == 1 and items[0][1].name:

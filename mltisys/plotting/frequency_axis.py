@@ -40,9 +40,22 @@ def _extended(sys: MLTISystem, known: FrequencyResponse, grid: Array) -> Frequen
     return replace(known, omega=known.omega[kept], _values=known._values[:, :, kept])
 
 
+def _at_default_frequencies(sys: MLTISystem) -> FrequencyResponse:
+    """The response, without a tail that falls so far that it would squeeze the rest."""
+    response = frequency_response(sys)
+    gains = np.nan_to_num(np.abs(response._values), posinf=0).reshape(-1, len(response.omega))
+    peaks, sizes = gains.max(axis=1, keepdims=True), np.abs(response.omega)
+    if sys.dt or not peaks.any() or (gains[:, sizes == sizes.max()] > 1e-20 * peaks).any():
+        return response
+    # However high the peak, a loop keeps its crossover.
+    last = sizes[(gains > np.minimum(1e-10 * peaks, 1e-3)).any(axis=0)].max()
+    kept = sizes <= sizes[sizes > last].min(initial=np.inf)
+    return replace(response, omega=response.omega[kept], _values=response._values[:, :, kept])
+
+
 def _on_one_grid(items: Sequence[Any]) -> list[FrequencyResponse]:
     """Each system at the default frequencies of all; a discrete one up to its Nyquist frequency."""
-    found = [x if isinstance(x, FrequencyResponse) else frequency_response(x) for x in items]
+    found = [x if isinstance(x, FrequencyResponse) else _at_default_frequencies(x) for x in items]
     large = [isinstance(x, MLTISystem) and is_large(x.A) for x in items]
     grids = [
         # A frequency costs a large system a solve, so the others keep only their landmarks.

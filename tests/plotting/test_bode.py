@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import mltisys as mlti
-from mltisys.plotting.phase import continuous_phase
+from mltisys.plotting.phase import continuous_phase, hidden_turns
 from tests.helpers import assert_close
 
 s = control.tf("s")
@@ -132,3 +132,47 @@ def test_margins_are_marked_where_they_are_measured():
     assert phase.get_label().endswith("at 159 Hz") and phase.axes.get_xlim()[1] < 11
     with pytest.raises(mlti.ShapeError, match="one input"):
         mlti.bode_plot(mlti.append(LAG, LAG), **options)
+
+
+def transport(n, speed=1.0):
+    """``(1 + s / (n speed))^-n``, which is nearly a delay."""
+    return mlti.ss(
+        n * speed * (np.eye(n, k=-1) - np.eye(n)), n * speed * np.eye(n, 1), np.eye(n)[-1:]
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("Hz", [False, True])
+@pytest.mark.parametrize("count", [12, 25])
+def test_the_phase_of_a_delay_is_followed_between_samples(count, Hz):
+    omega, both = np.geomspace(0.01, 300, count), mlti.append(transport(40), transport(30, 3))
+    first, last = (
+        dict.fromkeys(mlti.frequency_response(both, [1]).complex.dims[:2], k) for k in (0, 1)
+    )
+    for select, n, speed in (first, 40, 1), (last, 30, 3):
+        _, phase = mlti.bode_plot(both, omega, deg=False, Hz=Hz, select=select)
+        assert_close(phase.get_ydata(), -n * np.arctan(omega / (n * speed)))
+
+
+def test_a_delay_is_followed_to_negative_frequencies():
+    omega = np.geomspace(0.01, 100, 15)
+    omega = np.concatenate([-omega[::-1], omega])
+    _, phase = mlti.bode_plot(transport(40), omega, deg=False)
+    assert_close(phase.get_ydata(), -40 * np.arctan(omega / 40))
+
+
+def test_a_phase_that_cannot_be_followed_is_announced():
+    omega = np.geomspace(0.01, 100, 40)
+    with pytest.warns(mlti.MLTIWarning, match="off by whole turns"):
+        mlti.frequency_response(transport(40), omega).plot()
+    delay = np.exp(-1j * omega)[None]
+    assert hidden_turns(omega, delay, lambda w: np.exp([-1j * w]), 2000)[1] is None
+    assert 2 < hidden_turns(omega, delay, lambda w: np.exp([-1j * w]), 8)[1] < 100
+
+
+def test_a_vanishing_tail_is_left_out_of_the_default_grid():
+    steep = transport(30) * mlti.tf(1e8, [1, 1e8])
+    magnitude, _ = mlti.plot_bode(steep)
+    assert -240 < magnitude.get_ydata()[-1] <= -200 < magnitude.get_ydata()[-2]
+    assert mlti.plot_bode(1e15 * steep)[0].get_ydata()[-1] <= -60
+    assert mlti.plot_bode(LAG * mlti.tf(1e8, [1, 1e8]))[0].get_xdata()[-1] > 1e8

@@ -131,3 +131,14 @@ def test_unsorted_coordinates_are_selected_and_drawn_in_order(dtype):
     for bad in (0.6, np.nan, "a", [[0.1]]):
         with pytest.raises(ValueError, match="among"):
             run.plot(select={"x": bad})
+
+
+def test_positions_and_velocities_do_not_share_a_scale():
+    rates = np.array([10.0, 20, 30])
+    springs = mlti.second_order(1, 0, np.diag(rates**2), np.ones((3, 1)), 1)
+    response = mlti.impulse_response(springs, T)
+    (line,) = response.plot_states([2])
+    assert_close(line.get_ydata(), np.sin(2 * rates) / rates)
+    assert "motion=position" in line.axes.get_ylabel()
+    (line,) = response.plot_states([2], select={"motion": "velocity"})
+    assert_close(line.get_ydata(), np.cos(2 * rates))

@@ -10,6 +10,7 @@ from mltisys._checks import EPS, Array, Shape, as_count
 from mltisys._options import fits, require_fit
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
+from mltisys.projection.cascade import cascade_parts
 from mltisys.projection.observability import hidden_modes
 from mltisys.projection.poles import unstable_poles, worst_mode
 from mltisys.projection.routes import is_large
@@ -58,8 +59,9 @@ def _eigentensor(vector: Array | SeparableField, shape: Shape) -> Array | Separa
 def _instability(A: PairedTensor, values: Array, region: Region) -> str:
     """Name the poles that are not stable; doubtful `values` have been moved onto the boundary."""
     certain = region.excess(values) > (2 * EPS if region.discrete else 0)
-    if not is_large(A) and not certain.all():
-        certain |= np.isin(values, eigenvalues(A._unfolded()))
+    for part in (is_large(A) and cascade_parts(A)) or [A]:
+        if not is_large(part) and not certain.all():
+            certain |= np.isin(values, eigenvalues(part._unfolded()))
     if certain.any():
         return f"the poles at {listing(values[certain])} lie on or beyond {region.boundary}"
     return (

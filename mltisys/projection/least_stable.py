@@ -6,12 +6,13 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError, TooLargeError, warn
 from mltisys.kernels.balancing import symmetrizing_exponents
+from mltisys.projection.cascade import cascade_parts
 from mltisys.projection.decoupling import unstable_blocks
 from mltisys.projection.mode_search import Search
-from mltisys.projection.routes import has_dense_fallback
+from mltisys.projection.routes import has_dense_fallback, is_large
 from mltisys.projection.scaling import Scaled, scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region, worst_first
-from mltisys.spectra.stability import DOUBT
+from mltisys.spectra.stability import DOUBT, eigenvalues, not_stable
 from mltisys.spectra.subspaces import (
     Subspace,
     beyond_rounding,
@@ -78,6 +79,37 @@ def margin_of(values: Array, region: Region) -> float:
     return float(levels[levels > 20 * EPS * np.abs(values).max(initial=0)].min(initial=np.inf))
 
 
+def stability_by_parts(A: PairedTensor, region: Region) -> tuple[Array, float] | None:
+    """The poles of a cascade that are not stable, and the others' distance from the boundary."""
+    if not (parts := cascade_parts(A)):
+        return None
+    found, margins = [], []
+    for part in parts:
+        if is_large(part):
+            _, small, error, margin = unstable_subspace(for_eigenvalues(part, region))
+            found.append(not_stable(small, region, error))
+        else:
+            found.append(not_stable(matrix := part._unfolded(), region))
+            margin = margin_of(worst_first(eigenvalues(matrix), region)[len(found[-1]) :], region)
+        margins.append(margin)
+    return worst_first(np.concatenate(found), region), min(margins)
+
+
+def _at_known_poles(system: Scaled) -> Subspace | None:
+    """The modes of a cascade, whose parts tell where to look: convection would mislead a search."""
+    if (known := stability_by_parts(system.A, system.region)) is None:
+        return None
+    (values, margin), search = known, Search(system)
+    for value in values:
+        if search.basis.shape[1] < len(values):
+            start = search.deflate(search.random.standard_normal((system.A._size[0], 1)))
+            if search.converge(complex(value), start, is_exact=True) is None:
+                return None
+    found = subspace_of(system.A, search.basis)
+    complete = len(not_stable(found.small, system.region, found.error)) == len(values)
+    return found._replace(margin=min(margin, system.rates.slow)) if complete else None
+
+
 def unstable_subspace(system: Scaled) -> Subspace:
     """An invariant subspace that holds every mode that is not stable, and few others."""
     A, region, n = system.A, system.region, system.A._size[0]
@@ -102,6 +134,8 @@ def unstable_subspace(system: Scaled) -> Subspace:
         found = unstable_subspace(continuous)
         edges = source[1](-np.array([found.margin, continuous.rates.fast]).clip(-1e300))
         return subspace_of(A, found.basis)._replace(margin=float(1 - np.abs(edges).max()))
+    if (in_parts := _at_known_poles(system)) is not None:
+        return in_parts
     # One factorization can spare the many of a search.
     margin = system.rates.slow / 2
     if not region.discrete and margin > 1e-11 * system.rates.fast and A._decays_at(margin):

@@ -183,13 +183,15 @@ class Search:
     def span(self, columns: Array, rank: int) -> Array:
         return columns if self.A._is_complex else real_span(columns, rank)
 
-    def converge(self, value: complex, vector: Array) -> complex | None:
+    def converge(self, value: complex, vector: Array, is_exact: bool = False) -> complex | None:
         """Set aside the mode near this guess, with any that rounding cannot tell from it.
 
         The shift keeps its distance at first: next to a defective eigenvalue, solves lose every
         digit. Among crowded eigenvalues it has to come closer.
         """
+        given = value
         for distance in (3e-2, 3e-3, 1e-4, 1e-5):
+            value = given if is_exact else value
             shift = value + distance * self.pace(value) * (
                 value / abs(value) if self.region.discrete and value else 1
             )

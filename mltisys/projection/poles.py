@@ -4,12 +4,14 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys._options import fits
+from mltisys.projection.cascade import cascade_parts
 from mltisys.projection.decoupling import block_verdicts
 from mltisys.projection.least_stable import (
     for_eigenvalues,
     leading_eigenvalues,
     least_stable,
     margin_of,
+    stability_by_parts,
     unstable_subspace,
 )
 from mltisys.projection.modewise.modes import leading_by_axes, stability_by_axes
@@ -49,6 +51,10 @@ def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array
         return values
     if (values := A._eigvals()) is None and (found := resonant_poles(A, region)) is not None:
         values = found[0]
+    if values is None and is_large(A) and (parts := cascade_parts(A)):
+        values = np.concatenate([poles_of(part, region, count) for part in parts])
+        if count is None and len(values) < A._size[0]:
+            return least_stable(values, region, wanted)
     if values is None:
         if is_large(A) and few:
             return by_size(
@@ -90,6 +96,8 @@ def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
         near = region.excess(known) >= -1e-7 * np.abs(known).max()
         if found.size or not near.any() or A._scalar() is not None:
             return found, margin_of(known, region)
+    if (found_in_parts := stability_by_parts(A, region)) is not None:
+        return found_in_parts
     if (loop := resonant_poles(A, region)) is not None:
         return not_stable_among(*loop, region)
     _, small, error, margin = unstable_subspace(for_eigenvalues(A, region))

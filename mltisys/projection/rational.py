@@ -81,6 +81,7 @@ class Space:
         self._smooth = system.A._shifted_solver(0.0) if weighted else None
         self.A, self.sketches = np.zeros((0, 0), dtype), np.zeros((2, buckets, 0), dtype)
         self.history: list[float] = []
+        self._oscillates = False
         #: The tolerance that rounding kept out of reach, and the residual that it left.
         self._floor = math.inf, 0.0
         spectrum = system.A._eigvals() if spectrum is None else spectrum
@@ -183,7 +184,11 @@ class Space:
         _, values, turn = np.linalg.svd(residuals[best], full_matrices=False)
         coordinates = states[best] @ turn[values >= 0.05 * values[0]].conj().T
         point = complex(points[best])
-        point = point if point.real or self._smooth is None else complex(abs(point))
+        # Real shifts are cheaper, but leave alone the waves that a flow carries a long way.
+        recent = self.history[-4:]
+        self._oscillates |= len(self.history) > 12 and sizes[best] > 0.6 * max(recent)
+        if not (point.real or self._smooth is None or self._oscillates):
+            point = complex(abs(point))
         if not point.imag and np.isrealobj(H) and np.isrealobj(self.basis.rows):
             coordinates = real_span(coordinates, coordinates.shape[1])
         return float(sizes[best] * (sizes[best] > noise[best])), point, coordinates

@@ -178,6 +178,9 @@ class _Integrator:
         noise = np.where(inflow > 0, np.clip(inflow, 1e-12 * largest, largest), largest)
         return np.maximum(1e-2 * self.rtol * self.sizes, 1e-14 * noise)
 
+    def _has_outgrown_floors(self) -> bool:
+        return bool(np.any(1e-2 * self.rtol * self.sizes > 100 * self.floors[: len(self.sizes)]))
+
     def _solver(self, stretch: _Stretch, origin: float, has_law: bool) -> Any:
         """A solver for the rest of the stretch, from the time `origin` within it."""
         span, matrix = stretch.marks[-1] - origin, self.matrix
@@ -211,7 +214,7 @@ class _Integrator:
                 self.slopes = slopes = np.array([change(s) for s in np.diag(steps)]).T / steps
             return span * (matrix + slopes)
 
-        floors = np.tile(self._floors(span), 1 + self.is_complex)
+        self.floors = floors = np.tile(self._floors(span), 1 + self.is_complex)
         options: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol or floors}
         if matrix is not None:
             varies = self.method == "LSODA" or (has_law and not sparse.issparse(matrix))
@@ -232,10 +235,11 @@ class _Integrator:
         marks, origin, done, stalls = stretch.marks, 0.0, 0, 0
         while done < len(marks):
             span = marks[-1] - origin
-            solver = self._solver(stretch, origin, has_law)
+            solver, steps = self._solver(stretch, origin, has_law), 0
             while done < len(marks):
                 before, message = solver.t, solver.step()
-                self.values = solver.y
+                self.values, steps = solver.y, steps + 1
+                self.sizes = np.maximum(self.sizes, np.abs(self.unpacked(self.values)))
                 # At a jump in a law the steps may have to be finer than the clock.
                 if message or (solver.t < 1 and solver.t - before <= 100 * EPS * before):
                     break
@@ -245,6 +249,9 @@ class _Integrator:
                         between = between or solver.dense_output()
                     yield self.unpacked(between(clock) if between else solver.y)
                     done, self.evaluations, stalls = done + 1, 0, 0
+                # A state that has swung and come to rest would be followed into rounding noise.
+                if not (steps % 200 or self.atol) and self._has_outgrown_floors():
+                    break
                 if solver.njev > self.patience + 2 * done:
                     self.method, self.patience = "Radau", np.inf
                     break

@@ -266,6 +266,10 @@ class PairedTensor(ArrayHabits):
         """The operands of a tensor Kronecker product."""
         return None
 
+    def _diagonal_blocks(self) -> tuple[PairedTensor, ...] | None:
+        """The square blocks of a block diagonal tensor."""
+        return None
+
     def _eigvals(self) -> Array | None:
         """All U-eigenvalues, without the unfolding."""
         factors = self._factorwise()

@@ -139,6 +139,15 @@ class Factorwise:
             budget -= min(share, needs[mode])
         return [modes[mode] for mode in range(len(needs))]
 
+    @cached_property
+    def _is_rough(self) -> bool:
+        """Whether the bases have cost a factor digits, as they do under strong convection."""
+        return any(
+            np.linalg.norm(mode.basis @ mode.T @ mode.inverse - factor)
+            > 1e-12 * np.linalg.norm(factor)
+            for mode, factor in zip(self._reduced, self.factors)
+        )
+
     def solver(self, shift: complex) -> Solver:
         """Solve ``(tensor - shift I) X = columns``."""
         values = self.eigenvalues()
@@ -166,7 +175,8 @@ class Factorwise:
             return solution + solve(columns - self.apply(solution) + shift * solution)
 
         # The Schur form of a graded factor, as of a stretched grid, blurs its slow modes.
-        return refined if 1e-9 * gap < noise < 1e-3 * gap else solve
+        blurred = 1e-9 * gap < noise < 1e-3 * gap
+        return refined if blurred or (self._is_rough and noise < 1e-9 * gap) else solve
 
     def apply(self, columns: Array) -> Array:
         """The tensor times `columns`."""

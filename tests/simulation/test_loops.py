@@ -1,5 +1,7 @@
 """Loops with controllers, set points, loads and limits, against plain step-by-step computations."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,6 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import mltisys as mlti
+from mltisys.simulation.loops.stepping import _Signals
 from tests.helpers import always_by_axes, assert_close, flat, matrices
 from tests.models import block, line, spot
 
@@ -279,3 +282,16 @@ def test_a_disturbance_may_name_a_part(load):
     plant = mlti.series(mlti.ss(-5, 1, 1, name="valve"), mlti.ss(-1, 1, 1, name="room"))
     run = mlti.simulate(plant, [0, 1], controller=0, disturbance=load)
     assert run.final_state.values == pytest.approx([0, 3 * (1 - np.exp(-1))])
+
+
+def test_a_state_that_has_swung_is_not_followed_into_its_rounding_errors():
+    # A stage in metres, with a resonance at 850 Hz, whose velocities come to rest.
+    w, calls = 2 * np.pi * 850, []
+    stage = (mlti.tf(3, [1, 0, 0]) - mlti.tf(0.8, [1, 0.02 * w, w**2])) * mlti.tf(2e4, [1, 2e4])
+    controller = mlti.lqg(stage, 1e12 * stage.C.H @ stage.C, 1, 1, 1e-14, QI=1e16)
+    times = np.linspace(0, 0.3, 31)
+    linear = mlti.simulate(stage, times, controller=controller, reference=1e-6)
+    with mock.patch.object(_Signals, "limited", lambda self, wanted: calls.append(None) or wanted):
+        run = mlti.simulate(stage, times, controller=controller, reference=1e-6, limits=(-10, 10))
+    assert run.y == pytest.approx(linear.y, abs=1e-12)
+    assert len(calls) < 40_000

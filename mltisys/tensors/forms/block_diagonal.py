@@ -65,6 +65,9 @@ class BlockDiagonal(PairedTensor):
     def _has_square_blocks(self) -> bool:
         return all(block._size[0] == block._size[1] for block in self._blocks)
 
+    def _diagonal_blocks(self) -> tuple[PairedTensor, ...] | None:
+        return self._blocks if self._has_square_blocks else None
+
     def _eigvals(self) -> Array | None:
         if not self._has_square_blocks:
             return None

@@ -159,7 +159,7 @@ def integral_action(c):
 @call(large=SAMPLED, clocks=SAMPLED, dual=False)
 def filter_gain(c):
     M = mlti.dlqe(c.sys, c.u**2, 1e-3 * c.y**2).M.unfold()
-    return {"M": M / c.x[:, None] * c.y}
+    return c.by_part("M", M / c.x[:, None] * c.y)
 
 
 @call(large=NEITHER)

@@ -251,8 +251,8 @@ class Space:
         """Give up once the space is full, or at this pace would be long before it is done."""
         room, count = len(self.basis.rows), self.basis.count
         hopeless = count == room or len(self.history) > (maxiter or math.inf)
-        # Resonances fall one by one, so a residual can rest for long; small spaces cost little.
-        patient = 2 * count < room and count * len(self.V) < 2**20
+        # The last resonances fall one by one, so a small residual can rest for long.
+        patient = min(history) < 1e-4 and 2 * count < room and count * len(self.V) < 2**20
         if len(history) > 30 and room < len(self.V) and not patient:
             pace = math.log(min(history[:-20]) / min(history)) / 20
             steps = (room - count) * len(self.history) / count

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mltisys._checks import Array, as_positive
+from mltisys._options import require_fit
 from mltisys.analysis.norms import hinfnorm, norm
 from mltisys.design.synthesis.assumptions import (
     require_full_rank,
@@ -97,6 +98,7 @@ def _synthesized(
     measure: Callable[[MLTISystem], float],
     bound: float | None = None,
 ) -> Design:
+    require_fit(P.D._size, P.dtype, "the feedthrough", "Fewer inputs and outputs would fit.")
     y, u = (
         _end(nmeas, "nmeas", P._data.outputs, "output"),
         _end(ncon, "ncon", P._data.inputs, "input"),

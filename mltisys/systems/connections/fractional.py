@@ -155,6 +155,8 @@ def augw(
     (2, (2,), (3,))
     """
     dt, g = common_timebase([g, w1, w2, w3]), require_system(g, "g")
+    size, remedy = (g.noutputs + g.ninputs,) * 2, "Fewer inputs and outputs would fit."
+    require_fit(size, float, "the weighted plant's feedthrough", remedy)
     (u, y), (p, m), plant = g._data[-2:], g.D._size, _flat(g)
     C, D = plant.C, side_by_side([zeros((p,), (p,)), plant.D])
     error = -C, side_by_side([eye(p), -plant.D])

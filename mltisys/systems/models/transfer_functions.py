@@ -36,6 +36,8 @@ def _depth(value: Any) -> int:
 
 def as_polynomials(value: Any, name: str) -> Polynomials:
     """Read one list of coefficients, a column of them, or rows of them."""
+    if isinstance(value, np.ndarray):
+        require_fit(value.shape, float, name)
     if (depth := _depth(value)) > 3:
         raise ShapeError(f"{name} must be coefficients, or such for each output and each input")
     if depth < 3:

@@ -4,6 +4,8 @@ NumPy and SciPy each bring a BLAS with its own threads, and a loop that alternat
 two runs at half speed. The dense solvers need SciPy's LAPACK, so they multiply there too.
 """
 
+from itertools import pairwise
+
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
@@ -42,14 +44,16 @@ def hermitian_part(matrix: Array) -> Array:
 
 
 def hermitian_mm(a: Array, b: Array) -> Array:
-    """``a @ b`` where that is known to be Hermitian, so a quarter of it need not be computed."""
-    k = len(a) // 2
-    if k < 100:
+    """``a @ b`` where that is known to be Hermitian, so nearly half of it need not be computed."""
+    if (n := len(a)) < 200:
         return hermitian_part(mm(a, b))
-    result = np.empty((len(a), len(a)), np.result_type(a, b), order="F")
-    result[:, :k], corner = mm(a, b[:, :k]), mm(a[k:], b[:, k:])
-    result[:k, :k], result[k:, k:] = hermitian_part(result[:k, :k]), hermitian_part(corner)
-    result[:k, k:] = adj(result[k:, :k])
+    result = np.empty((n, n), np.result_type(a, b), order="F")
+    # Rows of `a` and columns of `b` are taken without copies where they lie together.
+    a, b = np.ascontiguousarray(a), np.asfortranarray(b)
+    for start, stop in pairwise(np.linspace(0, n, min(n // 100, 5) + 1).astype(int)):
+        panel, width = mm(a[start:], b[:, start:stop]), stop - start
+        result[start:stop, start:stop] = hermitian_part(panel[:width])
+        result[stop:, start:stop], result[start:stop, stop:] = panel[width:], adj(panel[width:])
     return result
 
 

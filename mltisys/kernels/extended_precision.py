@@ -34,7 +34,10 @@ class Wide:
     def __add__(self, other: Wide) -> Wide:
         total = self.high + other.high
         taken = total - self.high
-        error = (self.high - (total - taken)) + (other.high - taken)
+        error = taken - total
+        error += self.high
+        taken -= other.high
+        error -= taken
         for low in (self.low, other.low):
             if low is not None:
                 error += low
@@ -54,7 +57,8 @@ def _cut(matrix: Array, axis: int, bits: int) -> tuple[Array, Array]:
     pivot = np.ldexp(0.75, np.frexp(peak)[1] + 54 - bits)
     if np.iscomplexobj(matrix):
         pivot = pivot * (1 + 1j)
-    head = (matrix + pivot) - pivot
+    head = matrix + pivot
+    head -= pivot
     return head, matrix - head
 
 
@@ -62,9 +66,11 @@ def _exact(a: Array, b: Array, depth: int) -> Wide:
     bits = (52 - math.ceil(math.log2(max(a.shape[1], 1)))) // 2
     (head_a, rest_a), (head_b, rest_b) = _cut(a, 1, bits), _cut(b, 0, bits)
     if depth == 1:
-        rest = Wide(mm(head_a, rest_b) + mm(rest_a, b))
-    else:
-        rest = _exact(head_a, rest_b, depth - 1) + _exact(rest_a, b, depth - 1)
+        # The rounding of the small part is no larger for being left unnormalized.
+        low = mm(head_a, rest_b)
+        low += mm(rest_a, b)
+        return Wide(mm(head_a, head_b), low)
+    rest = _exact(head_a, rest_b, depth - 1) + _exact(rest_a, b, depth - 1)
     return Wide(mm(head_a, head_b)) + rest
 
 

@@ -32,7 +32,7 @@ def graded_size(correction: Array, X: Array) -> float:
     sizes = np.sqrt(np.abs(np.diagonal(X)))
     if not sizes.all():
         return np.inf if correction.any() else 0.0
-    weights = sizes[:, None] * sizes
+    weights = (sizes[:, None] * sizes).T
     return fro(correction / weights) / fro(X / weights)
 
 

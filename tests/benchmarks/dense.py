@@ -6,11 +6,11 @@ from scipy import linalg
 
 import mltisys as mlti
 from tests import models
-from tests.benchmarks.harness import error, isolated, seconds, table, timed, versus
+from tests.benchmarks.harness import error, in_turns, isolated, seconds, table, timed, versus
 
 
 def compare(name, n, ours, slycot, scipy, targets):
-    (time, X), (by_slycot, Y), (by_scipy, _) = map(timed, (ours, slycot, scipy))
+    (time, X), (by_slycot, Y), (by_scipy, _) = in_turns(ours, slycot, scipy)
     ratios = versus(time, by_slycot, targets[0]), versus(time, by_scipy, targets[1])
     return f"`{name}`", n, seconds(time), *ratios, f"{error(X.unfold(), Y):.0e}"
 
@@ -72,7 +72,7 @@ def frequency_rows(n=400):
             lambda: control.linfnorm(light_flat)[0],
         ),
     ):
-        (time, value), (peer, expected) = timed(ours), timed(theirs)
+        (time, value), (peer, expected) = in_turns(ours, theirs)
         yield (
             name,
             seconds(time),

@@ -21,6 +21,17 @@ def timed(function, budget=3.0):
     return min(times), result
 
 
+def in_turns(*functions, rounds=5, budget=4.0):
+    """As `timed` for each function, in alternating rounds: a shared machine's speed drifts."""
+    best, results, spent = [np.inf] * len(functions), {}, [0.0] * len(functions)
+    for _ in range(rounds):
+        for k, function in enumerate(functions):
+            if spent[k] < 2 * budget:
+                taken, results[k] = timed(function, budget / rounds)
+                best[k], spent[k] = min(best[k], taken), spent[k] + taken
+    return [(taken, results[k]) for k, taken in enumerate(best)]
+
+
 def once(function):
     """The time of a single run, and its result."""
     return timed(function, 1e-9)

@@ -4,6 +4,7 @@ import matplotlib
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
+from matplotlib import pyplot
 
 from mltisys import _options
 
@@ -41,6 +42,4 @@ def structured(monkeypatch):
 @pytest.fixture(autouse=True)
 def close_figures():
     yield
-    from matplotlib import pyplot
-
     pyplot.close("all")

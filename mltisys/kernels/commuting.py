@@ -59,7 +59,8 @@ def _eigenvectors(key: _Keyed) -> Array:
         probe = np.cos(np.arange(len(vectors)))
         # The tridiagonal solver of older SciPy trades orthogonality for speed.
         if np.abs(vectors.T @ (vectors @ probe) - probe).max() <= _TOLERANCE:
-            return read_only(vectors)
+            # Sparse products read their dense operand by rows, and would copy it each time.
+            return read_only(np.ascontiguousarray(vectors))
     return read_only(np.linalg.eigh(full(key.matrix))[1])
 
 
@@ -111,7 +112,8 @@ def diagonal_in(basis: Array, matrix: Any) -> tuple[Array, Array] | None:
     image, size = matrix @ basis, _norm(matrix)
     values = np.einsum("ij,ij->j", basis.conj(), image)
     image -= basis * values
-    if np.linalg.norm(image, axis=0).max() > _TOLERANCE * size:
+    image /= size
+    if np.einsum("ij,ij->j", image.conj(), image).real.max() > _TOLERANCE**2:
         return None
     if not abs(matrix - matrix.conj().T).max():
         values = values.real

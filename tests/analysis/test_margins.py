@@ -161,9 +161,8 @@ def test_the_disk_margin_of_one_loop_is_one_over_a_peak_gain(is_complex, dt, see
 
 @pytest.mark.parametrize(("count", "skew"), [(1, 0), (1, 1), (1, -0.5), (2, 0), (3, 1), (5, 0)])
 @both_clocks
-@pytest.mark.skipif(not hasattr(control, "disk_margins"), reason="needs python-control 0.10.2")
 def test_disk_margins_on_a_grid_agree_with_python_control(count, skew, dt, rng):
-    control = pytest.importorskip("control")
+    control = pytest.importorskip("control", minversion="0.10.2")
     if count > 1:
         pytest.importorskip("slycot")
     L = mlti.feedback(system(rng, ((6,), (count,), (count,)), dt), sign=1).to_control()

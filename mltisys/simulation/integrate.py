@@ -239,7 +239,7 @@ class _Integrator:
             while done < len(marks):
                 before, message = solver.t, solver.step()
                 self.values, steps = solver.y, steps + 1
-                self.sizes = np.maximum(self.sizes, np.abs(self.unpacked(self.values)))
+                self.sizes = np.maximum(self.sizes, np.abs(self.unpacked(self.values)) / 30)
                 # At a jump in a law the steps may have to be finer than the clock.
                 if message or (solver.t < 1 and solver.t - before <= 100 * EPS * before):
                     break

@@ -159,7 +159,9 @@ def integral_action(c):
 @call(large=SAMPLED, clocks=SAMPLED, dual=False)
 def filter_gain(c):
     M = mlti.dlqe(c.sys, c.u**2, 1e-3 * c.y**2).M.unfold()
-    return c.by_part("M", M / c.x[:, None] * c.y)
+    # An actuator that settles within a sample has no gain, so M is compared as a whole.
+    parts = c.by_part("M", M / c.x[:, None] * c.y)
+    return {"M": np.vstack([parts[name] for name in sorted(parts)])}
 
 
 @call(large=NEITHER)

@@ -7,6 +7,7 @@ from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys.errors import warn
+from mltisys.kernels.batches import adjoints
 from mltisys.kernels.columns import fro
 from mltisys.projection.routes import REDUCE_FIRST, dense_work
 from mltisys.spectra.hidden_modes import unobserved_modes, values_of
@@ -14,10 +15,6 @@ from mltisys.spectra.stability import eigenvalues
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import SystemLike
 from mltisys.systems.unit_free import unfoldings, unit_free
-
-
-def _adjoints(stack: Array) -> Array:
-    return stack.conj().swapaxes(-1, -2)
 
 
 def _rank(sizes: Array) -> int:
@@ -36,7 +33,7 @@ def _turn_to_front(M: Array, n: int, directions: Array) -> None:
         v = directions[:, k:, k : k + 1]
         v = v / np.linalg.norm(v, axis=1, keepdims=True)
         v[:, :1] += np.exp(1j * np.angle(v[:, :1])) if np.iscomplexobj(v) else np.sign(v[:, :1])
-        w = 2 * _adjoints(v) / np.sum(np.abs(v) ** 2, axis=1, keepdims=True)
+        w = 2 * adjoints(v) / np.sum(np.abs(v) ** 2, axis=1, keepdims=True)
         for rows in (directions[:, k:], M[:, k:n]):
             rows -= v * (w @ rows)
         M[:, :, k:n] -= (M[:, :, k:n] @ v) * w
@@ -54,10 +51,10 @@ def _with_full_row_rank(matrix: Array, n: int) -> tuple[Array, int]:
         turn, sizes, _ = np.linalg.svd(M[:, n:, n:])
         if (kept := n + _rank(sizes)) == M.shape[1]:
             return M[0], n
-        M[:, n:] = _adjoints(turn) @ M[:, n:]
+        M[:, n:] = adjoints(turn) @ M[:, n:]
         turn, sizes, _ = np.linalg.svd(M[:, kept:, :n], full_matrices=False)
         # Formed thus, and not as singular vectors, small entries keep their digits.
-        directions = _adjoints(M[:, kept:, :n]) @ turn
+        directions = adjoints(M[:, kept:, :n]) @ turn
         M, pinned = M[:, :kept], _rank(sizes)
         if not pinned:
             return M[0], n

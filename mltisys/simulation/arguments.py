@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mltisys._checks import Array, as_scalar, is_scalar
+from mltisys._checks import Array, as_scalar, is_scalar, one_of
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.by_axes import reducible
 from mltisys.systems.lazy import unread_field
@@ -29,12 +29,10 @@ LawLike: TypeAlias = Callable[[float, Array], FieldLike]
 
 
 def either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
-    """An argument, which may have come under python-control's short name."""
+    """As `one_of`, for an argument whose default is 0."""
     if alias is None:
         return value
-    if not (value is None or (name != "timepts" and is_scalar(value) and value == 0)):
-        raise TypeError(f"{name} and {alias_name} are the same argument; give one of them")
-    return alias
+    return one_of(**{name: None if is_scalar(value) and value == 0 else value, alias_name: alias})
 
 
 def read_field(value: Any, name: str, sys: MLTISystem) -> PairedTensor:

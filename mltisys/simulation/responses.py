@@ -151,7 +151,7 @@ def forced_response(
     _check_start(sys, initial_state, X0)
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states)
     layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
-    timepts, inputs = either(timepts, "timepts", T, "T"), either(inputs, "inputs", U, "U")
+    timepts, inputs = one_of(timepts=timepts, T=T), either(inputs, "inputs", U, "U")
     if layout.transpose and not (callable(inputs) or is_labelled(inputs) or is_scalar(inputs)):
         inputs = np.moveaxis(as_array(inputs, "inputs"), 0, -1)
     timepts = _times_of(inputs, sys) if timepts is None else timepts
@@ -216,7 +216,7 @@ def initial_response(
     layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
     initial = read_initial(sys, initial_state, X0)
-    experiment = partial(free_motion, either(timepts, "timepts", T, "T"), count)
+    experiment = partial(free_motion, one_of(timepts=timepts, T=T), count)
     return as_response(
         sys, *at_least_cost(sys, initial, how, experiment, False), layout, per_input=False
     )
@@ -296,7 +296,7 @@ def step_response(
     how = Settings(method, rtol, atol, keep_states)
     layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
-    timepts, initial = either(timepts, "timepts", T, "T"), read_initial(sys, initial_state, X0)
+    timepts, initial = one_of(timepts=timepts, T=T), read_initial(sys, initial_state, X0)
     experiment = partial(_steps, timepts, count)
     return as_response(
         sys, *at_least_cost(sys, initial, how, experiment, True), layout, per_input=True
@@ -351,7 +351,7 @@ def impulse_response(
     how = Settings(method, rtol, atol, keep_states)
     layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
-    timepts = either(timepts, "timepts", T, "T")
+    timepts = one_of(timepts=timepts, T=T)
 
     def experiment(sys: MLTISystem, _: Array, how: Settings, __: object) -> tuple[Array, Record]:
         return _on_times(sys, timepts, count, partial(_impulses, sys, how), None, driven=True)

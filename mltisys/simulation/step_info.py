@@ -9,7 +9,15 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, as_array, as_count, as_positive, as_real_vector, is_scalar
+from mltisys._checks import (
+    Array,
+    as_array,
+    as_count,
+    as_positive,
+    as_real_vector,
+    is_scalar,
+    one_of,
+)
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
 from mltisys.kernels.interpolation import Curve
@@ -183,12 +191,6 @@ def _read_final(value: Any, channels: xr.DataArray) -> Array:
     return np.broadcast_to(final.ravel("F"), channels.size)
 
 
-def _either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
-    if value is not None and alias is not None:
-        raise TypeError(f"{name} and {alias_name} are the same argument; give one of them")
-    return alias if value is None else value
-
-
 def step_info(
     sysdata: SystemLike | TimeResponse | ArrayLike,
     timepts: ArrayLike | None = None,
@@ -246,9 +248,9 @@ def step_info(
     >>> mlti.step_info(rooms).SettlingTime.sel(room="attic").values.round(4)
     array([1.956])
     """
-    timepts = _either(timepts, "timepts", T, "T")
-    final = _either(final_output, "final_output", yfinal, "yfinal")
-    if (number := _either(timepts_num, "timepts_num", T_num, "T_num")) is not None:
+    timepts = one_of(timepts=timepts, T=T)
+    final = one_of(final_output=final_output, yfinal=yfinal)
+    if (number := one_of(timepts_num=timepts_num, T_num=T_num)) is not None:
         as_count(number, "timepts_num", 1)
     threshold = as_positive(SettlingTimeThreshold, "SettlingTimeThreshold")
     if threshold >= 1:

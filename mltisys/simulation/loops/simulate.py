@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, is_scalar
+from mltisys._checks import Array, is_scalar, one_of
 from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import warn
@@ -185,7 +185,7 @@ def simulate(
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states)
     layout = Layout(squeeze)
     timepts, value = (
-        either(timepts, "timepts", T, "T"),
+        one_of(timepts=timepts, T=T),
         either(initial_state, "initial_state", X0, "X0"),
     )
     bounds = read_limits(limits, sys._data.inputs)

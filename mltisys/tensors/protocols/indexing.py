@@ -8,6 +8,7 @@ import numpy as np
 
 from mltisys._checks import Array, Shape
 from mltisys._options import fits, require_fit
+from mltisys.kernels.columns import selection
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored
 from mltisys.tensors.separable import entries
@@ -17,13 +18,6 @@ from mltisys.tensors.shapes import fold_paired, pad
 def flat_positions(picks: Sequence[Array], shape: Shape) -> Array:
     """Where the outer product of one list of indices per mode lies in the unfolding."""
     return np.ravel_multi_index(np.ix_(*picks), shape, order="F").ravel(order="F")
-
-
-def _units(size: int, positions: Array) -> Array:
-    require_fit((size, len(positions)), float, "the columns that are asked for")
-    columns = np.zeros((size, len(positions)))
-    columns[positions, np.arange(len(positions))] = 1
-    return columns
 
 
 def _block(tensor: PairedTensor, rows: Sequence[Array], cols: Sequence[Array]) -> Array:
@@ -36,7 +30,7 @@ def _block(tensor: PairedTensor, rows: Sequence[Array], cols: Sequence[Array]) -
         return _block(tensor.T, cols, rows).T
     if not fits((max(tensor._size), 8)):
         order = len(tensor.col_shape)
-        units = Factored(tuple(map(_units, col_shape[:order], cols)), np.eye(len(j)))
+        units = Factored(tuple(map(selection, col_shape[:order], cols)), np.eye(len(j)))
         image = tensor._on_factored(units)
         if image is not None and tuple(map(len, image.bases)) == tensor.row_shape:
             return entries(image, rows).reshape(len(i), len(j), order="F")
@@ -45,7 +39,7 @@ def _block(tensor: PairedTensor, rows: Sequence[Array], cols: Sequence[Array]) -
     require_fit((max(tensor._size),), tensor.dtype, "one column of the tensor")
     width, size = max(1, 2**22 // max(tensor._size)), tensor._size[1]
     chunks = (j[start : start + width] for start in range(0, len(j), width))
-    return np.hstack([tensor._apply(_units(size, chunk))[i] for chunk in chunks])
+    return np.hstack([tensor._apply(selection(size, chunk))[i] for chunk in chunks])
 
 
 def _spelled_out(key: Any, shape: Shape) -> list[Any]:

@@ -14,6 +14,7 @@ from mltisys.analysis.frequency import FrequencyResponse, dcgain, frequency_resp
 from mltisys.analysis.gramians import gram
 from mltisys.analysis.margins.classical import margin
 from mltisys.analysis.margins.disk import disk_margins
+from mltisys.analysis.minimal import minreal
 from mltisys.analysis.norms import hinfnorm, linfnorm, norm
 from mltisys.analysis.small_gain import SmallGainVerdict, small_gain
 from mltisys.analysis.structural import (
@@ -29,7 +30,6 @@ from mltisys.analysis.structural import (
 from mltisys.analysis.verdict import Verdict
 from mltisys.analysis.zeros import zeros
 from mltisys.design.estimator import LQEResult, dlqe, lqe, lqg
-from mltisys.design.minimal import minreal
 from mltisys.design.placement import place
 from mltisys.design.reduction import balred
 from mltisys.design.regulator import LQRResult, dlqr, lqr

@@ -1,6 +1,5 @@
 """Validation of numbers, arrays and options as they enter the package."""
 
-import math
 import operator
 from collections.abc import Collection
 from numbers import Number
@@ -100,8 +99,8 @@ def as_shape(value: Any, name: str) -> Shape:
         shape = tuple(operator.index(size) for size in sizes)
     except TypeError:
         raise TypeError(f"{name} must be a sequence of integer sizes, got {value!r}") from None
-    if any(size < 0 for size in shape) or math.prod(shape) >= 2**63:
-        raise ShapeError(f"{name} must hold sizes from 0 with a product below 2^63, got {shape}")
+    if any(size < 0 for size in shape) or max(shape, default=0) >= 2**63:
+        raise ShapeError(f"{name} must hold sizes from 0 to below 2^63, got {shape}")
     return shape or (1,)
 
 

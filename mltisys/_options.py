@@ -116,6 +116,11 @@ def fits(shape: tuple[int, ...], dtype: DTypeLike = float) -> bool:
     return _nbytes(shape, dtype) <= settings.max_bytes
 
 
+def holds_states(n: int) -> bool:
+    """Whether there is room for the few whole states that any method at full size needs."""
+    return fits((n, 16))
+
+
 def require_fit(shape: tuple[int, ...], dtype: DTypeLike, what: str, remedy: str = "") -> None:
     """Raise `TooLargeError` unless an array of this shape is within the size limit."""
     if fits(shape, dtype):
@@ -130,10 +135,6 @@ def require_fit(shape: tuple[int, ...], dtype: DTypeLike, what: str, remedy: str
     )
 
 
-#: Set while a problem that is the reduction of a larger one is solved. It is never unfolded.
-reducing: ContextVar[bool] = ContextVar("reducing", default=False)
-
-
 def is_small(n: int) -> bool:
     """Whether dense methods are preferred for `n` states, whatever structure there is."""
-    return n <= (min(DENSE_STATES, 50) if reducing.get() else DENSE_STATES) and fits((2 * n, 2 * n))
+    return n <= DENSE_STATES and fits((2 * n, 2 * n))

@@ -5,7 +5,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache
 from typing import Any, Self
 
@@ -20,7 +19,8 @@ _LONG = 10.0
 #: Fewer operations than this are quick on any machine, whose speed is then not measured.
 _FEW_FLOPS = 1e10
 
-_announced = ContextVar("announced", default=False)
+#: Held by the block that has been announced, as there is one terminal for lines and clocks.
+_terminal = threading.Lock()
 
 
 class _NoBar:
@@ -99,17 +99,16 @@ def _clock(description: str, seconds: float) -> Iterator[None]:
 
 @contextmanager
 def announced(what: str, flops: float, advice: str) -> Iterator[None]:
-    """Say at once that the block will take long, if so, unless one around it has said that."""
-    quiet = flops < _FEW_FLOPS or not settings.progress or sys.stderr is None or _announced.get()
-    if quiet or (seconds := flops / _speed()) < _LONG:
+    """Say at once that the block will take long, if so, unless another is being waited for."""
+    quiet = flops < _FEW_FLOPS or not settings.progress or sys.stderr is None
+    if quiet or (seconds := flops / _speed()) < _LONG or not _terminal.acquire(blocking=False):
         yield
         return
     # Not a warning, which a program may have turned into an error.
     line = f"mltisys: {what} will take roughly {_rough(seconds)}. {advice}"
-    print(line, file=sys.stderr, flush=True)
-    token = _announced.set(True)
     try:
+        print(line, file=sys.stderr, flush=True)
         with _clock(what, seconds) if _shows_bars() else _NoBar():
             yield
     finally:
-        _announced.reset(token)
+        _terminal.release()

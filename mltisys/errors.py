@@ -123,6 +123,13 @@ def warn(message: str) -> None:
     warnings.warn(message, MLTIWarning, stacklevel=level)
 
 
+def abridged(labels: Any) -> str:
+    """Write coordinates, or a mapping of them, for a message, without NumPy's global options."""
+    if isinstance(labels, dict):
+        return "{" + ", ".join(f"{key!r}: {abridged(labels[key])}" for key in labels) + "}"
+    return np.array2string(np.asarray(labels), threshold=12)
+
+
 def listing(values: ArrayLike, most: int = 6) -> str:
     """Write a few eigenvalues for a message, leaving out parts that are rounding noise."""
     numbers = np.ravel(np.asarray(values, dtype=complex))

@@ -1,22 +1,10 @@
 """Stacks of small matrices, as (count, rows, columns), each with units of its own."""
 
-import math
-
 import numpy as np
 
 from mltisys._checks import Array
-
-_PADE = np.array([math.comb(13, k) / math.perm(26, k) for k in range(14)])
-
-
-def adjoints(stack: Array) -> Array:
-    """The conjugate transposes."""
-    return stack.conj().swapaxes(-1, -2)
-
-
-def hermitian_parts(stack: Array) -> Array:
-    """The Hermitian parts."""
-    return (stack + adjoints(stack)) / 2
+from mltisys.kernels.exponential import halvings, pade_increment
+from mltisys.kernels.units import similar
 
 
 def peaks(stack: Array) -> Array:
@@ -40,11 +28,6 @@ def solved(stack: Array, targets: Array) -> Array:
 def inverses(stack: Array) -> Array:
     """The inverses, or NaN."""
     return solved(stack, np.broadcast_to(np.eye(stack.shape[-1]), stack.shape))
-
-
-def similars(stack: Array, scale: Array) -> Array:
-    """``D^-1 matrix D``, with a row of `scale` on the diagonal of each D."""
-    return stack * (scale[..., None, :] / scale[..., :, None])
 
 
 def balancing(stack: Array) -> Array:
@@ -84,14 +67,9 @@ def spectra(stack: Array) -> Array:
 
 def _exponentials(stack: Array) -> Array:
     """Scaling and squaring of the degree 13 Pade approximant, each as often as it needs."""
-    squarings = np.maximum(0, np.frexp(np.abs(stack).sum(axis=1).max(axis=1) / 5.37)[1])
-    X = np.ldexp(1.0, -squarings)[:, None, None] * stack
-    identity, square = np.eye(stack.shape[1]), X @ X
-    even, odd = _PADE[12] * identity, _PADE[13] * identity
-    for k in range(10, -1, -2):
-        even, odd = even @ square + _PADE[k] * identity, odd @ square + _PADE[k + 1] * identity
-    odd = X @ odd
-    result = solved(even - odd, even + odd)
+    squarings = halvings(stack)
+    halved = np.ldexp(1.0, -squarings)[:, None, None] * stack
+    result = np.eye(stack.shape[1]) + pade_increment(halved)
     for done in range(squarings.max(initial=0)):
         part = result[squarings > done]
         result[squarings > done] = part @ part
@@ -108,6 +86,6 @@ def phi_stacks(stack: Array, terms: int = 0) -> list[Array]:
     for start in range(0, count, chunk := max(1, 2**18 // size**2)):
         own = slice(start, start + chunk)
         augmented = np.tile(np.eye(size, k=n, dtype=stack.dtype), (len(stack[own]), 1, 1))
-        augmented[:, :n, :n] = similars(stack[own], scale[own])
+        augmented[:, :n, :n] = similar(stack[own], scale[own])
         top[own] = _exponentials(augmented)[:, :n]
-    return [similars(part, 1 / scale) for part in np.split(top, terms + 1, axis=2)]
+    return [similar(part, 1 / scale) for part in np.split(top, terms + 1, axis=2)]

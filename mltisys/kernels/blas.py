@@ -11,7 +11,7 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from mltisys._checks import EPS, Array
 
-_GEMM = {kind: get_blas_funcs("gemm", dtype=np.dtype(kind)) for kind in "fdFD"}
+_GEMM = {kind: get_blas_funcs("gemm", dtype=np.dtype(kind)) for kind in "dD"}
 
 
 def mm(first: Array, *others: Array) -> Array:
@@ -28,14 +28,10 @@ def mm(first: Array, *others: Array) -> Array:
     return a
 
 
-def single(matrix: Array) -> Array:
-    """A copy in single precision."""
-    return matrix.astype(np.complex64 if matrix.dtype.kind == "c" else np.float32, order="F")
-
-
 def adj(matrix: Array) -> Array:
-    """The conjugate transpose."""
-    return matrix.conj().T if matrix.dtype.kind == "c" else matrix.T
+    """The conjugate transpose of a matrix, or of each in a stack."""
+    transpose = matrix.swapaxes(-1, -2) if matrix.ndim > 2 else matrix.T
+    return transpose.conj() if matrix.dtype.kind == "c" else transpose
 
 
 def hermitian_part(matrix: Array) -> Array:
@@ -91,13 +87,12 @@ def is_regular(matrix: Array, condition: float = 1 / EPS) -> bool:
     return not info and gecon(factors, np.abs(scaled).sum(axis=0).max())[0] * condition > 1
 
 
-def mean_modulus(matrix: Array, floor: float = 0.0) -> float:
-    """The geometric mean of the eigenvalues' moduli, from the determinant.
-
-    It is 0 if a pivot is no more than `floor` times the largest.
-    """
+def mean_modulus(matrix: Array) -> float:
+    """The geometric mean of the eigenvalues' moduli, from the determinant."""
+    if not matrix.size:
+        return 1.0
     pivots = np.abs(np.diagonal(get_lapack_funcs("getrf", (matrix,))(matrix)[0]))
-    return float(np.exp(np.log(pivots).mean())) if pivots.min() > floor * pivots.max() else 0.0
+    return float(np.exp(np.log(pivots).mean())) if pivots.min() > 0 else 0.0
 
 
 def probe_column(n: int) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 
 _NRM2 = {kind: linalg.get_blas_funcs("nrm2", dtype=np.dtype(kind)) for kind in "fdFD"}
@@ -68,3 +68,36 @@ def selection(size: int, indices: Array) -> Array:
     columns = np.zeros((size, len(indices)), order="F")
     columns[indices, np.arange(len(indices))] = 1
     return columns
+
+
+def unit_columns(matrix: Array) -> tuple[Array, Array]:
+    """The columns scaled to length 1, or left at 0, and their lengths."""
+    lengths = np.array([fro(column) for column in matrix.T])
+    return matrix / np.where(lengths > 0, lengths, 1), lengths
+
+
+def spanned(matrix: Array) -> tuple[Array, Array]:
+    """An orthonormal basis that holds every column to rounding, and their coordinates in it."""
+    basis = leading_range(unit_columns(matrix)[0], 20 * EPS, guess=min(matrix.shape))
+    return basis, basis.conj().T @ matrix
+
+
+def leading_range(matrix: Array, level: float, most: float = np.inf, guess: int = 100) -> Array:
+    """The left singular vectors of the values above `level`, and at least one.
+
+    A wide matrix is sampled by `guess` random combinations, and by twice as many while those keep
+    adding something new. Once there are more than `most` vectors, any that many are returned.
+    """
+    random = np.random.default_rng(0)
+    while 3 * guess < 2 * min(matrix.shape):
+        sample = matrix @ random.standard_normal((matrix.shape[1], guess)) / np.sqrt(guess)
+        basis, values, _ = np.linalg.svd(sample, full_matrices=False)
+        rank = max(1, int(np.count_nonzero(values > level)))
+        # A few combinations to spare show that the rest is as small.
+        if rank <= guess - max(4, guess // 8) or rank > most:
+            return basis[:, :rank]
+        guess *= 2
+    is_wide = matrix.shape[1] > 2 * len(matrix)
+    square = triangle(matrix.conj().T).conj().T if is_wide else matrix
+    basis, values, _ = np.linalg.svd(square, full_matrices=False)
+    return basis[:, : max(1, int(np.count_nonzero(values > level)))]

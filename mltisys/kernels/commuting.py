@@ -2,8 +2,6 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
 from itertools import combinations
 from typing import Any
 
@@ -43,25 +41,33 @@ def _norm(matrix: Any) -> float:
     return float(abs(matrix).sum(axis=1).max())
 
 
-@dataclass(frozen=True)
-class _Keyed:
-    digest: bytes
-    matrix: Any = field(compare=False)
-
-
-@lru_cache(maxsize=4)
-def _eigenvectors(key: _Keyed) -> Array:
-    """A tensor, its adjoint and its rescaled forms all ask for the same ones."""
-    rows, columns = key.matrix.nonzero()
-    if np.isrealobj(key.matrix) and np.abs(rows - columns).max(initial=0) <= 1:
-        bands = key.matrix.diagonal(), key.matrix.diagonal(1)
+def _eigenvectors(matrix: Any) -> Array:
+    rows, columns = matrix.nonzero()
+    if np.isrealobj(matrix) and np.abs(rows - columns).max(initial=0) <= 1:
+        bands = matrix.diagonal(), matrix.diagonal(1)
         vectors = linalg.eigh_tridiagonal(*bands, check_finite=False)[1]
         probe = np.cos(np.arange(len(vectors)))
         # The tridiagonal solver of older SciPy trades orthogonality for speed.
         if np.abs(vectors.T @ (vectors @ probe) - probe).max() <= _TOLERANCE:
             # Sparse products read their dense operand by rows, and would copy it each time.
             return read_only(np.ascontiguousarray(vectors))
-    return read_only(np.linalg.eigh(full(key.matrix))[1])
+    return read_only(np.linalg.eigh(full(matrix))[1])
+
+
+class Eigenvectors:
+    """Those found for a tensor's factors, which each problem with that tensor asks for again."""
+
+    def __init__(self) -> None:
+        self.known: dict[bytes, Array] = {}
+
+    def of(self, matrix: Any) -> Array:
+        """The eigenvectors of a Hermitian matrix, dense or CSR."""
+        data = (matrix.data, matrix.indices, matrix.indptr) if sparse.issparse(matrix) else [matrix]
+        header = f"{matrix.shape}{matrix.dtype}".encode()
+        key = hashlib.sha256(b"".join([header, *(part.tobytes() for part in data)])).digest()
+        if key not in self.known:
+            self.known[key] = _eigenvectors(matrix)
+        return self.known[key]
 
 
 def _hermitian_pieces(matrices: Sequence[Any]) -> list[Any]:
@@ -77,7 +83,7 @@ def _hermitian_pieces(matrices: Sequence[Any]) -> list[Any]:
     return sorted(pieces, key=lambda piece: (piece != 0).sum())
 
 
-def common_basis(matrices: Sequence[Any]) -> Array | None:
+def common_basis(matrices: Sequence[Any], eigenvectors: Eigenvectors) -> Array | None:
     """Eigenvectors for all the square `matrices`, or None if they plainly have none in common."""
     n, pieces = matrices[0].shape[0], _hermitian_pieces(matrices)
     if not pieces:
@@ -86,10 +92,7 @@ def common_basis(matrices: Sequence[Any]) -> Array | None:
     for F, G in combinations(pieces, 2):
         if np.abs(F @ (G @ probe) - G @ (F @ probe)).max() > _TOLERANCE:
             return None
-    first = pieces[0]
-    data = (first.data, first.indices, first.indptr) if sparse.issparse(first) else (first,)
-    digest = hashlib.sha256(b"".join([f"{n}{first.dtype}".encode(), *(d.tobytes() for d in data)]))
-    U, mixture = _eigenvectors(_Keyed(digest.digest(), first)), first
+    U, mixture = eigenvectors.of(pieces[0]), pieces[0]
     for number, piece in enumerate(pieces[1:], 2):
         if diagonal_in(U, piece) is not None:
             continue

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -81,3 +82,28 @@ def product(a: Wide, b: Wide, depth: int) -> Wide:
         mm(x, y) for x, y in ((a.low, b.high), (a.high, b.low)) if x is not None and y is not None
     ]
     return Wide(result.high, sum(small, np.asarray(result.low)))
+
+
+def _halves(values: Array) -> tuple[Array, Array]:
+    """Two parts of 26 bits each, whose products with others like them are exact (Veltkamp)."""
+    mantissas, exponents = np.frexp(values)
+    head = np.ldexp(np.round(np.ldexp(mantissas, 26)), exponents - 26)
+    return head, values - head
+
+
+def sparse_product(matrix: Any, columns: Array) -> Array:
+    """``matrix @ columns`` for a real CSR matrix with short rows, rounded only at the end."""
+    if np.iscomplexobj(columns):
+        return sparse_product(matrix, columns.real) + 1j * sparse_product(matrix, columns.imag)
+    counts, (head, tail) = np.diff(matrix.indptr), _halves(columns)
+    total = Wide(np.zeros((matrix.shape[0], columns.shape[1])))
+    for position in range(counts.max(initial=0)):
+        index = np.minimum(matrix.indptr[:-1] + position, matrix.nnz - 1)
+        entries = np.where(position < counts, matrix.data[index], 0)[:, None]
+        (first, second), rows = _halves(entries), matrix.indices[index]
+        rounded = entries * columns[rows]
+        high, low = head[rows], tail[rows]
+        total = total + Wide(
+            rounded, first * high - rounded + first * low + second * high + second * low
+        )
+    return total.rounded()

@@ -36,6 +36,10 @@ class Curve:
             value, slope = value * offset + term[cells], slope * offset + value
         return value * self._size, slope
 
+    def __call__(self, times: Array) -> Array:
+        """The values at any times in the range."""
+        return self._at(times, np.searchsorted(self.times[:-1], times, side="right") - 1)[0]
+
     def errors(self) -> Array:
         """The last term in the middle of each interval, which exceeds a small error."""
         middle = (self.times[1:] + self.times[:-1]) / 2

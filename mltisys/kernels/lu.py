@@ -1,15 +1,13 @@
 """Shifted solves by dense and sparse LU."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import lru_cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import reverse_cuthill_mckee, structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from mltisys._checks import Array
@@ -17,6 +15,11 @@ from mltisys._options import require_fit, settings
 from mltisys.errors import NoSolutionError, TooLargeError, listing
 
 Solver: TypeAlias = Callable[[Array], Array]
+#: Sparse factorizations by pencil and shift, the oldest first, each with the bytes that it holds.
+Kept: TypeAlias = dict[tuple["SparsePencil", complex], tuple[Solver, int]]
+
+#: Up to this half-width, LU of the whole band beats sparse LU.
+_NARROW = 4
 
 
 def singular(shift: complex) -> NoSolutionError:
@@ -52,7 +55,10 @@ def lu_solver(matrix: Array, shift: complex) -> Solver:
         raise singular(shift)
 
     def solve(columns: Array) -> Array:
-        return getrs(factors, pivots, columns)[0] if columns.size else columns.astype(factors.dtype)
+        if not columns.size:
+            return columns.astype(factors.dtype)
+        # SciPy renumbers the pivots in place during the call, so threads cannot share them.
+        return getrs(factors, pivots.copy(), columns)[0]
 
     return solve if np.iscomplexobj(factors) else by_parts(solve)
 
@@ -120,7 +126,7 @@ def _band_solver(unfolding: Any, width: int, shift: complex, mass: Any) -> Solve
     def solve(columns: Array) -> Array:
         if not columns.size:
             return columns.astype(factors.dtype)
-        return gbtrs(factors, width, width, columns, pivots)[0]
+        return gbtrs(factors, width, width, columns, pivots.copy())[0]
 
     return solve if np.iscomplexobj(factors) else by_parts(solve)
 
@@ -130,32 +136,48 @@ def _band_solver(unfolding: Any, width: int, shift: complex, mass: Any) -> Solve
 _ON_DIAGONAL: dict[str, Any] = {"relax": 2, "panel_size": 4, "options": {"SymmetricMode": True}}
 
 
-@lru_cache(maxsize=4)
-def _ordering(starts: bytes, rows: bytes) -> Array:
-    """The minimum degree ordering of a symmetric pattern, which all shifts share."""
-    indptr, indices = np.frombuffer(starts, np.intc), np.frombuffer(rows, np.intc)
-    n = len(indptr) - 1
-    pattern = sparse.csc_array((np.ones(len(indices)), indices, indptr), shape=(n, n))
-    # SuperLU orders only as part of a factorization, and this one drops every entry.
-    dominant = sparse.csc_array(pattern + 4.0 * n * sparse.eye_array(n))
-    rough = spilu(dominant, 0.9, 1, permc_spec="MMD_AT_PLUS_A", **_ON_DIAGONAL)
-    return np.argsort(rough.perm_c)
+class Orderings:
+    """The minimum degree orderings of a tensor's symmetric patterns, which all shifts share."""
+
+    def __init__(self) -> None:
+        self._by_pattern: dict[bytes, Array] = {}
+
+    def factorize(self, matrix: Any, threshold: float) -> tuple[Any, Array]:
+        """The factors of a CSC matrix, in the order that is returned with them."""
+        matrix.sort_indices()
+        n, structure = matrix.shape[0], (matrix.indices, matrix.indptr)
+        key = np.concatenate(structure, dtype=np.intc).tobytes()
+        if key not in self._by_pattern:
+            pattern = sparse.csc_array((np.ones(matrix.nnz), *structure), shape=(n, n))
+            # SuperLU orders only as part of a factorization, and this one drops every entry.
+            dominant = sparse.csc_array(pattern + 4.0 * n * sparse.eye_array(n))
+            rough = spilu(dominant, 0.9, 1, permc_spec="MMD_AT_PLUS_A", **_ON_DIAGONAL)
+            self._by_pattern[key] = np.argsort(rough.perm_c)
+        order = self._by_pattern[key]
+        return splu(matrix[order][:, order], "NATURAL", threshold, **_ON_DIAGONAL), order
 
 
-def _in_order(matrix: Any, threshold: float) -> tuple[Any, Array]:
-    """The factors of a CSC matrix of symmetric pattern in the order that is returned with them."""
-    matrix.sort_indices()
-    order = _ordering(*(part.astype(np.intc).tobytes() for part in (matrix.indptr, matrix.indices)))
-    return splu(matrix[order][:, order], "NATURAL", threshold, **_ON_DIAGONAL), order
+def pivoted_lu(matrix: Any, threshold: float = 1.0) -> Any:
+    """The LU factors of any CSC matrix; raises RuntimeError if it is singular.
+
+    Where the pattern alone makes it so, SuperLU would hand an empty block to BLAS, which prints.
+    """
+    if not matrix.diagonal().all() and structural_rank(matrix != 0) < matrix.shape[0]:
+        raise RuntimeError("the matrix is structurally singular")
+    return splu(matrix, "COLAMD", threshold)
 
 
-def _factorized(matrix: Any, shift: complex) -> tuple[Solver, int]:
+def _factorized(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solver, int]:
     """A solver with the CSC `matrix`, and the bytes that it holds."""
     pattern, peaks = matrix != 0, abs(matrix).max(axis=0).toarray().ravel()
     # On a grid the symmetric ordering halves the fill, but only if the pivots stay on the diagonal.
-    diagonal = np.all(np.abs(matrix.diagonal()) >= 0.2 * peaks) and not (pattern != pattern.T).nnz
+    is_dominant = peaks.all() and np.all(np.abs(matrix.diagonal()) >= 0.2 * peaks)
+    diagonal = is_dominant and not (pattern != pattern.T).nnz
     try:
-        factors, order = _in_order(matrix, 0.1) if diagonal else (splu(matrix, "COLAMD", 0.1), None)
+        if diagonal:
+            factors, order = orderings.factorize(matrix, 0.1)
+        else:
+            factors, order = pivoted_lu(matrix, 0.1), None
     except RuntimeError as error:
         raise singular(shift) from error
     dtype, back = matrix.dtype, None if order is None else np.argsort(order)
@@ -169,67 +191,40 @@ def _factorized(matrix: Any, shift: complex) -> tuple[Solver, int]:
     return solve if dtype.kind == "c" else by_parts(solve), factors.nnz * (dtype.itemsize + 4)
 
 
-class _Kept(NamedTuple):
-    solve: Solver
-    size: int
-    #: Held so that their ids, which are part of the key, are not given to other matrices.
-    matrices: tuple[Any, Any]
+class SparsePencil:
+    """``matrix - shift mass`` for sparse matrices; no `mass` is the identity."""
 
+    def __init__(self, matrix: Any, mass: Any = None, orderings: Orderings | None = None) -> None:
+        self.matrix, self.mass, self.orderings = matrix, mass, orderings or Orderings()
+        self.width = max(_width(part) for part in (matrix, mass) if part is not None)
 
-_kept: ContextVar[dict[tuple[int, int, complex], _Kept] | None] = ContextVar("kept", default=None)
-
-
-@contextmanager
-def keeping_factors() -> Iterator[None]:
-    """Within the block, keep the latest sparse factorizations, up to half the size limit."""
-    token = _kept.set({} if (outer := _kept.get()) is None else outer)
-    try:
-        yield
-    finally:
-        _kept.reset(token)
-
-
-def factored_near(shift: complex) -> complex:
-    """`shift`, in the right half-plane, or a close one whose sparse factors are kept.
-
-    The Cayley transform of the substitute still halves the mode that `shift` would remove.
-    """
-    left = {
-        other: abs(shift - other) / abs(shift + other.conjugate())
-        for *_, other in _kept.get() or ()
-        if other.real > 0
-    }
-    best = min(left, key=left.__getitem__, default=shift)
-    return best if left.get(best, 1) < 0.5 else shift
-
-
-def sparse_solver(unfolding: Any, shift: complex, mass: Any = None) -> Solver:
-    """Solve ``(unfolding - shift mass) X = columns`` by sparse LU; no `mass` is the identity."""
-    if not (n := unfolding.shape[0]):
-        return np.array
-    if (width := max(_width(part) for part in (unfolding, mass) if part is not None)) <= 4:
-        return _band_solver(unfolding, width, shift, mass)
-    kept, key = _kept.get(), (id(unfolding), id(mass), shift)
-    if kept and key in kept:
-        return kept[key].solve
-    matrix = (unfolding - shift * (sparse.eye_array(n) if mass is None else mass)).tocsc()
-    _require_room_for_fill(matrix)
-    solve, size = _factorized(matrix, shift)
-    if kept is not None:
-        kept[key] = _Kept(solve, size, (unfolding, mass))
-        while 2 * sum(entry.size for entry in kept.values()) > settings.max_bytes:
+    def solver(self, shift: complex, kept: Kept | None = None) -> Solver:
+        """Solve by sparse LU. The latest factors stay in `kept`, up to half the size limit."""
+        n = self.matrix.shape[0]
+        if not n:
+            return np.array
+        if self.width <= _NARROW:
+            return _band_solver(self.matrix, self.width, shift, self.mass)
+        kept = {} if kept is None else kept
+        if (self, shift) in kept:
+            return kept[self, shift][0]
+        mass = sparse.eye_array(n) if self.mass is None else self.mass
+        matrix = (self.matrix - shift * mass).tocsc()
+        _require_room_for_fill(matrix)
+        solve, _ = kept[self, shift] = _factorized(matrix, shift, self.orderings)
+        while 2 * sum(size for _, size in kept.values()) > settings.max_bytes:
             del kept[next(iter(kept))]
-    return solve
+        return solve
 
 
-def has_definite_part(matrix: Any) -> bool:
+def has_definite_part(matrix: Any, orderings: Orderings) -> bool:
     """Whether the Hermitian part of a sparse matrix is positive definite, by its pivots."""
     part = sparse.csc_array(matrix + matrix.conj().T)
     if not np.all(part.diagonal().real > 0):
         return False
     try:
         _require_room_for_fill(part)
-        factors = _in_order(part, 0.0)[0]
+        factors = orderings.factorize(part, 0.0)[0]
     except (RuntimeError, TooLargeError):
         return False
     on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)

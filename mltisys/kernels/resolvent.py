@@ -1,15 +1,17 @@
 """``C (s I - A)^-1 B`` by elimination, which keeps small entries that rotations would drown."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array
+from mltisys.kernels.balancing import balance
 from mltisys.kernels.blas import inverse, mm
 from mltisys.kernels.extended_precision import Wide, product
+from mltisys.kernels.lu import pivoted_lu
+from mltisys.kernels.schur import triangular_schur
 
 
 def regular_inverse(matrix: Array, point: complex) -> Array | None:
@@ -70,7 +72,7 @@ class Elimination:
         """Functions that multiply and divide by ``point I - A``."""
         if self.is_sparse:
             shifted = complex(point) * sparse.identity(len(self.A), format="csc") - self._sparse
-            return shifted.dot, splu(sparse.csc_array(shifted)).solve
+            return shifted.dot, pivoted_lu(sparse.csc_array(shifted)).solve
         matrix = self._dense(point)
         factors, pivots, _ = linalg.lapack.zgetrf(matrix)
         return lambda X: mm(matrix, X), lambda X: linalg.lapack.zgetrs(factors, pivots, X)[0]
@@ -104,3 +106,19 @@ class Elimination:
             if (np.abs(mm(C, step)) <= 1e-11 * np.abs(values)).all():
                 break
         return values
+
+
+#: Up to so many entries in all, one LU per point is faster than a Schur form.
+_BATCH = 600_000
+
+
+def resolvents(A: Array, B: Array, points: Array) -> Array:
+    """``(s I - A)^-1 B`` for each of the points, plainly: good for sizes rather than digits."""
+    identity = np.eye(len(A))
+    if len(A) ** 2 * len(points) <= _BATCH:
+        return np.linalg.solve(points[:, None, None] * identity - A, B[None])
+    balanced, scale = balance(A)
+    T, U = triangular_schur(balanced)
+    turned = U.conj().T @ (B / scale[:, None])
+    solved = [linalg.solve_triangular(s * identity - T, turned, check_finite=False) for s in points]
+    return scale[:, None] * U @ np.array(solved)

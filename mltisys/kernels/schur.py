@@ -7,17 +7,18 @@ import numpy as np
 from scipy import linalg
 
 from mltisys._checks import EPS, Array
+from mltisys.kernels.columns import fro
 
 
 def is_hermitian_matrix(matrix: Array) -> bool:
     """Whether a matrix is Hermitian to the last digits."""
-    return bool(np.linalg.norm(matrix - matrix.conj().T) <= 4 * EPS * np.linalg.norm(matrix))
+    return bool(fro(matrix - matrix.conj().T) <= 4 * EPS * fro(matrix))
 
 
 def is_diagonal(matrix: Array) -> bool:
     """Whether all that lies off the diagonal is rounding noise."""
-    rest = np.linalg.norm(matrix - np.diag(np.diagonal(matrix)))
-    return bool(rest <= 50 * EPS * math.sqrt(len(matrix)) * np.linalg.norm(matrix))
+    rest = fro(matrix - np.diag(np.diagonal(matrix)))
+    return bool(rest <= 50 * EPS * math.sqrt(len(matrix)) * fro(matrix))
 
 
 def triangular_schur(matrix: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.kernels.columns import fro
+from mltisys.kernels.krylov import deflate
 
 
 def unseen_subspace(T: Array, C: Array, noise_T: float, noise_C: float) -> Array:
@@ -12,9 +13,7 @@ def unseen_subspace(T: Array, C: Array, noise_T: float, noise_C: float) -> Array
     centred = (T - np.trace(T) / k * np.eye(k)).conj().T
     seen, fresh, level, spread = np.zeros((k, 0)), C.conj().T, noise_C, fro(centred)
     while fresh.shape[1] and seen.shape[1] < k:
-        for _ in range(2):
-            fresh = fresh - seen @ (seen.conj().T @ fresh)
-        directions, sizes, _ = np.linalg.svd(fresh, full_matrices=False)
+        directions, sizes, _ = np.linalg.svd(deflate(seen, fresh), full_matrices=False)
         count = min(int(np.count_nonzero(sizes > level)), k - seen.shape[1])
         if not count:
             break
@@ -39,5 +38,5 @@ def deflated(matrix: Array, level: float, count: int | None = None) -> tuple[Arr
         N[:, k:], Q[:, k:] = N[:, k:] @ turn, Q[:, k:] @ turn
         N[k:] = turn.conj().T @ N[k:]
         N[k:, k : k + found] = 0
-        k, level = k + found, min(30 * level, 1e-10 * fro(matrix))
+        k, level = k + found, max(level, min(30 * level, 1e-10 * fro(matrix)))
     return N, Q, k

@@ -3,11 +3,10 @@
 Halving the triangular factors turns nearly all the work into matrix products.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy import linalg
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.balancing import balance, components
@@ -25,6 +24,8 @@ def _middle(T: Array) -> int:
 
 def sylvester_triangular(S: Array, T: Array, C: Array) -> Array:
     """Solve ``S X + X T^H = C`` for upper quasi-triangular S and T of the type of C."""
+    if not C.size:
+        return C
     if max(C.shape) <= _LEAF:
         trsyl = linalg.get_lapack_funcs("trsyl", (C,))
         X, scale, _ = trsyl(S, T, C, tranb="C")
@@ -57,6 +58,8 @@ def _lyapunov_triangular(T: Array, C: Array) -> Array:
 
 def stein_triangular(S: Array, T: Array, C: Array) -> Array:
     """Solve ``S X T^H - X = C`` for upper triangular S and T of the type of C."""
+    if not C.size:
+        return C
     X = np.empty(C.shape, C.dtype, order="F")
     if max(C.shape) <= 2 * _LEAF:
         trtrs = linalg.get_lapack_funcs("trtrs", (C,))

@@ -62,8 +62,8 @@ def _is_even(matrix: Array) -> bool:
     return bool(np.all((rows <= 3 * cols) & (cols <= 3 * rows)))
 
 
-def _groups(links: Any, own: Array) -> Array:
-    """Join states that drive each other at about their own rates, which no scaling changes."""
+def _coupled(links: Any, own: Array) -> tuple[Array, Array]:
+    """The labels of `coupled_states`, and each state's rate."""
     roots = sparse.csr_array(links.sqrt())
     mutual = sparse.coo_array(roots.multiply(roots.T))
     rates = own.copy()
@@ -72,8 +72,18 @@ def _groups(links: Any, own: Array) -> Array:
     graph = sparse.coo_array(
         (mutual.data[strong], (mutual.row[strong], mutual.col[strong])), links.shape
     )
-    count, labels = connected_components(graph, directed=False)
-    if count <= _MAX_GROUPS:
+    return connected_components(graph, directed=False)[1], rates
+
+
+def coupled_states(matrix: Array) -> Array:
+    """Label states that drive each other at about their own rates, which no scaling changes."""
+    return _coupled(*_magnitudes(matrix))[0]
+
+
+def _groups(links: Any, own: Array) -> Array:
+    """The coupled states, in no more than a few groups."""
+    labels, rates = _coupled(links, own)
+    if (count := labels.max() + 1) <= _MAX_GROUPS:
         return labels
     # So many groups are the cells of a grid: those of one size and of similar rates go together.
     sizes, speeds = np.bincount(labels), np.zeros(count)
@@ -100,9 +110,12 @@ def units_of(matrix: Any, grouped: bool = True) -> Units:
 
 
 def similar(matrix: Any, scale: Array) -> Any:
-    """``D^-1 matrix D`` for a dense or sparse matrix, with `scale` on the diagonal of D."""
+    """``D^-1 matrix D`` for a dense or sparse matrix, with `scale` on the diagonal of D.
+
+    A stack of dense matrices may have a row of `scale` for each.
+    """
     if not sparse.issparse(matrix):
-        return matrix * (scale / scale[:, None])
+        return matrix * (scale[..., None, :] / scale[..., :, None])
     result = sparse.csr_array(matrix, copy=True)
     result.data *= scale[result.indices] / np.repeat(scale, np.diff(result.indptr))
     return result

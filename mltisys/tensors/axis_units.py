@@ -7,6 +7,7 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
+from mltisys.kernels.chains import creeping_units
 from mltisys.kernels.units import Units, units_of
 
 #: An axis this short holds different quantities, such as position and velocity, not a grid.
@@ -26,6 +27,9 @@ def axis_units(matrices: Sequence[Array]) -> Units:
         scale, labels = units_of(
             matrix, grouped=groups is None and len(matrix) == shortest <= _SHORT
         )
+        if (creeping := creeping_units(matrix)) is not None:
+            # Powers of two round nothing.
+            scale, labels = np.exp2(np.round(np.log2(creeping))), None
         scales.append(np.ones(len(matrix)) if scale is None else scale)
         if labels is not None:
             ones = [np.ones(len(other), int) for other in matrices]

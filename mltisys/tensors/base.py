@@ -5,22 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
 from mltisys._options import is_small, require_fit
-from mltisys.kernels.lu import Solver, lu_solver, sparse_solver
+from mltisys.kernels.columns import fro
+from mltisys.kernels.gmres import gmres_solver
+from mltisys.kernels.lu import Kept, Orderings, Solver, SparsePencil, lu_solver
 from mltisys.kernels.units import Units
-from mltisys.tensors.factored import Factored, orthonormal, summed
+from mltisys.tensors.factored import Factored, under_factors
+from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.protocols.array_habits import UNFOLD, ArrayHabits
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
-from mltisys.tensors.solvers import Border, krylov_solver
 
 if TYPE_CHECKING:
-    from mltisys.tensors.factorwise import Factorwise
     from mltisys.tensors.forms.modal import Modal
 
 #: The terms of a generalized CPD: one factor per mode in each.
@@ -28,8 +29,15 @@ Terms: TypeAlias = tuple[tuple[Array, ...], ...]
 #: ``left @ core @ right^H``.
 Factors: TypeAlias = tuple[Array, Array, Array]
 
-#: Continuous dynamics, and the function that maps their poles to those of a sampled system.
-Generator: TypeAlias = tuple["PairedTensor", Callable[[Array], Array]]
+Memo = TypeVar("Memo")
+
+
+class Generator(NamedTuple):
+    """Continuous dynamics `A`, and the function of them that a sampled system is."""
+
+    A: PairedTensor
+    on_values: Callable[[Array], Array]
+    on_matrix: Callable[[Array], Array]
 
 
 class Axes(NamedTuple):
@@ -38,8 +46,6 @@ class Axes(NamedTuple):
     factors: tuple[Any, ...]
     #: Whether the factors make a Kronecker sum, rather than a product.
     additive: bool
-    #: The function of the Kronecker sum that the tensor is, if it is a sampled one.
-    sampling: Callable[[PairedTensor], PairedTensor] | None = None
 
 
 #: The largest rank that counts as low when it has to be discovered rather than being stored.
@@ -52,6 +58,25 @@ def _lock(value: Any) -> None:
     elif isinstance(value, tuple):
         for item in value:
             _lock(item)
+
+
+def _stored(tensor: PairedTensor) -> dict[str, Any]:
+    """The fields that a form adds to the two shapes."""
+    return {field.name: getattr(tensor, field.name) for field in fields(tensor)[2:]}
+
+
+def _has_complex(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return any(map(_has_complex, value))
+    return value._is_complex if isinstance(value, PairedTensor) else np.iscomplexobj(value)
+
+
+def _conjugated(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple(map(_conjugated, value))
+    if isinstance(value, PairedTensor):
+        return value.conj()
+    return value.conjugate() if np.iscomplexobj(value) else value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,7 +119,7 @@ class PairedTensor(ArrayHabits):
         _lock(tuple(vars(self).values()))
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+        return type(self), (self.row_shape, self.col_shape, *_stored(self).values())
 
     @property
     def shape(self) -> Shape:
@@ -176,10 +201,6 @@ class PairedTensor(ArrayHabits):
         """The storage form, in words."""
         raise NotImplementedError
 
-    @property
-    def _is_complex(self) -> bool:
-        raise NotImplementedError
-
     def _apply(self, columns: Array) -> Array:
         """The unfolding times `columns`, as a new array."""
         raise NotImplementedError
@@ -187,11 +208,17 @@ class PairedTensor(ArrayHabits):
     def _adjoint(self) -> PairedTensor:
         raise NotImplementedError
 
-    def _conjugate(self) -> PairedTensor:
-        raise NotImplementedError
-
     def _scaled(self, factor: complex) -> PairedTensor:
         raise NotImplementedError
+
+    # What follows from the stored numbers, arrays and tensors, unless a form knows better.
+
+    @property
+    def _is_complex(self) -> bool:
+        return any(map(_has_complex, _stored(self).values()))
+
+    def _conjugate(self) -> PairedTensor:
+        return replace(self, **{name: _conjugated(item) for name, item in _stored(self).items()})
 
     # What a form may provide. None means "not cheaply".
 
@@ -202,15 +229,19 @@ class PairedTensor(ArrayHabits):
             return self._adjoint()._apply(np.eye(rows)).conj().T
         return self._apply(np.eye(cols))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
-        """A function that solves ``(self - shift I) X = columns``; factor once, solve often."""
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
+        """A function that solves ``(self - shift I) X = columns``; factor once, solve often.
+
+        Sparse factors are taken from `kept` and left there: see `Resolvent`.
+        """
         n = self._size[0]
         if self._unfolds_cheaply:
             return lu_solver(self._unfolded(), shift)
         # On a flat grid sparse LU fills in little, and beats any iteration.
         if n <= 200_000 and (band := self._band) and n <= 8 * band[1] ** 2:
-            return sparse_solver(band[0], shift)
-        return krylov_solver(self, shift, self._preconditioner(shift))
+            return self._sparse_pencil.solver(shift, kept)
+        preconditioner = self._preconditioner(shift)
+        return gmres_solver(self._apply, n, self.dtype, self._magnitude, shift, preconditioner)
 
     def _preconditioner(self, shift: complex) -> Solver | None:
         """A direct shifted solver for the part of this tensor that has one."""
@@ -235,7 +266,8 @@ class PairedTensor(ArrayHabits):
         """The unfolding as a SciPy sparse array."""
         return None
 
-    def _banded(self) -> tuple[Any, int] | None:
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
         """The sparse unfolding, stored or built from banded factors, and the longest mode."""
         matrix = self._sparse()
         return None if matrix is None else (matrix, max(self.row_shape))
@@ -262,10 +294,6 @@ class PairedTensor(ArrayHabits):
         """This square tensor as small blocks, where those are the best way to work with it."""
         return None
 
-    def _kron_operands(self) -> tuple[PairedTensor, PairedTensor] | None:
-        """The operands of a tensor Kronecker product."""
-        return None
-
     def _diagonal_blocks(self) -> tuple[PairedTensor, ...] | None:
         """The square blocks of a block diagonal tensor."""
         return None
@@ -275,12 +303,9 @@ class PairedTensor(ArrayHabits):
         factors = self._factorwise()
         return None if factors is None else factors.combine(factors.spectra)
 
-    def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor | None:
-        """A real-symmetric scalar `function` of this tensor, applied to its eigenvalues."""
-        return None
-
     def _expm(self) -> PairedTensor | None:
-        return self._mapped(np.exp)
+        """The exponential, in a form that is as compact."""
+        return None
 
     def _axes(self) -> Axes | None:
         """The factors of a square tensor that acts on each axis apart."""
@@ -288,23 +313,13 @@ class PairedTensor(ArrayHabits):
         return None if structure is None else Axes(structure.factors, structure.additive)
 
     def _sides(self) -> tuple[Factored, Array, Factored] | None:
-        """The stored low-rank factors, if they are in Tucker format."""
+        """The stored low-rank factors, if they are kept in frames."""
         return None
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         """The unfolding times `columns`, without expanding them."""
         axes = self._axes()
-        if (
-            axes is None
-            or axes.sampling
-            or [f.shape[0] for f in axes.factors] != list(map(len, columns.bases))
-        ):
-            return None
-        bases, images = columns.bases, [f @ basis for f, basis in zip(axes.factors, columns.bases)]
-        if not axes.additive:
-            return orthonormal(images, columns.core)
-        terms = ([*bases[:k], image, *bases[k + 1 :]] for k, image in enumerate(images))
-        return summed([orthonormal(term, columns.core) for term in terms])
+        return None if axes is None else under_factors(*axes, columns)
 
     def _generator(self) -> Generator | None:
         """The continuous dynamics that these sample, which have the same stable modes."""
@@ -321,10 +336,6 @@ class PairedTensor(ArrayHabits):
     def _rescale(self, scale: Array) -> PairedTensor:
         """``D^-1 self D``, with `scale`, which is not constant, on the diagonal of D."""
         return _operators().between_diagonals(self, scale)
-
-    def _border(self, shift: complex) -> Border:
-        """What a solver for this tensor plus low rank needs: see `Border`."""
-        return Border(self._shifted_solver(shift), np.zeros(0, int), np.zeros((0, 0)))
 
     # Helpers on top of the above.
 
@@ -363,14 +374,21 @@ class PairedTensor(ArrayHabits):
         units = self._units()
         return None if units.scale is None else self._similar(units.scale), units
 
-    @cached_property
-    def _known(self) -> dict[Any, Any]:
-        """What the layers above have found out about this tensor at some cost."""
-        return {}
+    def _memo(self, kind: Callable[[], Memo]) -> Memo:
+        """This tensor's own record of a `kind`, in which other modules keep what they find out."""
+        records = vars(self).setdefault("_records", {})
+        return records.get(kind) or records.setdefault(kind, kind())
 
     @cached_property
-    def _band(self) -> tuple[Any, int] | None:
-        return self._banded()
+    def _lasting_adjoint(self) -> PairedTensor:
+        """The adjoint, as the same object every time, so that its factorizations are kept."""
+        return self._adjoint()
+
+    @cached_property
+    def _sparse_pencil(self) -> SparsePencil:
+        """The sparse unfolding, of a tensor that has one, ready to be factorized at any shift."""
+        band: Any = self._band
+        return SparsePencil(band[0], None, self._memo(Orderings))
 
     @cached_property
     def _magnitude(self) -> float:
@@ -379,8 +397,8 @@ class PairedTensor(ArrayHabits):
             return 0.0
         require_fit((max(self._size),), self.dtype, "one operand of the tensor")
         vector = self._apply(np.random.default_rng(0).standard_normal((self._size[1], 1)))
-        length = np.linalg.norm(vector)
-        return float(np.linalg.norm(self._adjoint()._apply(vector / length))) if length else 0.0
+        length = fro(vector)
+        return fro(self._adjoint()._apply(vector / length)) if length else 0.0
 
 
 def _operators() -> Any:

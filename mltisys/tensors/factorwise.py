@@ -9,22 +9,30 @@ solve a division; the others are back substitution by blocks, in matrix products
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.kernels.balancing import components, most_normal
+from mltisys.kernels.chains import chain_schur, stencil
+from mltisys.kernels.exponential import matrix_exponential
+from mltisys.kernels.extended_precision import sparse_product
 from mltisys.kernels.lu import Solver, singular
 from mltisys.kernels.schur import is_diagonal, reorder_schur, triangular_schur
 from mltisys.tensors.shapes import along, apply_mode, apply_outer
 
 #: The product, over all modes, of the condition numbers that a change of basis may have.
 _CONDITION = 1e5
+#: A factor whose entries are this many times the slowest rate is applied in extended precision.
+_STIFF = 1e8
+#: Up to this size an exponential by squaring is right in every entry, and loses under five digits.
+LONG_STEP = 1e4
 
 
 class _Reduced(NamedTuple):
@@ -97,16 +105,21 @@ class Factorwise:
     additive: bool
 
     @cached_property
+    def _exact_forms(self) -> list[tuple[Array, Array] | None]:
+        """For each factor that has one, a Schur form that keeps the digits of its slow rates."""
+        return [chain_schur(factor) if self.additive else None for factor in self.factors]
+
+    @cached_property
     def schur(self) -> list[tuple[Array, Array]]:
         """Triangular ``T, U`` of each factor."""
-        return [triangular_schur(factor) for factor in self.factors]
+        return [form or triangular_schur(f) for f, form in zip(self.factors, self._exact_forms)]
 
     @cached_property
     def spectra(self) -> list[Array]:
         """Each factor's eigenvalues, which are more accurate than its Schur form's diagonal."""
         return [
-            np.diagonal(T) if is_diagonal(T) else _accurate_spectrum(factor)
-            for factor, (T, _) in zip(self.factors, self.schur)
+            np.diagonal(T) if exact or is_diagonal(T) else _accurate_spectrum(factor)
+            for factor, (T, _), exact in zip(self.factors, self.schur, self._exact_forms)
         ]
 
     def combine(self, values: Sequence[Array]) -> Array:
@@ -174,8 +187,8 @@ class Factorwise:
             solution = solve(columns)
             return solution + solve(columns - self.apply(solution) + shift * solution)
 
-        # The Schur form of a graded factor, as of a stretched grid, blurs its slow modes.
-        blurred = 1e-9 * gap < noise < 1e-3 * gap
+        # A plain Schur form of a graded factor blurs its slow modes.
+        blurred = not all(self._exact_forms) and 1e-9 * gap < noise < 1e-3 * gap
         return refined if blurred or (self._is_rough and noise < 1e-9 * gap) else solve
 
     def apply(self, columns: Array) -> Array:
@@ -184,9 +197,40 @@ class Factorwise:
             return apply_outer(self.factors, columns)
         shape = [len(factor) for factor in self.factors]
         result = np.zeros(columns.shape, np.result_type(columns, *self.factors), order="F")
-        for mode, factor in enumerate(self.factors):
-            result += apply_mode(factor, columns, shape, mode)
+        for mode, (factor, stiff) in enumerate(zip(self.factors, self._stiff_stencils)):
+            if stiff is None:
+                result += apply_mode(factor, columns, shape, mode)
+                continue
+            fibres = np.moveaxis(columns.reshape(*shape, -1, order="F"), mode, 0)
+            image = sparse_product(stiff, fibres.reshape(len(factor), -1)).reshape(fibres.shape)
+            result += np.moveaxis(image, 0, mode).reshape(columns.shape, order="F")
         return result
+
+    @cached_property
+    def _stiff_stencils(self) -> list[Any]:
+        """The factors whose rounding errors would swamp the slow modes, as of a thin layer."""
+        diagonals = [np.abs(np.diagonal(factor)) for factor in self.factors]
+        # Diffusion over m cells is about m^2 times as slow as in one.
+        rates = [own[own > 0].min(initial=np.inf) / (len(own) or 1) ** 2 for own in diagonals]
+        level = _STIFF * min(rates)
+        return [
+            stencil(factor) if np.abs(np.diagonal(factor, 1)).max(initial=0) > level else None
+            for factor in self.factors
+        ]
+
+    def exponentials(self) -> tuple[Array, ...]:
+        """The factors of the exponential of a Kronecker sum."""
+        # Centred, no factor overflows or vanishes when only their sum is of moderate size.
+        edges = [np.diagonal(T).real.max() if T.size else 0.0 for T, _ in self.schur]
+        shifts = np.mean(edges) - np.array(edges)
+        results = []
+        for factor, exact, shift in zip(self.factors, self._exact_forms, shifts):
+            if exact is None or np.abs(factor).max() < LONG_STEP:
+                results.append(matrix_exponential(factor + shift * np.eye(len(factor))))
+            else:
+                T, U = exact
+                results.append(U @ matrix_exponential(T + shift * np.eye(len(T))) @ U.T)
+        return tuple(results)
 
     def _substitute(self, mode: int, work: Array, slower: Array, shift: complex) -> Array:
         """Solve in modes 0 to `mode`, given the combined eigenvalues of the `slower` modes.

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from mltisys._checks import Array, Shape, as_array
-from mltisys.errors import ShapeError
+from mltisys.errors import ShapeError, abridged
 
 #: Marks the column modes of a labelled operator or response.
 COLUMN = "_in"
@@ -129,11 +129,10 @@ def _order(given: Array, wanted: Array | None, name: str, dim: str) -> Array | N
         given, wanted = (c.astype(str) if c.dtype == object else c for c in (given, wanted))
     order = np.argsort(given)[np.argsort(np.argsort(wanted))]
     if not same_coordinates(wanted, given[order]):
-        with np.printoptions(threshold=6):
-            raise ShapeError(
-                f"the coordinates of {name} along {dim!r} must be {wanted}, got {given}; "
-                "select or interpolate it onto them first"
-            )
+        raise ShapeError(
+            f"the coordinates of {name} along {dim!r} must be {abridged(wanted)}, got "
+            f"{abridged(given)}; select or interpolate it onto them first"
+        )
     return order
 
 

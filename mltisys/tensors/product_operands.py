@@ -6,7 +6,7 @@ from typing import NamedTuple
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.cpd import CPD
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.kron import Kron, kron_shape
+from mltisys.tensors.forms.kron import Kron, kron_operands, kron_shape
 
 
 class Operands(NamedTuple):
@@ -32,7 +32,7 @@ def join_kron(parts: Sequence[PairedTensor]) -> PairedTensor:
 def operands(A: PairedTensor, square: bool = False) -> Operands | None:
     """Split a rank-one tensor or a Kronecker product, if asked into `square` operands only."""
     found = None
-    if (pair := A._kron_operands()) is not None:
+    if (pair := kron_operands(A)) is not None:
         found = Operands(pair, join_kron)
     elif A._scalar() is None and (terms := A._terms()) is not None and len(terms) == 1:
         found = Operands([dense(factor) for factor in terms[0]], join_outer)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, Shape, as_array, as_scalar, as_shape, is_scalar
 from mltisys.errors import ShapeError
-from mltisys.tensors.factored import Factored, orthonormal, summed
+from mltisys.tensors.factored import Factored, separable_columns, summed
 from mltisys.tensors.labels import NamedShape, is_labelled, require_same_labels, shape_of
 from mltisys.tensors.shapes import same_shape, trim
 
@@ -72,7 +71,7 @@ class SeparableField:
         key = key if isinstance(key, tuple) else (key,)
         if not all(isinstance(k, int | np.integer | slice) for k in key) or len(key) > self.ndim:
             return np.asarray(self)[key]
-        return entries(self._columns, (*key, *[slice(None)] * (self.ndim - len(key))))[..., 0][()]
+        return self._columns.entries((*key, *[slice(None)] * (self.ndim - len(key))))[..., 0][()]
 
     def __add__(self, other: Any) -> Any:
         if is_scalar(other):
@@ -117,13 +116,6 @@ def fitted(field: SeparableField, name: str, shape: Shape) -> Factored:
     return field._columns
 
 
-def entries(columns: Factored, key: Sequence[Any]) -> Array:
-    """The fields at one index, slice or list of indices per axis, with the columns last."""
-    rows = [basis[index] for basis, index in zip(columns.bases, key)]
-    values = Factored(tuple(np.atleast_2d(row) for row in rows), columns.core).expanded()
-    return values.reshape(*(len(row) for row in rows if row.ndim == 2), values.shape[1], order="F")
-
-
 def separable(*vectors: ArrayLike) -> SeparableField:
     """Make the field ``v1[i] * v2[j] * ...`` from one vector per axis, without expanding it.
 
@@ -140,7 +132,7 @@ def separable(*vectors: ArrayLike) -> SeparableField:
     >>> x = np.linspace(0, 1, 10_000)
     >>> heater = mlti.separable(np.exp(-x), x < 0.5, 1 - x)
     >>> mlti.from_columns([heater, 2 * heater])
-    <PairedTensor (10000, 10000, 10000) <- (2,), float64, Tucker, low rank (2)>
+    <PairedTensor (10000, 10000, 10000) <- (2,), float64, Tucker train, low rank (2)>
     """
     if not vectors:
         raise ShapeError("separable needs one vector per axis, and got none")
@@ -153,6 +145,4 @@ def separable(*vectors: ArrayLike) -> SeparableField:
     shape = as_shape([len(factor) for factor in factors], "the field")
     if len(own := [shape_of(v, v.dims) for v in vectors if is_labelled(v)]) == len(factors):
         shape = NamedShape(shape, [s.names[0] for s in own], [s.coords[0] for s in own], True)
-    return SeparableField(
-        shape, orthonormal([factor[:, None] for factor in factors], np.ones((1, 1)))
-    )
+    return SeparableField(shape, separable_columns([factor[:, None] for factor in factors]))

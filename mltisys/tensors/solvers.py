@@ -1,22 +1,23 @@
-"""Shifted solvers that storage forms share: GMRES and the Woodbury identity."""
+"""Shifted solves on top of the storage forms' own: the resolvent and the Woodbury identity."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from functools import cache
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.linalg import block_diag
 
-from mltisys._checks import EPS, Array
-from mltisys._options import require_fit, settings
-from mltisys.errors import ConvergenceError, NoSolutionError, listing
-from mltisys.kernels.columns import times
-from mltisys.kernels.lu import Solver, equilibrated_solver, lu_solver
+from mltisys._checks import Array
+from mltisys.errors import NoSolutionError
+from mltisys.kernels.columns import fro, times
+from mltisys.kernels.gmres import gmres_solver
+from mltisys.kernels.lu import Kept, Solver, equilibrated_solver, lu_solver
+from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
 
-if TYPE_CHECKING:
-    from mltisys.tensors.base import Factors, PairedTensor
+#: A correction above this share of a solution shows that refinement cannot mend it.
+_CONVERGING = 1e-2
+#: A shift stands in for another if its Cayley transform leaves less than this of that one's mode.
+_LEFT_OVER = 0.5
 
 
 def on_vectors(action: Solver) -> Solver:
@@ -38,73 +39,79 @@ def nudged(
                 raise
 
 
-def solver_near(tensor: PairedTensor, shift: complex) -> Solver:
+def solver_near(tensor: PairedTensor, shift: complex, kept: Kept | None = None) -> Solver:
     """A shifted solver at `shift`, or as near to it as is not singular."""
+    factorize = partial(tensor._shifted_solver, kept=kept)
     try:
-        return tensor._shifted_solver(shift)
+        return factorize(shift)
     except NoSolutionError:
-        return nudged(tensor._shifted_solver, shift, tensor._magnitude, by=1e-12)
+        return nudged(factorize, shift, tensor._magnitude, by=1e-12)
 
 
-def krylov_solver(tensor: PairedTensor, shift: complex, preconditioner: Solver | None) -> Solver:
-    """Solve with a tensor that has no direct method, by right-preconditioned GMRES."""
-    n = tensor._size[0]
-    if tensor._unfolds_cheaply:
-        return lu_solver(tensor._unfolded(), shift)
-    precondition = preconditioner or np.asarray
-    scale = tensor._magnitude + abs(shift)
-    require_fit((n, 10), complex, "the Krylov space")
-    longest = min(n, 320, settings.max_bytes // (32 * n))
+@dataclass(frozen=True, eq=False)
+class Resolvent:
+    """Solves with ``A - shift I``, and owns the latest sparse factors, up to half the size limit.
 
-    def shifted(column: Array) -> Array:
-        return tensor._apply(column) - shift * column
+    Other factorizations cost little more than a solve, or serve all shifts and stay with `A`.
+    """
 
-    def solve_one(target: Array) -> Array:
-        operator = LinearOperator(
-            (n, n), on_vectors(lambda column: shifted(precondition(column))), dtype=target.dtype
-        )
-        solution, residual = np.zeros_like(target), target
-        history, restart = [float(np.linalg.norm(target))], min(40, longest)
-        while history[-1] > (goal := 20 * EPS * (scale * np.linalg.norm(solution) + history[0])):
-            slow = len(history) > 1 and history[-1] > 0.1 * history[-2]
-            if slow and restart < longest:
-                restart = min(2 * restart, longest)
-            elif len(history) > 2 and history[-1] > 0.5 * history[-3]:
-                raise ConvergenceError(
-                    f"GMRES stalled at a relative residual of {history[-1] / history[0]:.1e} for "
-                    f"the shift {listing(shift)}. The tensor may be singular there, or too far "
-                    "from a Kronecker sum; stored as a sparse matrix it is solved directly.",
-                    solution,
-                    history,
-                )
-            wanted = max(0.3 * goal / history[-1], 1e-8)
-            step, _ = gmres(operator, residual[:, 0], rtol=wanted, restart=restart, maxiter=1)
-            solution = solution + precondition(step.reshape(n, 1))
-            residual = target - shifted(solution)
-            history.append(float(np.linalg.norm(residual)))
-        return solution
+    A: PairedTensor
+    _kept: Kept = field(default_factory=dict)
 
-    def solve(columns: Array) -> Array:
-        result = np.array(columns, dtype=np.result_type(columns, tensor.dtype, shift), order="F")
-        for j in range(result.shape[1]):
-            result[:, j : j + 1] = solve_one(result[:, j : j + 1].copy())
-        return result
+    def of(self, A: PairedTensor) -> "Resolvent":
+        """That of a tensor which shares sparse parts with this one, as after a low-rank update."""
+        return Resolvent(A, self._kept)
 
-    return solve
+    def at(self, shift: complex) -> Solver:
+        """The solver at `shift`, which must not be an eigenvalue."""
+        return self.A._shifted_solver(shift, self._kept)
+
+    def near(self, shift: complex) -> Solver:
+        """The solver at `shift`, or as near to it as is not singular."""
+        return solver_near(self.A, shift, self._kept)
+
+    def cheapest_shift(self, shift: complex) -> complex:
+        """`shift`, in the right half-plane, or a close one whose factors are at hand."""
+        left_over = {
+            other: abs(shift - other) / abs(shift + other.conjugate())
+            for _, other in self._kept
+            if other.real > 0
+        }
+        best = min(left_over, key=left_over.__getitem__, default=shift)
+        return best if left_over.get(best, 1) < _LEFT_OVER else shift
 
 
-class Border(NamedTuple):
-    """A block diagonal tensor, split into large blocks and the small ones that border them."""
+def is_minor(block: PairedTensor) -> bool:
+    """Whether a square block is best handled as a matrix: an actuator or a controller, say."""
+    return block._is_dense or (block._unfolds_cheaply and block._size[0] <= MAX_RANK)
 
-    #: A shifted solver for the large blocks, which returns zeros in the small ones.
-    solve: Solver
-    #: Where the small blocks lie, and their matrix.
-    indices: Array
-    matrix: Array
+
+def blockwise(blocks: Sequence[PairedTensor], actions: Sequence[Solver], columns: Array) -> Array:
+    """Apply each of the `actions` to the stretch of `columns` that its diagonal block takes."""
+    parts = np.split(columns, np.cumsum([block._size[1] for block in blocks])[:-1])
+    return np.concatenate([act(part).T for act, part in zip(actions, parts)], axis=1).T
+
+
+def _bordered(base: PairedTensor, shift: complex, kept: Kept | None) -> tuple[Solver, Array, Array]:
+    """A solver that leaves zeros in the minor blocks of `base`; their indices, and their matrix."""
+    blocks = base._diagonal_blocks() or ()
+    minor = [is_minor(block) for block in blocks]
+    if not any(minor):
+        return base._shifted_solver(shift, kept), np.zeros(0, int), np.zeros((0, 0))
+    solvers = [
+        np.zeros_like if is_minor(block) else block._shifted_solver(shift, kept) for block in blocks
+    ]
+    indices = np.flatnonzero(np.repeat(minor, [block._size[0] for block in blocks]))
+    matrix = block_diag(*(block._unfolded() for block in blocks if is_minor(block)))
+    return partial(blockwise, blocks, solvers), indices, matrix
 
 
 def woodbury_solver(
-    tensor: PairedTensor, base: PairedTensor, update: Factors, shift: complex
+    tensor: PairedTensor,
+    base: PairedTensor,
+    update: Factors,
+    shift: complex,
+    kept: Kept | None = None,
 ) -> Solver:
     """Solve with `tensor`, which is `base` plus `update`, by eliminating the large blocks alone.
 
@@ -114,7 +121,7 @@ def woodbury_solver(
     left, core, right = update
 
     def eliminated(at: complex) -> Callable[[Array], tuple[Array, Array]]:
-        large, small, matrix = base._border(at)
+        large, small, matrix = _bordered(base, at, kept)
         solved, rows, k = large(left), core @ right.conj().T, len(small)
         joint = equilibrated_solver(
             np.block(
@@ -143,7 +150,11 @@ def woodbury_solver(
             both = eliminated(at)
             return lambda columns: both(columns)[0]
 
-        return krylov_solver(tensor, shift, nudged(approximate, shift, base._magnitude, by=1e-9))
+        if tensor._unfolds_cheaply:
+            return lu_solver(tensor._unfolded(), shift)
+        preconditioner = nudged(approximate, shift, base._magnitude, by=1e-9)
+        n, norm = tensor._size[0], tensor._magnitude
+        return gmres_solver(tensor._apply, n, tensor.dtype, norm, shift, preconditioner)
 
     try:
         direct = eliminated(shift)
@@ -154,9 +165,12 @@ def woodbury_solver(
         solution, lost = direct(columns)
         if (worst := lost.max(initial=0)) > 1e8:
             return careful()(columns)
-        if worst > 1e3:
-            solution += direct(columns - tensor._apply(solution) + shift * solution)[0]
-        return solution
+        if worst <= 1e3:
+            return solution
+        correction = direct(columns - tensor._apply(solution) + shift * solution)[0]
+        if np.any(_lengths(correction) > _CONVERGING * _lengths(solution)):
+            return careful()(columns)
+        return solution + correction
 
     return solve
 
@@ -168,4 +182,4 @@ def _lengths(columns: Array) -> Array:
 def inverse_iteration(A: PairedTensor, shift: complex, vector: Array) -> Array:
     """Turn the column `vector` toward the eigentensor whose eigenvalue is nearest to `shift`."""
     vector = solver_near(A, shift)(vector)
-    return vector / np.linalg.norm(vector)
+    return vector / fro(vector)

@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from mltisys._checks import EPS, Array
+from mltisys._caching import cached_property
+from mltisys._checks import EPS, Array, Shape
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.columns import fro
+from mltisys.kernels.commuting import Eigenvectors
+from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor, Terms
@@ -60,6 +62,26 @@ def kron_sum_part(terms: Terms) -> tuple[tuple[Array, ...], int]:
     return tuple(factors), count
 
 
+def _merged(terms: Terms) -> Terms:
+    """The same sum, in which terms that differ in one mode at most have become one."""
+    kept: list[tuple[Array, ...]] = []
+    for term in terms:
+        for index, other in enumerate(kept):
+            modes = [n for n, pair in enumerate(zip(term, other)) if not np.array_equal(*pair)]
+            if len(modes) <= 1:
+                n = modes[0] if modes else 0
+                kept[index] = (*term[:n], term[n] + other[n], *term[n + 1 :])
+                break
+        else:
+            kept.append(term)
+    return tuple(kept)
+
+
+def _typical_gain(term: tuple[Array, ...]) -> float:
+    """The root mean square of the singular values of an outer product."""
+    return math.prod(fro(factor) / math.sqrt(len(factor)) for factor in term)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class CPD(PairedTensor):
     """The sum over `_factors` of the outer product of one matrix per mode."""
@@ -70,20 +92,21 @@ class CPD(PairedTensor):
     def _form(self) -> str:
         return "rank one" if len(self._factors) == 1 else f"CPD of {len(self._factors)} terms"
 
-    @property
-    def _is_complex(self) -> bool:
-        return any(np.iscomplexobj(factor) for term in self._factors for factor in term)
-
     def _apply(self, columns: Array) -> Array:
         first, *rest = self._factors
         return sum((apply_outer(term, columns) for term in rest), apply_outer(first, columns))
 
     def _adjoint(self) -> PairedTensor:
         terms = tuple(tuple(factor.conj().T for factor in term) for term in self._factors)
-        return CPD(self.col_shape, self.row_shape, terms)
+        return self._sharing_bases(type(self)(self.col_shape, self.row_shape, terms))
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _factors=tuple(tuple(f.conj() for f in t) for t in self._factors))
+    def _reshaped(self, row_shape: Shape, col_shape: Shape) -> Self:
+        return self._sharing_bases(super()._reshaped(row_shape, col_shape))
+
+    def _sharing_bases(self, other: Self) -> Self:
+        """`other`, which is new and has the same factors, with their known eigenvectors."""
+        other._memo(Eigenvectors).known = self._memo(Eigenvectors).known
+        return other
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _factors=tuple((factor * t[0], *t[1:]) for t in self._factors))
@@ -95,17 +118,14 @@ class CPD(PairedTensor):
     def _terms(self) -> Terms | None:
         return self._factors if spans_modes(self, self._factors[0]) else None
 
-    def _banded(self) -> tuple[Any, int] | None:
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
         return banded(self._factors)
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
         if len(self._factors) == 1 and other._scalar() is not None:
             return None  # Kept apart, a rank-one tensor and a shift have a direct solver.
-        mine, theirs = self._terms(), other._terms()
-        if mine is None or theirs is None:
-            return None
-        mine, theirs = aligned(mine, theirs)
-        return replace(self, _factors=mine + theirs)
+        return sum_of_terms(self, other)
 
     def _factored(self) -> Factors | None:
         if (thin := super()._factored()) is not None:
@@ -122,17 +142,31 @@ class CPD(PairedTensor):
         return left, np.eye(rank), right
 
     @cached_property
-    def _kron_sum(self) -> tuple[Factorwise, int]:
-        factors, count = kron_sum_part(self._factors)
-        return Factorwise(factors, additive=True), count
-
-    @cached_property
     def _direct(self) -> Factorwise | None:
         first, *rest = self._factors
         if not rest and self._has_square_factors:
             return Factorwise(first, additive=False)
-        part, count = self._kron_sum
-        return part if count == len(self._factors) else None
+        factors, count = kron_sum_part(self._factors)
+        return Factorwise(factors, additive=True) if count == len(self._factors) else None
+
+    @cached_property
+    def _main_part(self) -> tuple[Factorwise, complex]:
+        """A part with a direct solver, and a multiple of the identity that stands for the rest.
+
+        That is the Kronecker sum among the terms, unless it is a minor diagonal beside one product,
+        as in a sampled plant.
+        """
+        if self._direct is not None:
+            return self._direct, 0.0
+        terms = _merged(self._factors)
+        factors = kron_sum_part(terms)[0]
+        products = [term for term in terms if not kron_sum_part((term,))[1]]
+        if products and all(np.array_equal(f, np.diag(f.diagonal())) for f in factors):
+            largest = max(products, key=_typical_gain)
+            if _typical_gain(largest) > sum(np.std(f.diagonal()) for f in factors):
+                offset = sum(np.median(f.diagonal()) for f in factors)
+                return Factorwise(largest, additive=False), offset
+        return Factorwise(factors, additive=True), 0.0
 
     def _factorwise(self) -> Factorwise | None:
         return self._direct
@@ -160,6 +194,8 @@ class CPD(PairedTensor):
     def _units(self) -> Units:
         if not (self._has_square_factors and self._size[0]):
             return Units()
+        if self._direct is not None:
+            return axis_units(self._direct.factors)
         norms = np.array([[np.abs(f).sum(axis=1).max() for f in term] for term in self._factors])
         couplings = []
         for mode, factors in enumerate(zip(*self._factors)):
@@ -173,20 +209,56 @@ class CPD(PairedTensor):
             return super()._rescale(scale)
         return replace(self, _factors=tuple(tuple(map(similar, t, scales)) for t in self._factors))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         if self._direct is not None:
             return self._direct.solver(shift)
         if self._decoupled is not None:
             return self._decoupled._shifted_solver(shift)
-        return super()._shifted_solver(shift)
+        return super()._shifted_solver(shift, kept)
 
     def _preconditioner(self, shift: complex) -> Solver | None:
         if self._decoupled is not None:
             return nudged(self._decoupled._shifted_solver, shift, self._magnitude)
-        part, count = self._kron_sum
-        if not count and self._direct is None:
+        if not self._has_square_factors:
             return None
-        return regular_solver(self._direct or part, shift, self._magnitude)
+        part, offset = self._main_part
+        return regular_solver(part, shift - offset, self._magnitude)
+
+
+def sum_of_terms(first: PairedTensor, second: PairedTensor) -> PairedTensor | None:
+    """The CPD with the terms of both tensors, if both have terms."""
+    mine, theirs = first._terms(), second._terms()
+    if mine is None or theirs is None:
+        return None
+    mine, theirs = aligned(mine, theirs)
+    return CPD(first.row_shape, first.col_shape, mine + theirs)
+
+
+def _nearest_zero(field: Array, axes: tuple[int, ...]) -> Array:
+    """The number nearest to zero within the range of the entries along `axes`."""
+    if np.iscomplexobj(field):
+        return _nearest_zero(field.real, axes) + 1j * _nearest_zero(field.imag, axes)
+    return np.clip(0.0, field.min(axes, keepdims=True), field.max(axes, keepdims=True))
+
+
+def with_trends(tensor: PairedTensor, diagonal: Array) -> PairedTensor:
+    """`tensor` plus as much of `diagonal` as is a sum of one profile per mode, if it has terms.
+
+    No profile goes beyond the entries. A best fit would turn some of a sink into a source, which
+    can make a preconditioner indefinite.
+    """
+    terms = tensor._terms()
+    if terms is None or any(len(f) != len(f.T) for f in terms[0]):
+        return tensor
+    identities = [np.eye(len(factor)) for factor in terms[0]]
+    field, added = diagonal.reshape([len(unit) for unit in identities], order="F"), []
+    for mode in range(field.ndim):
+        others = tuple(n for n in range(field.ndim) if n != mode)
+        profile = _nearest_zero(field, others)
+        field = field - profile
+        if profile.any():
+            added.append((*identities[:mode], np.diag(profile.ravel()), *identities[mode + 1 :]))
+    return CPD(tensor.row_shape, tensor.col_shape, (*terms, *added)) if added else tensor
 
 
 def regular_solver(factors: Factorwise, shift: complex, magnitude: float) -> Solver:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mltisys._checks import Array, Shape
 from mltisys.kernels.columns import times
-from mltisys.kernels.lu import Solver, lu_solver
+from mltisys.kernels.lu import Kept, Solver, lu_solver
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import PairedTensor
 
@@ -34,9 +34,6 @@ class Dense(PairedTensor):
     def _adjoint(self) -> PairedTensor:
         return Dense(self.col_shape, self.row_shape, self._matrix.conj().T)
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _matrix=self._matrix.conj())
-
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _matrix=factor * self._matrix)
 
@@ -49,7 +46,7 @@ class Dense(PairedTensor):
     def _rescale(self, scale: Array) -> PairedTensor:
         return replace(self, _matrix=similar(self._matrix, scale))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         return lu_solver(self._matrix, shift)
 
     def _plus(self, other: PairedTensor) -> PairedTensor:

@@ -1,6 +1,5 @@
 """Multiples of the identity."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +8,7 @@ from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
-from mltisys.kernels.lu import Solver, singular
+from mltisys.kernels.lu import Kept, Solver, singular
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.factored import Factored
 
@@ -24,18 +23,11 @@ class Identity(PairedTensor):
     def _form(self) -> str:
         return "identity" if self._multiple == 1 else f"{self._multiple:.6g} times the identity"
 
-    @property
-    def _is_complex(self) -> bool:
-        return isinstance(self._multiple, complex)
-
     def _apply(self, columns: Array) -> Array:
         return self._multiple * columns
 
     def _adjoint(self) -> PairedTensor:
         return Identity(self.col_shape, self.row_shape, self._multiple.conjugate())
-
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _multiple=self._multiple.conjugate())
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _multiple=factor * self._multiple)
@@ -62,16 +54,16 @@ class Identity(PairedTensor):
         require_fit(self.row_shape, self.dtype, "the spectrum")
         return np.full(self._size[0], self._multiple)
 
-    def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor:
-        return replace(self, _multiple=function(np.array(self._multiple)).item())
+    def _expm(self) -> PairedTensor:
+        return replace(self, _multiple=np.exp(self._multiple).item())
 
     def _on_factored(self, columns: Factored) -> Factored:
-        return Factored(columns.bases, self._multiple * columns.core)
+        return Factored(columns.frame, self._multiple * columns.core)
 
     def _rescale(self, scale: Array) -> PairedTensor:
         return self
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         if self._multiple == shift:
             raise singular(shift)
         return lambda columns: columns / (self._multiple - shift)

@@ -34,10 +34,6 @@ class Kron(PairedTensor):
     def _form(self) -> str:
         return f"Kronecker product of ({self._outer._form}) and ({self._inner._form})"
 
-    @property
-    def _is_complex(self) -> bool:
-        return self._outer._is_complex or self._inner._is_complex
-
     def _apply(self, columns: Array) -> Array:
         # kron(W, U) @ Vec(X) = Vec(U @ X @ W^T), and Vec is a reshape of the paired array.
         outer, inner = self._outer, self._inner
@@ -53,17 +49,8 @@ class Kron(PairedTensor):
     def _adjoint(self) -> PairedTensor:
         return Kron(self.col_shape, self.row_shape, self._outer.H, self._inner.H)
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _outer=self._outer.conj(), _inner=self._inner.conj())
-
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _outer=self._outer._scaled(factor))
-
-    def _kron_operands(self) -> tuple[PairedTensor, PairedTensor] | None:
-        outer, inner = self._outer, self._inner
-        rows = same_shape(self.row_shape, kron_shape(outer.row_shape, inner.row_shape))
-        cols = same_shape(self.col_shape, kron_shape(outer.col_shape, inner.col_shape))
-        return (outer, inner) if rows and cols else None
 
     def _eigvals(self) -> Array | None:
         operands = self._outer, self._inner
@@ -76,3 +63,13 @@ class Kron(PairedTensor):
             for operand in operands
         )
         return kron_vector(outer, inner, self._outer.row_shape, self._inner.row_shape)
+
+
+def kron_operands(tensor: PairedTensor) -> tuple[PairedTensor, PairedTensor] | None:
+    """The operands of a Kronecker product, unless it has been reshaped."""
+    if not isinstance(tensor, Kron):
+        return None
+    outer, inner = tensor._outer, tensor._inner
+    rows = same_shape(tensor.row_shape, kron_shape(outer.row_shape, inner.row_shape))
+    cols = same_shape(tensor.col_shape, kron_shape(outer.col_shape, inner.col_shape))
+    return (outer, inner) if rows and cols else None

@@ -3,22 +3,26 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import expm
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.chains import conserving_multiple
+from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import Axes, PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
-from mltisys.tensors.forms.cpd import CPD, aligned, regular_solver, spans_modes
-from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.cpd import CPD, regular_solver, spans_modes, sum_of_terms
 from mltisys.tensors.forms.sparse import Sparse, banded, sparse_unfolding
+
+
+def _slowest_axis(factors: Sequence[Any]) -> int:
+    """The factor that takes a multiple of the identity with the least rounding."""
+    return int(np.argmin([np.abs(factor.diagonal()).max(initial=0) for factor in factors]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,21 +35,14 @@ class KronSum(PairedTensor):
     def _form(self) -> str:
         return "Kronecker sum"
 
-    @property
-    def _is_complex(self) -> bool:
-        return any(map(np.iscomplexobj, self._factors))
-
     def _apply(self, columns: Array) -> Array:
         return self._direct.apply(columns)
 
     def _adjoint(self) -> PairedTensor:
         return KronSum(self.col_shape, self.row_shape, tuple(f.conj().T for f in self._factors))
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _factors=tuple(f.conj() for f in self._factors))
-
     def _scaled(self, factor: complex) -> PairedTensor:
-        return replace(self, _factors=tuple(factor * f for f in self._factors))
+        return replace(self, _factors=tuple(conserving_multiple(f, factor) for f in self._factors))
 
     def _expand(self) -> Array:
         sizes = [len(factor) for factor in self._factors]
@@ -58,7 +55,8 @@ class KronSum(PairedTensor):
     def _terms(self) -> Terms | None:
         return self._as_terms() if spans_modes(self, self._factors) else None
 
-    def _banded(self) -> tuple[Any, int] | None:
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
         return banded(self._as_terms())
 
     def _as_terms(self) -> Terms:
@@ -69,18 +67,15 @@ class KronSum(PairedTensor):
         )
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        first, *rest = self._factors
         if (multiple := other._scalar()) is not None:
-            return replace(self, _factors=(first + multiple * np.eye(len(first)), *rest))
+            factors, mode = list(self._factors), _slowest_axis(self._factors)
+            factors[mode] = factors[mode] + multiple * np.eye(len(factors[mode]))
+            return replace(self, _factors=tuple(factors))
         addend = other._factorwise()
         sizes = [len(factor) for factor in self._factors]
         if addend is not None and addend.additive and sizes == [len(f) for f in addend.factors]:
             return replace(self, _factors=tuple(map(np.add, self._factors, addend.factors)))
-        mine, theirs = self._terms(), other._terms()
-        if mine is None or theirs is None:
-            return None
-        mine, theirs = aligned(mine, theirs)
-        return CPD(self.row_shape, self.col_shape, mine + theirs)
+        return sum_of_terms(self, other)
 
     @cached_property
     def _direct(self) -> Factorwise:
@@ -98,16 +93,9 @@ class KronSum(PairedTensor):
         return replace(self, _factors=tuple(map(similar, self._factors, scales)))
 
     def _expm(self) -> PairedTensor:
-        # Centred, no factor overflows or vanishes when only their sum is of moderate size.
-        edges = [np.diagonal(T).real.max() if T.size else 0.0 for T, _ in self._direct.schur]
-        mean = sum(edges) / len(edges)
-        term = tuple(
-            expm(factor + (mean - edge) * np.eye(len(factor))) if factor.size else factor
-            for factor, edge in zip(self._factors, edges)
-        )
-        return CPD(self.row_shape, self.col_shape, (term,))
+        return CPD(self.row_shape, self.col_shape, (self._direct.exponentials(),))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         return self._direct.solver(shift)
 
     def _preconditioner(self, shift: complex) -> Solver:
@@ -123,10 +111,6 @@ class LongKronSum(PairedTensor):
     @property
     def _form(self) -> str:
         return "Kronecker sum of sparse factors"
-
-    @property
-    def _is_complex(self) -> bool:
-        return any(factor._is_complex for factor in self._factors)
 
     def _axes(self) -> Axes:
         return Axes(tuple(factor._sparse() for factor in self._factors), True)
@@ -144,34 +128,31 @@ class LongKronSum(PairedTensor):
     def _adjoint(self) -> PairedTensor:
         return LongKronSum(self.col_shape, self.row_shape, tuple(f.H for f in self._factors))
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _factors=tuple(factor.conj() for factor in self._factors))
-
     def _scaled(self, factor: complex) -> PairedTensor:
-        return replace(self, _factors=tuple(f._scaled(factor) for f in self._factors))
+        factors = [conserving_multiple(f, factor) for f in self._axes().factors]
+        return long_kron_sum(factors)._reshaped(self.row_shape, self.col_shape)
 
     def _expand(self) -> Array:
         return self._flat._expand()
 
-    def _banded(self) -> tuple[Any, int] | None:
-        return self._flat._banded()
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
+        return self._flat._band
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        first, *rest = self._factors
-        if (multiple := other._scalar()) is not None:
-            shift = Identity(first.row_shape, first.col_shape, multiple)
-            return replace(self, _factors=(first._plus(shift) or first, *rest))
         axes, own = other._axes(), self._axes().factors
-        if (
-            axes
-            and axes.additive
-            and not axes.sampling
-            and [f.shape for f in axes.factors] == [f.shape for f in own]
-        ):
+        if (multiple := other._scalar()) is not None:
+            factors, mode = list(own), _slowest_axis(own)
+            factors[mode] = own[mode] + multiple * sparse.eye_array(own[mode].shape[0])
+            return long_kron_sum(factors)._reshaped(self.row_shape, self.col_shape)
+        if axes and axes.additive and [f.shape for f in axes.factors] == [f.shape for f in own]:
             return long_kron_sum(
                 [f + sparse.csr_array(g) for f, g in zip(own, axes.factors)]
             )._reshaped(self.row_shape, self.col_shape)
         return None if other._sides() or other._sparse() is None else self._flat._plus(other)
+
+    def _decays_at(self, rate: float) -> bool:
+        return self._flat._decays_at(rate)
 
     def _units(self) -> Units:
         return self._flat._units()
@@ -179,8 +160,8 @@ class LongKronSum(PairedTensor):
     def _rescale(self, scale: Array) -> PairedTensor:
         return self._flat._rescale(scale)
 
-    def _shifted_solver(self, shift: complex) -> Solver:
-        return self._flat._shifted_solver(shift)
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
+        return self._flat._shifted_solver(shift, kept)
 
 
 def long_kron_sum(matrices: Sequence[Any]) -> LongKronSum:

@@ -1,6 +1,7 @@
 """Tensors stored as a product of thin factors."""
 
 import math
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +9,7 @@ from scipy.linalg import block_diag
 
 from mltisys._checks import Array, Shape
 from mltisys.kernels.columns import beside, times
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.lu import Kept, Solver
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.solvers import woodbury_solver
@@ -26,10 +27,6 @@ class LowRank(PairedTensor):
     def _form(self) -> str:
         rank = min(self._core.shape)
         return f"low rank ({rank})" if rank else "zero"
-
-    @property
-    def _is_complex(self) -> bool:
-        return any(map(np.iscomplexobj, self._low_rank()))
 
     def _apply(self, columns: Array) -> Array:
         projected = times(self._right.T, columns.conj()).conj()
@@ -67,14 +64,16 @@ class LowRank(PairedTensor):
     def _rescale(self, scale: Array) -> PairedTensor:
         return replace(self, _left=self._left / scale[:, None], _right=self._right * scale[:, None])
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         base = Identity(self.row_shape, self.col_shape, 0.0)
         return woodbury_solver(self, base, self._low_rank(), shift)
 
 
 def zeros(row_shape: Shape, col_shape: Shape) -> LowRank:
     """The zero tensor, which takes no storage."""
-    left, right = np.zeros((math.prod(row_shape), 0)), np.zeros((math.prod(col_shape), 0))
+    # An array cannot be longer than this even without columns. No such operand is ever expanded.
+    lengths = (min(math.prod(shape), sys.maxsize // 16) for shape in (row_shape, col_shape))
+    left, right = (np.zeros((length, 0)) for length in lengths)
     return LowRank(row_shape, col_shape, left, np.zeros((0, 0)), right)
 
 

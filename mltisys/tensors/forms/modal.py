@@ -1,19 +1,21 @@
 """Tensors that fall into small blocks in an outer product of unitary bases."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array, Shape
 from mltisys._options import fits
-from mltisys.kernels.batches import adjoints, balancing, inverses, phi_stacks, similars, spectra
-from mltisys.kernels.commuting import common_basis, compact, diagonal_in, full
-from mltisys.kernels.lu import Solver, singular
-from mltisys.kernels.units import Units, units_of
+from mltisys.kernels.batches import balancing, inverses, phi_stacks, spectra
+from mltisys.kernels.blas import adj
+from mltisys.kernels.commuting import Eigenvectors, common_basis, compact, diagonal_in, full
+from mltisys.kernels.lu import Kept, Solver, singular
+from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.forms.low_rank import is_zero, multiple_of
 from mltisys.tensors.shapes import apply_mode, kron_all, pad, trim
@@ -103,7 +105,7 @@ class Modal(PairedTensor):
 
     def _adjoint(self) -> "Modal":
         axes = tuple((a[1], a[0]) if isinstance(a, tuple) else a for a in self._modes)
-        return Modal(self.col_shape, self.row_shape, axes, adjoints(self._blocks), self._real)
+        return Modal(self.col_shape, self.row_shape, axes, adj(self._blocks), self._real)
 
     def _conjugate(self) -> PairedTensor:
         axes = tuple(a if isinstance(a, tuple) else a.conj() for a in self._modes)
@@ -124,7 +126,7 @@ class Modal(PairedTensor):
     def _balanced(self) -> tuple[Array, Array]:
         """The blocks, each in units that suit it, and those units."""
         scale = balancing(self._blocks)
-        return similars(self._blocks, scale), scale
+        return similar(self._blocks, scale), scale
 
     @cached_property
     def _spectra(self) -> Array:
@@ -132,9 +134,6 @@ class Modal(PairedTensor):
 
     def _eigvals(self) -> Array | None:
         return None if self._modal() is None else self._spectra.flatten()
-
-    def _mapped(self, function: Callable[[Array], Array]) -> PairedTensor | None:
-        return self._with(function(self._blocks)) if self._blocks.shape[1:] == (1, 1) else None
 
     def _expm(self) -> PairedTensor | None:
         return self._modal() and self._with(phi_stacks(self._blocks)[0])
@@ -153,7 +152,7 @@ class Modal(PairedTensor):
         own = self._gathered(scale[:, None])[:, :, 0]
         if self._modal() is None or not np.allclose(own, own[0], 1e-14, 0):
             return super()._rescale(scale)
-        return self._with(similars(self._blocks, own[0]))
+        return self._with(similar(self._blocks, own[0]))
 
     def _resolvent(self, shift: complex) -> "Modal":
         """The inverse of ``self - shift I``."""
@@ -161,11 +160,11 @@ class Modal(PairedTensor):
         inverse = inverses(blocks - shift * np.eye(blocks.shape[1]))
         if (np.abs(values - shift) <= 4 * EPS * abs(shift)).any() or not np.isfinite(inverse).all():
             raise singular(shift)
-        return self._with(similars(inverse, 1 / scale), np.isrealobj(shift))
+        return self._with(similar(inverse, 1 / scale), np.isrealobj(shift))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         if self._modal() is None:
-            return super()._shifted_solver(shift)
+            return super()._shifted_solver(shift, kept)
         return self._resolvent(shift)._apply
 
 
@@ -244,13 +243,15 @@ def _blocks_of(part: Any, empty: Modal) -> Array | None:
     return empty._blocks + part * np.eye(*empty._blocks.shape[1:])
 
 
-def _candidates(parts: list[Any], modes: Sequence[int]) -> Iterator[Bases]:
+def _candidates(
+    parts: list[Any], modes: Sequence[int], eigenvectors: Eigenvectors
+) -> Iterator[Bases]:
     """The bases that are there, then those of the factors, which may resolve more."""
     known = [part._bases for part in parts if isinstance(part, Modal)]
     yield from known
     if terms := [term for part in parts if isinstance(part, tuple) for term in part]:
         modes = [n for n in modes if not known or n in known[0]]
-        found = {n: common_basis([term[n] for term in terms]) for n in modes}
+        found = {n: common_basis([term[n] for term in terms], eigenvectors) for n in modes}
         yield {mode: basis for mode, basis in found.items() if basis is not None}
 
 
@@ -288,7 +289,8 @@ def decouple(*tensors: PairedTensor, largest: int = LARGE_BLOCK) -> list[Modal] 
         return None
     for own in parts:
         own[:] = [tuple(tuple(map(compact, t)) for t in p) if type(p) is tuple else p for p in own]
-    for bases in _candidates([part for own in parts for part in own], list(shared)):
+    eigenvectors = tensors[0]._summands()[0]._memo(Eigenvectors)
+    for bases in _candidates([part for own in parts for part in own], list(shared), eigenvectors):
         count = math.prod(map(len, bases.values()))
         size = max(layouts) // count
         usable = bases and bases.keys() <= shared.keys() and size <= largest

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys._options import fits, require_fit
 from mltisys.kernels.lu import Solver
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import Dense
-from mltisys.tensors.forms.kron import Kron
+from mltisys.tensors.forms.kron import Kron, kron_operands
 from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
 from mltisys.tensors.forms.modal import modal_product
 from mltisys.tensors.forms.sparse import Sparse
@@ -34,23 +35,17 @@ class Product(PairedTensor):
     def _form(self) -> str:
         return f"({self._left._form}) @ ({self._right._form})"
 
-    @property
-    def _is_complex(self) -> bool:
-        return self._left._is_complex or self._right._is_complex
-
     def _apply(self, columns: Array) -> Array:
         return applied(self._left, applied(self._right, columns))
 
     def _adjoint(self) -> PairedTensor:
         return Product(self.col_shape, self.row_shape, self._right.H, self._left.H)
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _left=self._left.conj(), _right=self._right.conj())
-
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _left=self._left._scaled(factor))
 
-    def _banded(self) -> tuple[Any, int] | None:
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
         left, right = self._left._band, self._right._band
         if left is None or right is None or left[0].nnz * right[0].nnz > 64 * max(self._size) ** 2:
             return None
@@ -132,7 +127,7 @@ def _factor_by_factor(a: PairedTensor, b: PairedTensor) -> PairedTensor | None:
             for f, g in zip(left[0], right[0]):
                 require_fit((len(f), g.shape[1]), np.result_type(f, g), "a factor of the product")
             return CPD(*shapes, tuple(tuple(map(np.matmul, s, t)) for t in right for s in left))
-    first, second = a._kron_operands(), b._kron_operands()
+    first, second = kron_operands(a), kron_operands(b)
     if (
         first
         and second

@@ -1,23 +1,25 @@
 """Quotients of tensors, applied by solves: a Moebius function of one, and ``E^-1 A``."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
-from mltisys._checks import EPS, Array
+from mltisys._caching import cached_property
+from mltisys._checks import Array
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.lu import (
+    Kept,
+    Orderings,
     Solver,
+    SparsePencil,
     equilibrated_solver,
     has_definite_part,
     singular,
-    sparse_solver,
 )
 from mltisys.kernels.units import Units, similar, units_of
-from mltisys.tensors.base import Axes, Generator, PairedTensor
+from mltisys.tensors.base import Generator, PairedTensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import symmetrizing_scale
@@ -38,16 +40,15 @@ class Moebius(PairedTensor):
     def _form(self) -> str:
         return f"bilinear transform of ({self._base._form})"
 
-    @property
-    def _is_complex(self) -> bool:
-        return self._base._is_complex or any(map(np.iscomplexobj, self._coefficients))
-
     @cached_property
     def _action(self) -> Solver:
+        return self._factorized()
+
+    def _factorized(self, kept: Kept | None = None) -> Solver:
         a, b, c, d = self._coefficients
         system = self._base._evened
         base, scale = system[0] or self._base, system[1].scale
-        solve = base._shifted_solver(-d / c)
+        solve = base._shifted_solver(-d / c, kept)
         # Partial fractions cancel if the pole is far beyond the spectrum.
         far = abs(d / c) > 10 * base._magnitude
 
@@ -65,15 +66,9 @@ class Moebius(PairedTensor):
     def _apply(self, columns: Array) -> Array:
         return self._action(columns)
 
-    def _conjugated(self) -> Coefficients:
-        a, b, c, d = (number.conjugate() for number in self._coefficients)
-        return a, b, c, d
-
     def _adjoint(self) -> PairedTensor:
-        return Moebius(self.col_shape, self.row_shape, self._base.H, self._conjugated())
-
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _base=self._base.conj(), _coefficients=self._conjugated())
+        a, b, c, d = (number.conjugate() for number in self._coefficients)
+        return Moebius(self.col_shape, self.row_shape, self._base.H, (a, b, c, d))
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return moebius(self, factor, 0.0, 0.0, 1.0)
@@ -86,6 +81,10 @@ class Moebius(PairedTensor):
         a, b, c, d = self._coefficients
         return (a * values + b) / (c * values + d)
 
+    def _of_matrix(self, matrix: Array) -> Array:
+        (a, b, c, d), unit = self._coefficients, np.eye(len(matrix))
+        return equilibrated_solver(c * matrix + d * unit, -d / c)(a * matrix + b * unit)
+
     def _eigvals(self) -> Array | None:
         values = self._base._eigvals()
         return None if values is None else self._function(values)
@@ -93,13 +92,7 @@ class Moebius(PairedTensor):
     def _generator(self) -> Generator | None:
         a, b, c, d = self._coefficients
         is_tustin = a == -c and b == d and not (a / b).imag and (a / b).real > 0
-        return (self._base, self._function) if is_tustin else None
-
-    def _axes(self) -> Axes | None:
-        axes = self._base._axes()
-        if axes is None or axes.sampling or not axes.additive:
-            return None
-        return axes._replace(sampling=lambda A: moebius(A, *self._coefficients))
+        return Generator(self._base, self._function, self._of_matrix) if is_tustin else None
 
     def _units(self) -> Units:
         return self._base._units()
@@ -107,10 +100,10 @@ class Moebius(PairedTensor):
     def _rescale(self, scale: Array) -> PairedTensor:
         return replace(self, _base=self._base._similar(scale))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         inverse = moebius(self, 0.0, 1.0, 1.0, -shift)
         try:
-            return inverse._action if isinstance(inverse, Moebius) else inverse._apply
+            return inverse._factorized(kept) if isinstance(inverse, Moebius) else inverse._apply
         except NoSolutionError:
             raise singular(shift) from None
 
@@ -126,18 +119,6 @@ def moebius(A: PairedTensor, a: complex, b: complex, c: complex, d: complex) -> 
     return Moebius(*shapes, A, (a, b, c, d))
 
 
-def _lasting_adjoint(tensor: PairedTensor) -> PairedTensor:
-    """The adjoint, as the same object every time, so that its factorization is kept."""
-    if "adjoint" not in tensor._known:
-        adjoint, matrix = tensor.H, tensor._sparse()
-        # Assembly may leave a mass matrix Hermitian but for its last digit.
-        same = (
-            matrix is not None and not (abs(adjoint._sparse() - matrix) > 4 * EPS * abs(matrix)).nnz
-        )
-        tensor._known["adjoint"] = None if same else adjoint
-    return tensor._known["adjoint"] or tensor
-
-
 def _row_sizes(matrix: Any) -> Array:
     """Divisors for the rows of a sparse mass matrix, so that units do not choose the pivots."""
     if (sizes := np.abs(matrix.diagonal())).all():
@@ -146,18 +127,33 @@ def _row_sizes(matrix: Any) -> Array:
     return np.where(sizes > 0, sizes, 1)
 
 
+@dataclass
+class _Factors:
+    """What a tensor keeps of its use in pencils, which come and go as they are rescaled."""
+
+    solver: Solver | None = None
+    #: By mass and side: the row divisors, and the sparse pencil after dividing by them.
+    pencils: dict[tuple[PairedTensor, bool], tuple[Array, SparsePencil]] = field(
+        default_factory=dict
+    )
+
+
+def _factorized_mass(E: PairedTensor) -> Solver:
+    if E._is_dense:
+        return equilibrated_solver(E._unfolded(), 0.0)
+    if (matrix := E._sparse()) is None:
+        return E._shifted_solver(0.0)
+    rows = _row_sizes(matrix)
+    divided = sparse.diags_array(1 / rows, format="csr") @ matrix
+    solve = SparsePencil(divided, None, E._memo(Orderings)).solver(0.0)
+    return lambda columns: solve(columns / rows[:, None])
+
+
 def mass_solver(E: PairedTensor) -> Solver:
     """A function that solves ``E X = columns``. The tensor keeps its factors."""
-    if "solver" not in E._known:
-        if E._is_dense:
-            E._known["solver"] = equilibrated_solver(E._unfolded(), 0.0)
-        elif (matrix := E._sparse()) is not None:
-            rows = _row_sizes(matrix)
-            solve = sparse_solver(sparse.diags_array(1 / rows, format="csr") @ matrix, 0.0)
-            E._known["solver"] = lambda columns: solve(columns / rows[:, None])
-        else:
-            E._known["solver"] = E._shifted_solver(0.0)
-    return E._known["solver"]
+    factors = E._memo(_Factors)
+    factors.solver = factors.solver or _factorized_mass(E)
+    return factors.solver
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -173,20 +169,13 @@ class Pencil(PairedTensor):
         sides = [f"({self._mass._form})^-1", f"({self._stiffness._form})"]
         return " @ ".join(sides[::-1] if self._mass_first else sides)
 
-    @property
-    def _is_complex(self) -> bool:
-        return self._stiffness._is_complex or self._mass._is_complex
-
     def _apply(self, columns: Array) -> Array:
         A, solve = self._stiffness, mass_solver(self._mass)
         return A._apply(solve(columns)) if self._mass_first else solve(A._apply(columns))
 
     def _adjoint(self) -> PairedTensor:
-        A, E = _lasting_adjoint(self._stiffness), _lasting_adjoint(self._mass)
+        A, E = self._stiffness._lasting_adjoint, self._mass._lasting_adjoint
         return Pencil(self.col_shape, self.row_shape, A, E, not self._mass_first)
-
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _stiffness=self._stiffness.conj(), _mass=self._mass.conj())
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _stiffness=self._stiffness._scaled(factor))
@@ -213,7 +202,8 @@ class Pencil(PairedTensor):
         skew = sparse.coo_array(E - E.conj().T)
         if np.any(np.abs(skew.data) > 1e-12 * sizes[skew.row] * sizes[skew.col]):
             return False
-        return has_definite_part(-A - rate * E) and has_definite_part(E)
+        orderings = self._mass._memo(Orderings)
+        return has_definite_part(-A - rate * E, orderings) and has_definite_part(E, orderings)
 
     def _units(self) -> Units:
         if self._mass_first:
@@ -236,24 +226,27 @@ class Pencil(PairedTensor):
         A, E = self._stiffness._similar(scale), self._mass._similar(scale)
         return replace(self, _stiffness=A, _mass=E)
 
-    def _sparse_solver(self, shift: complex) -> Solver | None:
+    def _sparse_solver(self, shift: complex, kept: Kept | None) -> Solver | None:
         """Solve with ``A - shift E`` by sparse LU, if one of them is stored sparse."""
         pair, key = (self._stiffness, self._mass), (self._mass, self._mass_first)
         stored = any(T._scalar() is None and T._sparse() is not None for T in pair)
         if not stored or (matrices := self._matrices()) is None:
             return None
-        if key not in self._stiffness._known:
+        pencils = self._stiffness._memo(_Factors).pencils
+        if key not in pencils:
             rows = np.ones(self._size[0]) if self._mass_first else _row_sizes(matrices[1])
-            scaled = (sparse.diags_array(1 / rows, format="csr") @ matrix for matrix in matrices)
-            self._stiffness._known[key] = (rows[:, None], *scaled)
-        rows, A, E = self._stiffness._known[key]
-        solve = sparse_solver(A, shift, E)
+            A, E = (sparse.diags_array(1 / rows, format="csr") @ matrix for matrix in matrices)
+            pencils[key] = rows[:, None], SparsePencil(A, E, self._mass._memo(Orderings))
+        rows, pencil = pencils[key]
+        solve = pencil.solver(shift, kept)
         return lambda columns: solve(columns / rows)
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         A, E = self._stiffness, self._mass
         try:
-            solve = self._sparse_solver(shift) or add(A, E._scaled(-shift))._shifted_solver(0.0)
+            solve = self._sparse_solver(shift, kept) or add(A, E._scaled(-shift))._shifted_solver(
+                0.0
+            )
         except NoSolutionError:
             raise singular(shift) from None
         if self._mass_first:

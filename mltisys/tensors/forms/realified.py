@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import is_small, require_fit
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units
 from mltisys.tensors.base import MAX_RANK, Generator, PairedTensor
 from mltisys.tensors.forms.dense import Dense
@@ -57,9 +57,6 @@ class Realified(PairedTensor):
     def _adjoint(self) -> PairedTensor:
         return Realified(self.col_shape, self.row_shape, self._base.H)
 
-    def _conjugate(self) -> PairedTensor:
-        return self
-
     def _scaled(self, factor: complex) -> PairedTensor:
         if isinstance(factor, complex):
             rows = self.row_shape
@@ -78,7 +75,7 @@ class Realified(PairedTensor):
 
     def _generator(self) -> Generator | None:
         source = self._base._generator()
-        return None if source is None else (replace(self, _base=source[0]), source[1])
+        return source and source._replace(A=replace(self, _base=source.A))
 
     def _units(self) -> Units:
         return Units(*(None if part is None else np.tile(part, 2) for part in self._base._units()))
@@ -89,11 +86,11 @@ class Realified(PairedTensor):
             return super()._rescale(scale)
         return replace(self, _base=self._base._similar(first))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         base = self._base
-        solve = mirrored = base._shifted_solver(shift)
+        solve = mirrored = base._shifted_solver(shift, kept)
         if shift.imag and base._is_complex:
-            mirrored = base._shifted_solver(shift.conjugate())
+            mirrored = base._shifted_solver(shift.conjugate(), kept)
         elif shift.imag:
             return lambda columns: np.vstack([solve(half) for half in np.split(columns, 2)])
         return lambda columns: _through(solve, mirrored, columns)

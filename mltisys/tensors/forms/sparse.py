@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mltisys._checks import Array
+from mltisys._caching import cached_property
+from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.kernels.balancing import symmetrizing_exponents
 from mltisys.kernels.columns import selection
-from mltisys.kernels.lu import Solver, has_definite_part, sparse_solver
+from mltisys.kernels.lu import Kept, Orderings, Solver, has_definite_part
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
 
@@ -29,18 +30,20 @@ class Sparse(PairedTensor):
     def _form(self) -> str:
         return f"sparse, {self._matrix.nnz} entries"
 
-    @property
-    def _is_complex(self) -> bool:
-        return self._matrix.dtype.kind == "c"
-
     def _apply(self, columns: Array) -> Array:
         return self._matrix @ columns
 
     def _adjoint(self) -> PairedTensor:
         return Sparse(self.col_shape, self.row_shape, self._matrix.conj().T.tocsr())
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _matrix=self._matrix.conj())
+    @cached_property
+    def _lasting_adjoint(self) -> PairedTensor:
+        adjoint = self._adjoint()
+        if not self._is_square:
+            return adjoint
+        # Assembly may leave a mass matrix Hermitian but for its last digit.
+        differs = abs(adjoint._sparse() - self._matrix) > 4 * EPS * abs(self._matrix)
+        return adjoint if differs.nnz else self
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _matrix=factor * self._matrix)
@@ -64,7 +67,8 @@ class Sparse(PairedTensor):
 
     def _decays_at(self, rate: float) -> bool:
         matrix = similar(self._matrix, symmetrizing_scale(self._matrix))
-        return has_definite_part(-matrix - rate * sparse.eye_array(self._size[0]))
+        shifted = matrix + rate * sparse.eye_array(self._size[0])
+        return has_definite_part(-shifted, self._memo(Orderings))
 
     def _units(self) -> Units:
         return units_of(self._matrix)
@@ -72,8 +76,8 @@ class Sparse(PairedTensor):
     def _rescale(self, scale: Array) -> PairedTensor:
         return replace(self, _matrix=similar(self._matrix, scale))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
-        return sparse_solver(self._matrix, shift)
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
+        return self._sparse_pencil.solver(shift, kept)
 
 
 def symmetrizing_scale(matrix: Any) -> Array:

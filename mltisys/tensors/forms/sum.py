@@ -1,14 +1,21 @@
 """Sums of tensors whose forms do not merge, such as a Kronecker sum plus low rank."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
+from scipy.linalg import block_diag
+
+from mltisys._caching import cached_property
 from mltisys._checks import Array
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor
-from mltisys.tensors.factored import Factored, summed
+from mltisys.tensors.factored import Factored, gathered, summed
+from mltisys.tensors.forms.cpd import with_trends
 from mltisys.tensors.forms.low_rank import LowRank, is_low_rank, is_zero, zeros
+from mltisys.tensors.forms.tucker import plain_sides, tucker
 from mltisys.tensors.labels import named
 from mltisys.tensors.solvers import woodbury_solver
 
@@ -23,19 +30,12 @@ class Sum(PairedTensor):
     def _form(self) -> str:
         return " + ".join(part._form for part in self._parts)
 
-    @property
-    def _is_complex(self) -> bool:
-        return any(part._is_complex for part in self._parts)
-
     def _apply(self, columns: Array) -> Array:
         first, *rest = self._parts
         return sum((part._apply(columns) for part in rest), first._apply(columns))
 
     def _adjoint(self) -> PairedTensor:
         return Sum(self.col_shape, self.row_shape, tuple(part.H for part in self._parts))
-
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _parts=tuple(part.conj() for part in self._parts))
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _parts=tuple(part._scaled(factor) for part in self._parts))
@@ -55,8 +55,9 @@ class Sum(PairedTensor):
             total = add(total, LowRank(self.row_shape, self.col_shape, *factors))
         return total._low_rank()
 
-    def _banded(self) -> tuple[Any, int] | None:
-        bands = [band for part in self._parts if (band := part._banded()) is not None]
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
+        bands = [part._band for part in self._parts if part._band is not None]
         if len(bands) < len(self._parts):
             return None
         matrices, longest = zip(*bands)
@@ -87,18 +88,27 @@ class Sum(PairedTensor):
     def _rescale(self, scale: Array) -> PairedTensor:
         return replace(self, _parts=tuple(part._similar(scale) for part in self._parts))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         for part in self._parts:
             if (update := part._low_rank()) is not None:
-                return woodbury_solver(self, self._without(part), update, shift)
+                return woodbury_solver(self, self._without(part), update, shift, kept)
         for part in self._parts:
             if (multiple := part._scalar()) is not None:
-                return self._without(part)._shifted_solver(shift - multiple)
-        return super()._shifted_solver(shift)
+                return self._without(part)._shifted_solver(shift - multiple, kept)
+        return super()._shifted_solver(shift, kept)
 
     def _preconditioner(self, shift: complex) -> Solver | None:
-        parts = sorted(self._parts, key=lambda part: -part._magnitude)
-        return next(filter(None, (part._preconditioner(shift) for part in parts)), None)
+        return next(filter(None, (part._preconditioner(shift) for part in self._stand_ins)), None)
+
+    @cached_property
+    def _stand_ins(self) -> list[PairedTensor]:
+        """The parts, the largest first, with what they can take up of a sparse one's diagonal."""
+        parts = [part for part in self._parts if part._scalar() is None]
+        parts.sort(key=lambda part: -part._magnitude)
+        for other in parts:
+            if other._terms() is None and (matrix := other._sparse()) is not None:
+                return [with_trends(part, matrix.diagonal()) for part in parts]
+        return parts
 
 
 def add(first: PairedTensor, second: PairedTensor) -> PairedTensor:
@@ -120,3 +130,27 @@ def add(first: PairedTensor, second: PairedTensor) -> PairedTensor:
     if not parts:
         return zeros(*shapes)
     return parts[0] if len(parts) == 1 else Sum(*shapes, tuple(parts))
+
+
+def split_low_rank(A: PairedTensor) -> tuple[PairedTensor | None, list[PairedTensor]]:
+    """`A` without its terms of low rank, if anything is left, and all those terms."""
+    thin = [part for part in A._summands() if is_low_rank(part)]
+    if not thin:
+        return A, []
+    rest = [part for part in A._summands() if not is_low_rank(part)]
+    return reduce(add, rest) if rest else None, thin
+
+
+def low_rank_sum(terms: Sequence[PairedTensor]) -> PairedTensor:
+    """The sum of `terms`, which are of low rank in any form, as one term."""
+    if len(parts := reduce(add, terms)._summands()) == 1:
+        return parts[0]
+    lefts, cores, rights = zip(*filter(None, map(plain_sides, parts)))
+    left, right, shapes = (
+        gathered(lefts),
+        gathered(rights),
+        (parts[0].row_shape, parts[0].col_shape),
+    )
+    if left.is_plain and right.is_plain:
+        return LowRank(*shapes, left.core, block_diag(*cores), right.core)
+    return tucker(*shapes, left, block_diag(*cores), right)

@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from mltisys._checks import Array, Shape
 from mltisys._options import fits, require_fit
+from mltisys.errors import TooLargeError
 from mltisys.kernels.columns import selection
-from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.factored import Factored
-from mltisys.tensors.separable import entries
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.factored import Factored, plain, separable_columns
+from mltisys.tensors.frames import Train
 from mltisys.tensors.shapes import fold_paired, pad
+
+#: So many entries of a train are computed at once, which keeps the work arrays small.
+_BATCH = 2048
 
 
 def flat_positions(picks: Sequence[Array], shape: Shape) -> Array:
@@ -20,20 +25,69 @@ def flat_positions(picks: Sequence[Array], shape: Shape) -> Array:
     return np.ravel_multi_index(np.ix_(*picks), shape, order="F").ravel(order="F")
 
 
+def _train_rows(train: Train, core: Array, positions: Array) -> Array:
+    """The rows of ``train @ core`` at these flat `positions`."""
+    work = np.ones((len(positions), 1))
+    for basis, link in zip(*train):
+        positions, own = np.divmod(positions, len(basis))
+        work = np.einsum("no,ona->na", basis[own], work @ link)
+    return work @ core
+
+
+def _picked(side: Factored, picks: Sequence[Array], shape: Shape) -> Array:
+    """The rows of `side` at these indices along each mode of `shape`."""
+    if side.grid == shape:
+        return side.entries(picks).reshape(-1, side.count, order="F")
+    positions = flat_positions(picks, pad(shape, len(picks)))
+    dtype = complex if side.is_complex else float
+    require_fit((len(positions), side.count), dtype, "the factors of these entries", "Pick fewer.")
+    rows, start = np.zeros((len(positions), side.count), dtype), 0
+    for frame, core in side.parts():
+        inside = np.flatnonzero((start <= positions) & (positions < start + frame.length))
+        for own in np.array_split(inside, 1 + len(inside) // _BATCH):
+            if isinstance(frame, Train):
+                rows[own] = _train_rows(frame, core, positions[own] - start)
+            elif frame.rank:
+                rows[own] = core[positions[own] - start]
+        start += frame.length
+    return rows
+
+
+def _factored_block(
+    tensor: PairedTensor, rows: Sequence[Array], cols: Sequence[Array]
+) -> Array | None:
+    """As `_block`, without a whole column, if the tensor keeps unit fields factored."""
+    picks = np.array(list(product(*cols[::-1]))).T[::-1]
+    if tensor._size[1] <= MAX_RANK:
+        units = plain(
+            selection(tensor._size[1], flat_positions(cols, pad(tensor.col_shape, len(cols))))
+        )
+    else:
+        units = separable_columns(list(map(selection, tensor.col_shape, picks)))
+    image = tensor._on_factored(units)
+    if image is None or image.grid != tensor.row_shape:
+        return None
+    return image.entries(rows).reshape(-1, image.count, order="F")
+
+
 def _block(tensor: PairedTensor, rows: Sequence[Array], cols: Sequence[Array]) -> Array:
     """The unfolding of the entries at these indices along each row and each column mode."""
+    if (sides := tensor._sides()) is not None:
+        left, core, right = sides
+        row_factor = _picked(left, rows, tensor.row_shape)
+        return row_factor @ core @ _picked(right, cols, tensor.col_shape).conj().T
+    row_count, col_count = math.prod(map(len, rows)), math.prod(map(len, cols))
+    is_tie = row_count == col_count and tensor._size[0] < tensor._size[1]
+    if not tensor._is_dense and (row_count < col_count or is_tie):
+        return _block(tensor.T, cols, rows).T
+    if not (tensor._is_dense or fits((max(tensor._size), 8))):
+        if (block := _factored_block(tensor, rows, cols)) is not None:
+            return block
+        require_fit((max(tensor._size),), tensor.dtype, "one column of the tensor")
     row_shape, col_shape = pad(tensor.row_shape, len(rows)), pad(tensor.col_shape, len(cols))
     i, j = flat_positions(rows, row_shape), flat_positions(cols, col_shape)
     if tensor._is_dense:
         return tensor._unfolded()[np.ix_(i, j)]
-    if len(i) < len(j):
-        return _block(tensor.T, cols, rows).T
-    if not fits((max(tensor._size), 8)):
-        order = len(tensor.col_shape)
-        units = Factored(tuple(map(selection, col_shape[:order], cols)), np.eye(len(j)))
-        image = tensor._on_factored(units)
-        if image is not None and tuple(map(len, image.bases)) == tensor.row_shape:
-            return entries(image, rows).reshape(len(i), len(j), order="F")
     if (matrix := tensor._sparse()) is not None:
         return matrix.tocsr()[i][:, j].toarray()
     require_fit((max(tensor._size),), tensor.dtype, "one column of the tensor")
@@ -80,7 +134,10 @@ def indexed(tensor: PairedTensor, key: Any) -> Any:
             local.append(None)
             continue
         size = shape[len(picks)]
+        if size > np.iinfo(np.int64).max:
+            raise TooLargeError(f"axis {len(picks)} has {size} entries, too many for an index")
         if isinstance(part, slice):
+            require_fit((len(range(size)[part]),), np.int64, "the slice", "Pick fewer entries.")
             picks.append(np.arange(*part.indices(size)))
             local.append(slice(None))
             continue

@@ -8,14 +8,16 @@ import xarray as xr
 from scipy import sparse
 
 from mltisys._checks import Array, as_array, is_scalar
+from mltisys._options import fits
 from mltisys.errors import ShapeError
 from mltisys.tensors.arguments import as_operator, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.forms.product import Product, applied, multiply
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.forms.tucker import from_factored
+from mltisys.tensors.forms.tucker import columns_of, from_factored
 from mltisys.tensors.labels import (
     COLUMN,
     NamedShape,
@@ -27,6 +29,7 @@ from mltisys.tensors.labels import (
     require_same_labels,
     shape_of,
 )
+from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.separable import SeparableField, fitted
 
 
@@ -88,23 +91,30 @@ def _at_each_time(tensor: PairedTensor, history: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(values.reshape(*rows, *runs, order="F"), coords, [*rows.names, *kept])
 
 
+def _on_field(tensor: PairedTensor, column: Factored) -> SeparableField | Array:
+    """The image of one field, which stays factored if it can."""
+    image = multiply(tensor, from_factored(column, tensor.col_shape))
+    if image._sides() and (columns := columns_of(image)) and columns.grid == tensor.row_shape:
+        return SeparableField(tensor.row_shape, columns)
+    return image.unfold().reshape(tensor.row_shape, order="F")
+
+
 def matmul(tensor: PairedTensor, other: Any) -> Any:
     """``tensor @ other``: an array for a state, a tensor for an operator."""
     if not (_is_data(other) or is_scalar(other)):
         return NotImplemented
+    if is_labelled(other) and not fits(other.shape, other.dtype):
+        other = unread_field(other) or other
     if isinstance(other, SeparableField):
         columns = fitted(other, "the right operand of @", tensor.col_shape)
-        image = multiply(tensor, from_factored(columns, tensor.col_shape))
-        if (sides := image._sides()) and tuple(map(len, sides[0].bases)) == tensor.row_shape:
-            return SeparableField(
-                tensor.row_shape, sides[0].times(sides[1] @ sides[2].core.conj().T)
-            )
-        return image.unfold().reshape(tensor.row_shape, order="F")
+        return _on_field(tensor, columns)
     if is_labelled(other) and "time" in other.dims:
         return _at_each_time(tensor, other)
     operand = _operand(tensor, other, "right")
     if isinstance(operand, PairedTensor):
         return _product(tensor, operand)
+    if tensor._sides() and not fits((tensor._size[0],), tensor.dtype):
+        return _on_field(tensor, plain(operand[:, None]))
     column = applied(tensor, operand[:, None])
     is_column = tensor.ndim == 2 and not is_labelled(other) and np.ndim(other) == 2
     return column if is_column else like(column, tensor.row_shape, other)

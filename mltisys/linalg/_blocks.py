@@ -19,10 +19,9 @@ from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.shapes import pad
 
 
-def _check_mode(mode: int, order: int) -> int:
+def _check_mode(mode: int, order: int) -> None:
     if as_count(mode, "mode") >= order:
         raise ShapeError(f"mode must be below {order}, the number of modes, got {mode}")
-    return mode
 
 
 def _positions(shapes: Sequence[Shape], mode: int, side: str) -> tuple[Shape, list[Array]]:

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+from scipy.sparse.linalg import ArpackError, eigs
 
 from mltisys._checks import Array, Shape, as_count, as_positive, as_scalar
 from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
+from mltisys.kernels.arpack import at_unit_gain
+from mltisys.kernels.columns import fro
 from mltisys.kernels.schur import is_hermitian_matrix, triangular_schur
+from mltisys.linalg._products import permutation
 from mltisys.projection.routes import dense_work
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_square, as_state
@@ -22,7 +24,6 @@ from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.kron_sum import KronSum
 from mltisys.tensors.forms.product import Product
-from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.product_operands import Operands, join_outer, operands
 from mltisys.tensors.solvers import inverse_iteration, on_vectors, solver_near
 
@@ -162,9 +163,9 @@ def svd(A: TensorLike) -> tuple[PairedTensor, Array, PairedTensor]:
     row_values, col_values = _joined_columns(product, by_row), _joined_columns(product, by_col)
     row_order, col_order = np.lexsort((-tags, -row_values)), np.lexsort((-col_tags, -col_values))
     return (
-        Product(rows, rows, product.join(lefts), _permutation(row_order).T),
+        Product(rows, rows, product.join(lefts), permutation(row_order).T),
         row_values[row_order][: min(tensor._size)],
-        Product(cols, cols, _permutation(col_order), product.join(rights)),
+        Product(cols, cols, permutation(col_order), product.join(rights)),
     )
 
 
@@ -179,11 +180,6 @@ def _tagged(
         tagged.append((np.pad(tags, (0, len(column) - len(tags))), shape))
         stride *= len(values)
     return tagged
-
-
-def _permutation(order: Array) -> PairedTensor:
-    n = len(order)
-    return Sparse((n,), (n,), sparse.csr_array((np.ones(n), order, np.arange(n + 1)), shape=(n, n)))
 
 
 def rayleigh_quotient_iteration(
@@ -233,10 +229,10 @@ def rayleigh_quotient_iteration(
         vector = _nearest_eigenvector(tensor, as_scalar(shift, "shift"), vector)
     history: list[float] = []
     for step in range(maxiter + 1):
-        vector = vector / np.linalg.norm(vector)
+        vector = vector / fro(vector)
         image = tensor._apply(vector)
         value = np.vdot(vector, image).item()
-        history.append(float(np.linalg.norm(image - value * vector)))
+        history.append(fro(image - value * vector))
         if history[-1] <= tol * tensor._magnitude:
             return value, vector.reshape(tensor.row_shape, order="F")
         # Real arithmetic cannot reach a complex eigenvalue, and symmetric starts can cycle.
@@ -259,7 +255,7 @@ def _nearest_eigenvector(A: PairedTensor, shift: complex, start: Array) -> Array
         vector = vectors[:, [np.abs(values - shift).argmin()]]
     else:
         dtype = np.result_type(A.dtype, shift, start)
-        inverse = LinearOperator((n, n), on_vectors(solve), dtype=dtype)
+        inverse = at_unit_gain(on_vectors(solve), start[:, 0], dtype)[0]
         try:
             vector = eigs(inverse, 1, v0=start[:, 0].astype(dtype), tol=1e-8, maxiter=300)[1]
         except ArpackError as error:

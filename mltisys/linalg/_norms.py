@@ -6,16 +6,22 @@ import math
 from typing import Literal
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, LinearOperator, svds
+from scipy.sparse.linalg import ArpackError, svds
 
 from mltisys._checks import EPS, Array, as_array, as_choice, as_positive
 from mltisys._options import is_small
 from mltisys.errors import ConvergenceError, warn
+from mltisys.kernels.arpack import at_unit_gain
 from mltisys.kernels.columns import fro, triangle
+from mltisys.linalg._products import inner
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.forms.low_rank import is_low_rank
+from mltisys.tensors.forms.modal import Modal
 from mltisys.tensors.forms.tucker import in_bases
+from mltisys.tensors.labels import is_labelled
+from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.product_operands import operands
 from mltisys.tensors.separable import SeparableField
 from mltisys.tensors.solvers import on_vectors
@@ -54,14 +60,15 @@ def _frobenius(A: PairedTensor) -> float:
         return fro(_compressed(factors))
     if (values := _normal_spectrum(A)) is not None:
         return fro(values)
-    *rest, last = sorted(A._summands(), key=lambda part: part._low_rank() is not None)
-    if len(rest) == 1 and not is_small(max(A._size)) and (factors := last._low_rank()):
-        left, core, right = factors
-        sizes = norm(rest[0]) ** 2 + norm(last) ** 2
-        square = sizes + 2 * np.vdot(left @ core, rest[0]._apply(right)).real
-        if square < 1e-10 * sizes:
+    *rest, last = sorted(A._summands(), key=is_low_rank)
+    if len(rest) == 1 and is_low_rank(last) and not is_small(max(A._size)):
+        size = math.hypot(norm(rest[0]), norm(last))
+        if not size:
+            return 0.0
+        share = 1 + 2 * inner(last / size, rest[0]).real / size
+        if share < 1e-10:
             warn("the terms of A nearly cancel, so its norm has lost most of its digits")
-        return math.sqrt(max(square, 0.0))
+        return size * math.sqrt(max(share, 0.0))
     return fro(A._unfolded("the Frobenius norm"))
 
 
@@ -69,8 +76,8 @@ def _normal_spectrum(A: PairedTensor) -> Array | None:
     structure = A._factorwise()
     if structure is not None and structure.unitary_bases() is not None:
         return structure.eigenvalues()
-    # Only a tensor that is diagonal in a unitary basis can apply a function to its eigenvalues.
-    return None if A._mapped(np.abs) is None else A._eigvals()
+    is_diagonalized = isinstance(A, Modal) and A._blocks.shape[1:] == (1, 1)
+    return A._eigvals() if is_diagonalized or A._scalar() is not None else None
 
 
 def _spectral(A: PairedTensor) -> float:
@@ -80,22 +87,20 @@ def _spectral(A: PairedTensor) -> float:
         return float(_singular_values(A, "the spectral norm").max(initial=0))
     if not A._magnitude:
         return 0.0
-    operator = LinearOperator(
-        A._size,
-        matvec=on_vectors(A._apply),
-        rmatvec=on_vectors(A.H._apply),
-        dtype=A.dtype,
-    )
     start = np.random.default_rng(0).standard_normal(min(A._size))
     # Terms that cancel leave rounding noise, which is not linear and has no singular vectors.
     first, second = np.random.default_rng(1).standard_normal((2, A._size[1], 1))
     image = A._apply(first + second)
     if fro(image - A._apply(first) - A._apply(second)) >= 0.1 * fro(image):
         return 0.0
+    operator, gain = at_unit_gain(
+        on_vectors(A._apply), first[:, 0], A.dtype, on_vectors(A.H._apply)
+    )
     try:
-        return float(svds(operator, k=1, v0=start, tol=1e-6, return_singular_vectors=False)[0])
+        largest = svds(operator, k=1, v0=start, tol=1e-6, return_singular_vectors=False)[0]
     except ArpackError as error:
         raise ConvergenceError("the Lanczos iteration for the spectral norm stalled") from error
+    return gain * float(largest)
 
 
 def norm(A: TensorLike, ord: Literal["fro", 2] = "fro") -> float:
@@ -114,10 +119,10 @@ def norm(A: TensorLike, ord: Literal["fro", 2] = "fro") -> float:
     (10.0, 8.0)
     """
     as_choice(ord, "ord", ("fro", 2))
-    if ord == "fro" and isinstance(A, np.ndarray | list | tuple):
+    if ord == "fro" and isinstance(field := unread_field(A) or A, SeparableField):
+        return fro(field._columns.lengths())
+    if ord == "fro" and (is_labelled(A) or isinstance(A, np.ndarray | list | tuple)):
         return fro(as_array(A, "A"))
-    if ord == "fro" and isinstance(A, SeparableField):
-        return fro(A._columns.core)
     tensor = in_bases(read_tensor(A, "A"))
     if not min(tensor._size):
         return 0.0

@@ -17,14 +17,29 @@ from mltisys.tensors.aliases import FieldLike, TensorLike
 from mltisys.tensors.arguments import as_operator, as_state
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
+from mltisys.tensors.factored import plain
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.kron import kron_shape
+from mltisys.tensors.forms.low_rank import is_low_rank
 from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.forms.tucker import plain_sides
 from mltisys.tensors.labels import is_labelled, shape_of
+from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.product_operands import join_kron
 from mltisys.tensors.separable import SeparableField, fitted
 from mltisys.tensors.shapes import interleave, pad, unfold_paired
+
+
+def _inner_of_factors(thin: PairedTensor, other: PairedTensor) -> Any:
+    """The inner product of a tensor that is stored as thin factors with an `other` one."""
+    sides = plain_sides(thin)
+    assert sides is not None
+    left, core, right = sides
+    if not core.size:
+        return 0.0
+    image = other._on_factored(right) or plain(other._apply(right.expanded()))
+    return np.vdot(core, left.gram(image)).item()
 
 
 def inner(X: TensorLike, Y: TensorLike) -> Any:
@@ -35,8 +50,9 @@ def inner(X: TensorLike, Y: TensorLike) -> Any:
     >>> mlti.linalg.inner(1j * np.ones((2, 3)), np.ones((2, 3)))
     -6j
     """
-    if isinstance(X, SeparableField) and isinstance(Y, SeparableField):
-        return X._columns.gram(fitted(Y, "Y", X.shape)).item()
+    fields = unread_field(X) or X, unread_field(Y) or Y
+    if isinstance(fields[0], SeparableField) and isinstance(fields[1], SeparableField):
+        return fields[0]._columns.gram(fitted(fields[1], "Y", fields[0].shape)).item()
     if not (isinstance(X, PairedTensor) or isinstance(Y, PairedTensor)):
         first = as_array(X, "X")
         shape = shape_of(X, X.dims) if is_labelled(X) else first.shape
@@ -46,6 +62,10 @@ def inner(X: TensorLike, Y: TensorLike) -> Any:
     if (mine := left._terms()) and (theirs := right._terms()):
         mine, theirs = aligned(mine, theirs)
         return np.sum([math.prod(map(np.vdot, s, t)) for s in mine for t in theirs]).item()
+    if is_low_rank(left):
+        return _inner_of_factors(left, right)
+    if is_low_rank(right):
+        return _inner_of_factors(right, left).conjugate()
     what = "the inner product", "That of two states, as in inner(X, A @ X), would work."
     return np.vdot(left._unfolded(*what), right._unfolded(*what)).item()
 
@@ -137,6 +157,12 @@ def unvec(
     return dense(unfold_paired(vector.reshape(interleave(rows, cols), order="F")), rows, cols)
 
 
+def permutation(sources: Array) -> PairedTensor:
+    """The matrix that moves entry ``sources[k]`` to place k."""
+    n = len(sources)
+    return Sparse((n,), (n,), sparse.csr_array((np.ones(n), sources, np.arange(n + 1)), (n, n)))
+
+
 def commutation(row_shape: Sequence[int], col_shape: Sequence[int] | None = None) -> PairedTensor:
     """Make the sparse permutation P with ``vec(X.T) == P @ vec(X)`` for X of these shapes.
 
@@ -149,8 +175,7 @@ def commutation(row_shape: Sequence[int], col_shape: Sequence[int] | None = None
     cols = rows if col_shape is None else as_shape(col_shape, "col_shape")
     paired = interleave(rows, cols)
     require_fit(paired, float, "the commutation tensor")
-    n = math.prod(paired)
     swapped = [axis ^ 1 for axis in range(len(paired))]
-    sources = np.arange(n).reshape(paired, order="F").transpose(swapped).ravel(order="F")
-    matrix = sparse.csr_array((np.ones(n), sources, np.arange(n + 1)), shape=(n, n))
-    return Sparse(kron_shape(rows, cols), kron_shape(cols, rows), matrix)
+    sources = np.arange(math.prod(paired)).reshape(paired, order="F").transpose(swapped)
+    shapes = kron_shape(rows, cols), kron_shape(cols, rows)
+    return permutation(sources.ravel(order="F"))._reshaped(*shapes)

@@ -12,14 +12,19 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 
 from mltisys._checks import EPS, Array
-from mltisys.kernels.balancing import balance, components
+from mltisys.kernels.balancing import balance, components, symmetrizing_exponents
 from mltisys.kernels.columns import fro, unit_rows
 from mltisys.kernels.schur import triangular_schur
 from mltisys.kernels.staircase import unseen_subspace
+from mltisys.kernels.units import coupled_states
 from mltisys.spectra.regions import Region
 
 #: An output that sees a mode this strongly sees it, however sensitive the mode is.
 _CERTAIN = 1e-6
+#: A scaling may span so many powers of two, and products of a few such still fit in float64.
+_WIDEST = 200
+#: A change per sample that is smaller than this has lost half its digits.
+_SLOWEST = 1e-8
 
 
 class HiddenMode(NamedTuple):
@@ -33,6 +38,31 @@ class HiddenMode(NamedTuple):
     schur_vector: Any = None
 
 
+def _balanced_by_parts(A: Array) -> tuple[Array, Array]:
+    """`balance`, first within each part of tightly coupled states and then between the parts.
+
+    Balanced all at once, a slow field takes on the shape of its links to a fast actuator, which
+    can leave its modes too ill-conditioned to be told apart.
+    """
+    labels = coupled_states(A) if len(A) > 2 else np.zeros(1, int)
+    count, scale = labels.max() + 1, np.ones(len(A))
+    if count in (1, len(A)):
+        return balance(A)
+    for part in (np.flatnonzero(labels == label) for label in range(count)):
+        block = A[np.ix_(part, part)]
+        # Balancing hardly notices units that change by degrees along a chain of states.
+        exponents = symmetrizing_exponents(block) if len(part) > 2 else None
+        if exponents is None or np.ptp(exponents) > _WIDEST:
+            scale[part] = balance(block)[1]
+        else:
+            scale[part] = np.exp2(np.round(exponents))
+    links = np.zeros((count, count))
+    np.maximum.at(links, (labels[:, None], labels), np.abs(A * scale / scale[:, None]))
+    np.fill_diagonal(links, 0)
+    scale *= balance(links)[1][labels]
+    return A * scale / scale[:, None], scale
+
+
 def state_scaling(A: Array, C: Array) -> Array:
     """Powers of two that undo a bad choice of units for the states.
 
@@ -40,16 +70,21 @@ def state_scaling(A: Array, C: Array) -> Array:
     each one's strongest path to an output has gain 1, unless that path is rounding noise.
     """
     groups, scale = components(A), np.ones(len(A))
-    owner, size = np.empty(len(A), int), 0.0
+    owner, size, drift = np.empty(len(A), int), 0.0, 0.0
     for number, group in enumerate(groups):
-        part, scale[group] = balance(A[np.ix_(group, group)])
+        part, scale[group] = _balanced_by_parts(A[np.ix_(group, group)])
         owner[group], size = number, max(size, np.abs(part).max())
+        drift = max(drift, np.abs(part - np.eye(len(part))).max())
     if len(groups) < 2:
         return scale
     links = np.abs(A * scale / scale[:, None]) / (size or np.abs(A).max() or 1.0)
     # Only a computed Schur or modal form has rounding noise beside exact zeros.
     noise = 8 * EPS if max(map(len, groups)) <= 2 else 0.0
     links[(links < noise) | (owner[:, None] == owner)] = 0
+    if 0 < drift < size / 10:
+        # Under fast sampling the rates are the distances from 1. Links much larger than those
+        # would make all modes look alike.
+        links *= size / max(drift, _SLOWEST)
     seen = np.abs(unit_rows(C * scale)).max(axis=0, initial=0)
     seen[seen < noise] = 0
     gain = np.zeros(len(A))

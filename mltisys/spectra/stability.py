@@ -2,17 +2,21 @@
 
 import numpy as np
 from scipy import linalg
+from scipy.optimize import linear_sum_assignment
 
 from mltisys._checks import EPS, Array
+from mltisys.errors import NoSolutionError
 from mltisys.kernels.balancing import components, most_normal
 from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import regular_inverse
-from mltisys.kernels.schur import triangular_schur
+from mltisys.kernels.schur import triangular_schur, triangularized
 from mltisys.kernels.staircase import deflated
 from mltisys.spectra.regions import Region, worst_first
 
 #: Eigenvalues this near to the boundary, relative to the matrix, get a closer look.
 DOUBT = 1e-4
+#: The closer look ends when so many of them, from the nearest on, have proved to be clear.
+_PATIENCE = 20
 
 
 def rounding_level(matrix: Array) -> float:
@@ -69,6 +73,17 @@ def _is_clear_of(block: Array, point: complex, value: complex) -> bool:
     return bool(np.abs(_plain_eigenvalues(inverse) * (value - point) - 1).min() < 0.1)
 
 
+def _can_drift(T: Array, values: Array, value: complex, point: complex, level: float) -> bool:
+    """Whether errors of size `level` could move `value`, one of the eigenvalues of T, to `point`.
+
+    If another is much nearer, that alone makes T singular there. But all of a scattered multiple
+    eigenvalue lie in one region in which T is singular throughout.
+    """
+    is_nearest = abs(value - point) <= 2 * np.abs(values - point).min()
+    shares = [0.0] if is_nearest else [0.0, 0.38, 0.62, 0.85]
+    return all(_is_nearly_singular(T, point + share * (value - point), level) for share in shares)
+
+
 def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, Array]:
     """The eigenvalues, and for each whether rounding errors could put it on the boundary.
 
@@ -85,12 +100,14 @@ def classify(matrix: Array, region: Region, level: float = 0.0) -> tuple[Array, 
         # An ill-conditioned eigenvalue can be much further from where it belongs.
         doubtful = np.flatnonzero(~marginal & (distance <= DOUBT * fro(part)))
         if doubtful.size:
-            T = triangular_schur(part)[0]
-            for index in doubtful[np.argsort(distance[doubtful])][:20]:
+            T, cleared = triangular_schur(part)[0], 0
+            for index in doubtful[np.argsort(distance[doubtful])]:
                 point = region.nearest(values[index])
-                is_nearest = abs(values[index] - point) <= 2 * np.abs(values - point).min()
-                if is_nearest and _is_nearly_singular(T, point, noise):
+                if _can_drift(T, values, values[index], point, noise):
                     marginal[index] = level or not _is_clear_of(part, point, values[index])
+                cleared += not marginal[index]
+                if cleared == _PATIENCE:
+                    break
         spectra.append(values)
         marks.append(marginal)
     return np.concatenate(spectra), np.concatenate(marks)
@@ -107,6 +124,31 @@ def not_stable(matrix: Array, region: Region, level: float = 0.0) -> Array:
     values, marginal = classify(matrix, region, level)
     values = np.where(marginal, region.nearest(values), values)
     return worst_first(values[marginal | (region.excess(values) > 0)], region)
+
+
+def least_stable_first(
+    matrix: Array, region: Region, level: float = 0.0, count: int | None = None
+) -> tuple[Array, Array, int]:
+    """A Schur form ``T, U`` that starts with the eigenvalues that are not stable, and their count.
+
+    If the `count` is known, it starts with that many of the least stable.
+
+    No line parts the two kinds: some of a scattered multiple pole can lie further inside the region
+    than a lightly damped pole does. So they are told by their places.
+    """
+    values, marginal = classify(matrix, region, level)
+    excess = np.where(marginal, 0.0, region.excess(values))
+    wanted = excess >= 0 if count is None else np.argsort(np.argsort(-excess)) < count
+    if not wanted.any():
+        return matrix, np.eye(len(matrix)), 0
+    T, U = linalg.schur(matrix, check_finite=False)
+    diagonal = np.diagonal(triangularized(T, U)[0])
+    partners = linear_sum_assignment(np.abs(diagonal[:, None] - values))[1]
+    trsen = linalg.get_lapack_funcs("trsen", (T,))
+    T, U, *_, moved, _, _, failed = trsen(wanted[partners], T, U, job="N")
+    if failed:
+        raise NoSolutionError("the modes that are not stable cannot be told from the others")
+    return T, U, moved
 
 
 def multiplicity(matrix: Array, point: complex) -> int:

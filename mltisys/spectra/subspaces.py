@@ -73,17 +73,17 @@ def snapped_spectra(structure: Factorwise, region: Region) -> tuple[list[Array],
     return spectra, defective
 
 
-def unstable_basis(A: PairedTensor, structure: Factorwise, region: Region) -> Array:
-    """Orthonormal columns that span the modes of `A` that are not stable, from its factors."""
+def unstable_by_factors(A: PairedTensor, structure: Factorwise, region: Region) -> Subspace:
+    """The modes of `A` that are not stable, from its factors."""
     values, (spectra, defective) = structure.eigenvalues(), snapped_spectra(structure, region)
-    if not beyond_rounding(structure.combine(spectra), region).size:
-        return np.zeros((len(values), 0))
+    if not (count := len(beyond_rounding(structure.combine(spectra), region))):
+        return subspace_of(A, np.zeros((len(values), 0)))
+    # The Schur form of a graded factor can put an integrator well inside the region.
+    drift = 2 * max(-float(np.partition(region.excess(values), -count)[-count]), 0.0)
     # Rounding scatters a defective eigenvalue; all of it must be taken.
-    edge = -(1e-7 if defective else 100 * EPS) * np.abs(values).max(initial=0)
+    edge = -max((1e-7 if defective else 100 * EPS) * np.abs(values).max(), drift)
     sizes = [len(factor) for factor in structure.factors]
     chosen = np.flatnonzero(region.excess(values) >= edge)
-    if not chosen.size:
-        return np.zeros((len(values), 0))
     leading = [np.unique(index) for index in np.unravel_index(chosen, sizes, order="F")]
     box = tuple(map(len, leading))
     if len(chosen) > MAX_RANK or np.prod(box) > 20 * MAX_RANK:
@@ -95,7 +95,10 @@ def unstable_basis(A: PairedTensor, structure: Factorwise, region: Region) -> Ar
     ranked = np.argsort(-region.excess(np.diagonal(small)), kind="stable")[: len(chosen)]
     turn = reorder_schur(small, np.eye(len(small), dtype=small.dtype), np.sort(ranked))[1]
     basis = apply_outer([U[:, :k] for (_, U), k in zip(forms, box)], turn[:, : len(chosen)])
-    return basis if A._is_complex or np.isrealobj(basis) else real_span(basis, len(chosen))
+    if np.iscomplexobj(basis) and not A._is_complex:
+        basis = real_span(basis, len(chosen))
+    found = subspace_of(A, basis)
+    return found if defective else found._replace(error=max(found.error, drift))
 
 
 def unobserved_in(

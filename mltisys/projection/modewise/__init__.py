@@ -1,1 +1,0 @@
-"""A basis per axis: Kronecker sums and their sampled forms, at a cost that follows the axes."""

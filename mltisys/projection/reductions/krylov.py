@@ -1,0 +1,82 @@
+"""Any part with shifted solves, on the rational Krylov space of its few fields."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys._options import holds_states
+from mltisys.errors import ConvergenceError
+from mltisys.kernels.blas import adj
+from mltisys.kernels.columns import beside
+from mltisys.projection.least_stable import unstable_subspace
+from mltisys.projection.rational import Space
+from mltisys.projection.reduction import Leak, Need, Reduction, snapped
+from mltisys.projection.scaling import Rates, Scaled, scaled_for
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import not_stable
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.low_rank import LowRank
+from mltisys.tensors.forms.sum import add
+
+
+def _for_a_while(system: Scaled, columns: Array, modes: Array, need: Need) -> tuple[Array, Space]:
+    """The projection and the space for motions up to the horizon, beyond which they may fade."""
+    shift, shape = 2 / need.horizon, system.A.row_shape
+    rates = Rates(shift, max(system.rates.fast, shift) + shift)
+    fading = replace(system, A=add(system.A, Identity(shape, shape, -shift)), known_rates=rates)
+    # Each source counts by the state that it brings about.
+    sizes = np.linalg.norm(fading.A._shifted_solver(0.0)(columns), axis=0) * shift
+    space = Space(fading, columns / np.where(sizes > 0, sizes, 1), modes, np.zeros(0), True)
+    # Its measure is for the worst of all inputs; the defect judges those that really occur.
+    space.converge(30 * need.tol)
+    return space.A + shift * np.eye(len(space.A)), space
+
+
+def _for_ever(system: Scaled, columns: Array, modes: Array, need: Need) -> tuple[Array, Space]:
+    """The same for the state's response at every frequency."""
+    space = Space(system, columns, modes)
+    for tol in need.tol / 10.0 ** np.arange(4):
+        space.converge(tol, on_boundary=True)
+        if not not_stable(space.A, system.region).size:
+            return space.A, space
+    raise ConvergenceError("no projection of this stable system is stable", None, space.history)
+
+
+def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
+    """Project on what the fields of one side reach; None for both sides, or many fields."""
+    is_one_sided = (need.forward is None) != (need.backward is None)
+    if not (is_one_sided and holds_states(A._size[0])) or need.modes:
+        return None
+    if (sides := need.fields()) is None:
+        return None
+    dual = need.forward is None
+    fields = [field.expanded() for field in sides[dual]] or [np.zeros((A._size[0], 1))]
+    if sum(field.shape[1] for field in fields) > MAX_RANK:
+        return None
+    # The first fields, the inputs, reach all groups alike; others may be in any proportion.
+    system = scaled_for(A.H if dual else A, dense(fields[0]), region)
+    shape, slow = A.row_shape, system.rates.slow
+    modes, growing, noise, margin = unstable_subspace(system)
+    # The space is built for a stable system, in which the modes that are set aside decay.
+    change = (0.0 if region.discrete else -slow) * np.eye(len(growing)) - growing
+    stable = system.with_dynamics(add(system.A, LowRank(shape, shape, modes, change, modes)))
+    # With its left vector in the space too, a mode that grows takes up no error.
+    kept = beside(modes, unstable_subspace(system.H).basis) if modes.size else modes
+    is_brief = math.isfinite(need.horizon) and not region.discrete
+    columns = system.inward(beside(*fields))
+    small, space = (_for_a_while if is_brief else _for_ever)(stable, columns, kept, need)
+    moved = space.restricted(modes)
+    small = small - moved @ change @ adj(moved)
+    small = snapped(small, region, min(noise, 1e-9 * slow)) if modes.size else small
+    # A residual lasts as long as the slowest mode does.
+    leak = space.leak if is_brief else space.leak / min(margin, slow)
+    V, W = dense(system.outward(space.V), shape), dense(system.inward(space.V), shape)
+    small, V, W = (adj(small), W, V) if dual else (small, V, W)
+    leaks = (Leak(slice(0, len(small)), lambda _: leak),)
+    return Reduction("projection", dense(small), V, W, leaks, system.rates, margin=margin)

@@ -1,0 +1,1 @@
+"""Kronecker sums and products in a tensor train, at a cost that is linear in the axes."""

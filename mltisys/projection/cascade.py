@@ -7,26 +7,20 @@ from scipy.linalg import block_diag
 
 from mltisys._options import is_small
 from mltisys.kernels.balancing import components
+from mltisys.projection.routes import is_large
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import is_low_rank
+from mltisys.tensors.forms.sum import low_rank_sum, split_low_rank
 
 
 def cascade_parts(A: PairedTensor) -> list[PairedTensor] | None:
     """The diagonal blocks of a block triangular `A`, or None if it is not known to be one."""
-    if "cascade" not in A._known:
-        A._known["cascade"] = _parts(A)
-    return A._known["cascade"]
-
-
-def _parts(A: PairedTensor) -> list[PairedTensor] | None:
-    bases = [part for part in A._summands() if not is_low_rank(part)]
-    thin = [part for part in A._summands() if is_low_rank(part)]
-    if len(bases) != 1 or len(thin) > 1 or (blocks := bases[0]._diagonal_blocks()) is None:
+    base, thin = split_low_rank(A)
+    if base is None or (blocks := base._diagonal_blocks()) is None:
         return None
     if not thin:
         return list(blocks)
-    if (factors := thin[0]._low_rank()) is None:
+    if (factors := low_rank_sum(thin)._low_rank()) is None:
         return None
     left, core, right = factors
     left, edges = left @ core, np.cumsum([0, *(block._size[0] for block in blocks)])
@@ -43,3 +37,10 @@ def _parts(A: PairedTensor) -> list[PairedTensor] | None:
         matrix = block_diag(*(blocks[k]._unfolded() for k in group))
         parts.append(dense(matrix + left[own] @ right[own].conj().T))
     return parts
+
+
+def small_parts(A: PairedTensor) -> list[PairedTensor]:
+    """Tensors whose unfoldings are cheap, and whose eigenvalues are among those of `A`."""
+    if not is_large(A):
+        return [A]
+    return [part for part in cascade_parts(A) or () if not is_large(part)]

@@ -4,23 +4,24 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit, settings
 from mltisys.errors import ConvergenceError, NoSolutionError
 from mltisys.kernels.balancing import balance
 from mltisys.kernels.columns import fro, times
-from mltisys.kernels.exponential import phi_functions, small_exponential
-from mltisys.kernels.lu import Solver, singular
+from mltisys.kernels.exponential import matrix_exponential, phi_functions, small_exponential
+from mltisys.kernels.krylov import Krylov
+from mltisys.kernels.lu import Kept, Solver, singular
 from mltisys.kernels.units import Units, group_norms, similar
-from mltisys.projection.krylov import Krylov
 from mltisys.projection.scaling import scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE
-from mltisys.tensors.base import Axes, Generator, PairedTensor
+from mltisys.tensors.base import Generator, PairedTensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.solvers import solver_near
@@ -70,6 +71,7 @@ class _Functions:
         require_fit((n, 20), dtype, "the Krylov space")
         capacity = min(_DIMENSION, settings.max_bytes // (n * dtype.itemsize))
         space, previous = Krylov(column[:, None], capacity, dtype), None
+        earlier = np.zeros((0, 1))
         while space.count and not space.is_full:
             for _ in range(3 if space.done else 9):
                 if not (space.is_full or space.is_invariant):
@@ -82,8 +84,15 @@ class _Functions:
                 # For a mode of A at a probe, this divided difference is the error.
                 shifted = _PROBES[:, None, None] * np.eye(len(A)) - A
                 gaps = np.linalg.solve(shifted, values[:, None] * start - image)
-                error = np.abs((_PROBES - _SHIFT)[:, None, None] * (leak @ gaps)).max(initial=0)
-                if error <= level * max(fro(image), 1e-3 * unit * np.abs(values).max()) < np.inf:
+                leaks = (_PROBES - _SHIFT)[:, None, None] * leak
+                error = np.abs(leaks @ gaps).max(initial=0)
+                goal = level * max(fro(image), 1e-3 * unit * np.abs(values).max())
+                change = fro(image - np.pad(earlier, ((0, len(image) - len(earlier)), (0, 0))))
+                earlier = image
+                if change <= goal:
+                    # Under convection the probes magnify the rounding errors of a settled image.
+                    goal *= np.abs(leaks @ np.linalg.inv(shifted)).sum(axis=2).max(initial=1)
+                if error <= goal < np.inf:
                     result = times(space.rows[: space.done].T, image)
                     if space.is_invariant or self._agree(result, previous, 100 * level):
                         return result[:, 0]
@@ -117,10 +126,6 @@ class Exponential(PairedTensor):
     def _form(self) -> str:
         return f"{'integral of the ' * bool(self._order)}exponential of ({self._exponent._form})"
 
-    @property
-    def _is_complex(self) -> bool:
-        return self._exponent._is_complex or isinstance(self._factor, complex)
-
     @cached_property
     def _functions(self) -> _Functions:
         return _Functions(self._exponent)
@@ -141,9 +146,6 @@ class Exponential(PairedTensor):
         shapes = self.col_shape, self.row_shape
         return Exponential(*shapes, self._exponent.H, self._order, self._factor.conjugate())
 
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _exponent=self._exponent.conj(), _factor=self._factor.conjugate())
-
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _factor=factor * self._factor)
 
@@ -157,17 +159,7 @@ class Exponential(PairedTensor):
         shift = Identity(
             self._exponent.row_shape, self._exponent.col_shape, math.log(self._factor.real)
         )
-        return add(self._exponent, shift), np.exp
-
-    def _axes(self) -> Axes | None:
-        def sampling(A: PairedTensor) -> PairedTensor:
-            whole = None if self._order else A._expm()
-            return (whole or Exponential(A.row_shape, A.col_shape, A, self._order)) * self._factor
-
-        axes = self._exponent._axes()
-        if axes is None or axes.sampling or not axes.additive:
-            return None
-        return axes._replace(sampling=sampling)
+        return Generator(add(self._exponent, shift), np.exp, matrix_exponential)
 
     def _units(self) -> Units:
         return self._exponent._units()
@@ -175,9 +167,9 @@ class Exponential(PairedTensor):
     def _rescale(self, scale: Array) -> PairedTensor:
         return replace(self, _exponent=self._exponent._similar(scale))
 
-    def _shifted_solver(self, shift: complex) -> Solver:
+    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         if self._order or not self._factor or self._unfolds_cheaply:
-            return super()._shifted_solver(shift)
+            return super()._shifted_solver(shift, kept)
         z, functions = shift / self._factor, self._functions
         if not z:
             raise singular(shift)
@@ -187,7 +179,7 @@ class Exponential(PairedTensor):
         # Near z = 1 the function has a pole among the slow modes, which one exact solve takes out.
         system, rest = functions.system, functions.of(partial(_regular_part, pole))
         try:
-            exact = system.A._shifted_solver(pole)
+            exact = system.A._shifted_solver(pole, kept)
         except NoSolutionError:
             raise singular(shift) from None
         return lambda columns: (

@@ -18,11 +18,12 @@ from mltisys.spectra.subspaces import (
     beyond_rounding,
     subspace_of,
     too_many,
-    unstable_basis,
+    unstable_by_factors,
 )
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.hermitian import is_self_adjoint
+from mltisys.tensors.solvers import Resolvent
 
 
 def for_eigenvalues(A: PairedTensor, region: Region) -> Scaled:
@@ -110,8 +111,11 @@ def _at_known_poles(system: Scaled) -> Subspace | None:
     return found._replace(margin=min(margin, system.rates.slow)) if complete else None
 
 
-def unstable_subspace(system: Scaled) -> Subspace:
-    """An invariant subspace that holds every mode that is not stable, and few others."""
+def unstable_subspace(system: Scaled, resolvent: Resolvent | None = None) -> Subspace:
+    """An invariant subspace that holds every mode that is not stable, and few others.
+
+    A search leaves its factors in the `resolvent` of the scaled dynamics, if one is given.
+    """
     A, region, n = system.A, system.region, system.A._size[0]
     require_fit((n, 4), A.dtype, "the search for unstable modes")
     if (structure := A._factorwise()) is not None:
@@ -122,7 +126,7 @@ def unstable_subspace(system: Scaled) -> Subspace:
     if (values := A._eigvals()) is not None:
         margin = margin_of(values, region)
         if structure is not None:
-            return subspace_of(A, unstable_basis(A, structure, region))._replace(margin=margin)
+            return unstable_by_factors(A, structure, region)._replace(margin=margin)
         if (modal := A._modal()) is not None:
             return subspace_of(A, unstable_blocks(modal, region))._replace(margin=margin)
         if region.excess(values).max() < -1e-7 * np.abs(values).max():
@@ -140,6 +144,8 @@ def unstable_subspace(system: Scaled) -> Subspace:
     margin = system.rates.slow / 2
     if not region.discrete and margin > 1e-11 * system.rates.fast and A._decays_at(margin):
         return Subspace(np.zeros((n, 0)), np.zeros((0, 0)), 0.0, margin)
-    found = subspace_of(A, (search := Search(system)).run())
-    margin = margin_of(np.linalg.eigvals(found.small), region)
+    search = Search(system, resolvent=resolvent)
+    found = subspace_of(A, search.run())
+    count = len(not_stable(found.small, region, found.error))
+    margin = margin_of(worst_first(np.linalg.eigvals(found.small), region)[count:], region)
     return found._replace(margin=min(margin, 1 / (search.duration or 1e-300)))

@@ -16,13 +16,13 @@ from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.columns import beside, fro, real_span, rough_basis, times
-from mltisys.kernels.lu import Solver, factored_near, keeping_factors
+from mltisys.kernels.krylov import Krylov, deflate
+from mltisys.kernels.lu import Solver
 from mltisys.kernels.schur import reorder_schur, triangular_schur
-from mltisys.projection.krylov import Krylov, deflate
 from mltisys.projection.scaling import Scaled
 from mltisys.spectra.subspaces import too_many
 from mltisys.tensors.base import MAX_RANK
-from mltisys.tensors.solvers import solver_near
+from mltisys.tensors.solvers import Resolvent, solver_near
 
 _MAX_SHIFTS, _ARNOLDI_STEPS = 150, 16
 
@@ -50,7 +50,10 @@ class _Ritz(NamedTuple):
 class Search:
     """The state of the search by Cayley transforms: the modes that are set aside so far."""
 
-    def __init__(self, system: Scaled, basis: Array | None = None) -> None:
+    def __init__(
+        self, system: Scaled, basis: Array | None = None, resolvent: Resolvent | None = None
+    ) -> None:
+        self.resolvent = resolvent or Resolvent(system.A)
         self.A, self.region, self.rates = system.A, system.region, system.rates
         self.basis = np.zeros((self.A._size[0], 0)) if basis is None else basis
         #: The sum of the time constants of the transforms, which no mode that they shrank exceeds.
@@ -71,7 +74,7 @@ class Search:
         return deflate(self.basis, columns)
 
     def solver(self, shift: complex) -> Solver:
-        return solver_near(self.A, shift if self.A._is_complex or shift.imag else shift.real)
+        return self.resolvent.near(shift if self.A._is_complex or shift.imag else shift.real)
 
     def ranked(self, values: Array, vectors: Array, basis: Array, x: Array) -> list[_Guess]:
         """The Ritz pairs that make up most of `x`, the largest part first."""
@@ -120,7 +123,7 @@ class Search:
             pole, weight = 1 / zero.conjugate(), 1 / abs(zero)
         else:
             zero = complex(-max(abs(value.real), 1e-6 * self.pace(value)), value.imag)
-            pole, weight = complex(factored_near(-zero.conjugate())), 1.0
+            pole, weight = complex(self.resolvent.cheapest_shift(-zero.conjugate())), 1.0
             zero = -pole.conjugate()
         self.duration -= 1 / float(self.region.excess(np.array(zero)))
         solve, gap = self.solver(pole), pole - zero
@@ -156,7 +159,7 @@ class Search:
 
     def collect(self, shift: float, count: int, floor: float = -np.inf) -> None:
         """Set aside about `count` modes next to `shift`, unless all are stabler than `floor`."""
-        solve, n, wanted = self.solver(complex(shift)), self.A._size[0], self.basis.shape[1] + count
+        solve, n, wanted = solver_near(self.A, shift), self.A._size[0], self.basis.shape[1] + count
         vector = self.random.standard_normal((n, 1))
         for _ in range(12):
             ritz = self.nearest(shift, solve, vector, min(3 * count + 20, n - self.basis.shape[1]))
@@ -176,7 +179,7 @@ class Search:
             gap = max(np.abs(ahead - ahead[0]).max(), 0.1 * distances[k])
             if not k and gap < 0.5 * abs(shift - ahead[0].real):
                 shift = ahead[0].real + np.sign(shift - ahead[0].real) * gap
-                solve = self.solver(complex(shift))
+                solve = solver_near(self.A, shift)
             vector = ritz.vectors(k + count)[:, k:].sum(axis=1, keepdims=True)
             vector = vector if self.A._is_complex else vector.real + vector.imag
 
@@ -250,7 +253,6 @@ class Search:
         return True
 
     def run(self) -> Array:
-        with keeping_factors():
-            while not self.is_clear():
-                pass
+        while not self.is_clear():
+            pass
         return self.basis

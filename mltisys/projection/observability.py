@@ -4,9 +4,7 @@ from mltisys._options import require_fit
 from mltisys.kernels.columns import fro
 from mltisys.projection.decoupling import hidden_in_blocks
 from mltisys.projection.least_stable import unstable_subspace
-from mltisys.projection.modewise.modes import hidden_by_axes
-from mltisys.projection.modewise.reduction import plant_of
-from mltisys.projection.poles import stability
+from mltisys.projection.reduced_modes import reduced_hidden_modes
 from mltisys.projection.routes import by_size, dense_work, is_large
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
@@ -36,10 +34,8 @@ def hidden_modes(A: PairedTensor, C: PairedTensor, region: Region | None) -> lis
         return unfolded()
 
     def structured() -> list[HiddenMode]:
-        if plant_of(A, region) is not None:
-            found = hidden_by_axes(A, C, region) if stability(A, region)[0].size else []
-            if found is not None:
-                return found
+        if (reduced := reduced_hidden_modes(A, C, region)) is not None:
+            return reduced
         system = scaled_for(A.H, C.H, region).H
         modes = unobserved_in(unstable_subspace(system), system.ports(C.H, C)[1], region)
         vectors = (system.outward(mode.vector[:, None])[:, 0] for mode in modes)

@@ -6,6 +6,7 @@ from mltisys._checks import Array
 from mltisys._options import fits
 from mltisys.projection.cascade import cascade_parts
 from mltisys.projection.decoupling import block_verdicts
+from mltisys.projection.known import Stability, known
 from mltisys.projection.least_stable import (
     for_eigenvalues,
     leading_eigenvalues,
@@ -14,8 +15,9 @@ from mltisys.projection.least_stable import (
     stability_by_parts,
     unstable_subspace,
 )
-from mltisys.projection.modewise.modes import leading_by_axes, stability_by_axes
-from mltisys.projection.modewise.reduction import plant_of
+from mltisys.projection.plan import solve_reduced
+from mltisys.projection.reduced_modes import reduced_poles, reduced_stability
+from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.resonant import not_stable_among, resonant_poles
 from mltisys.projection.routes import by_size, dense_work, is_large
 from mltisys.projection.scaling import Rates, evened
@@ -26,7 +28,7 @@ from mltisys.spectra.subspaces import (
     snapped_spectra,
 )
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.separable import SeparableField
+from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.solvers import inverse_iteration
 
 #: How many poles a large system reports when they do not all come from its factors.
@@ -47,7 +49,7 @@ def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array
 
     # All poles of a Kronecker sum are cheap as long as there is room for them.
     listed = A._factorwise() is not None and fits((A._size[0], 2), complex)
-    if few and not listed and (values := leading_by_axes(A, region, wanted)) is not None:
+    if few and not listed and (values := reduced_poles(A, region, wanted)) is not None:
         return values
     if (values := A._eigvals()) is None and (found := resonant_poles(A, region)) is not None:
         values = found[0]
@@ -69,17 +71,19 @@ def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array
 
 def stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
     """A large tensor's poles that are not stable, and the others' distance from the boundary."""
-    if region not in A._known:
-        A._known[region] = stability_by_axes(A, region) or (*_stability(A, region), None)
-    values, margin, _ = A._known[region]
-    return values.copy(), margin
+    verdicts = known(A).stability
+    if region not in verdicts:
+        verdicts[region] = reduced_stability(A, region) or Stability(*_stability(A, region))
+    return verdicts[region].values.copy(), verdicts[region].margin
 
 
-def worst_mode(A: PairedTensor, region: Region, value: complex) -> Array | SeparableField:
+def worst_mode(A: PairedTensor, region: Region, value: complex) -> Factored:
     """An eigenvector for `value`, the first of the `unstable_poles`."""
-    if (field := A._known.get(region, [None])[-1]) is not None:
-        return field
-    return inverse_iteration(A, value, np.random.default_rng(0).standard_normal((A._size[0], 1)))
+    verdict = known(A).stability.get(region)
+    if verdict is not None and verdict.mode is not None:
+        return verdict.mode
+    start = np.random.default_rng(0).standard_normal((A._size[0], 1))
+    return plain(inverse_iteration(A, value, start))
 
 
 def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
@@ -90,12 +94,12 @@ def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
         values, suspect = block_verdicts(modal, region)
         margin = -region.excess(values[~suspect]).max(initial=-np.inf)
         return worst_first(values[suspect], region), float(margin)
-    if (known := A._eigvals()) is not None:
+    if (spectrum := A._eigvals()) is not None:
         # A barely stable eigenvalue may be a defective one that rounding has scattered.
-        found = beyond_rounding(known, region)
-        near = region.excess(known) >= -1e-7 * np.abs(known).max()
+        found = beyond_rounding(spectrum, region)
+        near = region.excess(spectrum) >= -1e-7 * np.abs(spectrum).max()
         if found.size or not near.any() or A._scalar() is not None:
-            return found, margin_of(known, region)
+            return found, margin_of(spectrum, region)
     if (found_in_parts := stability_by_parts(A, region)) is not None:
         return found_in_parts
     if (loop := resonant_poles(A, region)) is not None:
@@ -115,9 +119,17 @@ def unstable_poles(A: PairedTensor, region: Region) -> Array:
     return by_size(A, lambda: stability(A, region)[0], unfolded)
 
 
+def excess_of_false_poles(small: Reduction, A: PairedTensor, region: Region) -> float:
+    """For `solve_reduced`: an excess that fails a reduction with unstable poles that `A` lacks.
+
+    Such a pole can hide from every frequency that is checked, and still make a norm infinite.
+    """
+    count = len(not_stable(small.A._unfolded(), region))
+    return 10.0 if count and count > len(unstable_poles(A, region)) else 0.0
+
+
 def time_scales_of(A: PairedTensor, region: Region) -> Rates:
     """Roughly the slowest and the fastest rate of a large tensor, at any size."""
-    if (plant := plant_of(A, region)) is None:
-        return evened(A, region).rates
-    fast = 2.0 if region.discrete else sum(axis.extent for axis in plant.axes)
-    return Rates(min(axis.gap for axis in plant.axes), fast)
+    # Nothing is asked of this reduction, so it costs next to nothing.
+    found = solve_reduced(A, region, Need(0.1), lambda small: (Rates(*small.rates), 0.0))
+    return found or evened(A, region).rates

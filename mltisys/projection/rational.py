@@ -8,31 +8,20 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import require_fit, settings
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.columns import beside, real_span, selection, times
-from mltisys.kernels.schur import triangular_schur
-from mltisys.projection.krylov import Krylov
+from mltisys.kernels.krylov import Krylov
+from mltisys.kernels.resolvent import resolvents
 from mltisys.projection.scaling import Scaled
 from mltisys.spectra.regions import Region
-from mltisys.spectra.stability import not_stable
 from mltisys.tensors.solvers import solver_near
 
 _MAX_DIMENSION = 1200
-
-
-def _resolvents(H: Array, B: Array, points: Array) -> Array:
-    """``(s I - H)^-1 B`` for each of the points."""
-    if len(H) <= 100:
-        return np.linalg.solve(points[:, None, None] * np.eye(len(H)) - H, B[None])
-    T, U = triangular_schur(H)
-    turned, identity = U.conj().T @ B, np.eye(len(H))
-    solved = [linalg.solve_triangular(s * identity - T, turned, check_finite=False) for s in points]
-    return U @ np.array(solved)
 
 
 def extremes(values: Array, region: Region, count: int = 40) -> Array:
@@ -168,7 +157,7 @@ class Space:
         """The points that matter, and at each the coordinates of the response to the inputs."""
         points = self._points(H, on_boundary)
         ports = np.pad(self._ports, ((0, len(H) - len(self._ports)), (0, 0)))
-        return points, _resolvents(H, ports, points)
+        return points, resolvents(H, ports, points)
 
     def worst(self, H: Array, on_boundary: bool) -> tuple[float, complex, Array]:
         """The largest relative residual, where it is, and the coordinates that cause it."""
@@ -252,7 +241,7 @@ class Space:
         room, count = len(self.basis.rows), self.basis.count
         hopeless = count == room or len(self.history) > (maxiter or math.inf)
         # The last resonances fall one by one, so a small residual can rest for long.
-        patient = min(history) < 1e-4 and 2 * count < room and count * len(self.V) < 2**20
+        patient = min(history) < 1e-4 and count * len(self.V) < 2**20
         if len(history) > 30 and room < len(self.V) and not patient:
             pace = math.log(min(history[:-20]) / min(history)) / 20
             steps = (room - count) * len(self.history) / count
@@ -265,13 +254,3 @@ class Space:
                 None,
                 self.history,
             )
-
-
-def reach_of(system: Scaled, B: Array, tol: float) -> tuple[Space, float]:
-    """A space in which a stable system's state is right at every frequency, and its residual."""
-    space = Space(system, B)
-    for attempt in range(4):
-        residual = space.converge(tol / 10**attempt, on_boundary=True)
-        if not not_stable(space.A, system.region).size:
-            return space, residual
-    raise ConvergenceError("no projection of this stable system is stable", None, space.history)

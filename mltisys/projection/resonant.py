@@ -13,12 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from mltisys._checks import EPS, Array
-from mltisys.kernels.batches import adjoints, inverses, peaks, solved
+from mltisys.kernels.batches import inverses, peaks, solved
+from mltisys.kernels.blas import adj
 from mltisys.projection.decoupling import clusters
+from mltisys.projection.known import known
 from mltisys.projection.routes import is_large
 from mltisys.spectra.regions import Region, worst_first
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
+from mltisys.tensors.forms.sum import low_rank_sum, split_low_rank
 
 #: The work grows with the squares of the number of states and of the number of channels.
 MAX_STATES, MAX_CHANNELS = 50_000, 16
@@ -62,7 +65,7 @@ class Diagonal:
 
     def outputs(self, columns: Array) -> Array:
         """How the rows of a C, given as the `columns` of its adjoint, see each mode."""
-        stack = adjoints(self.vectors) @ self.modal._inward(columns)
+        stack = adj(self.vectors) @ self.modal._inward(columns)
         return stack.conj().reshape(len(self.values), -1)
 
     def states(self, columns: Array) -> Array:
@@ -72,7 +75,7 @@ class Diagonal:
     def rows(self, seen: Array) -> Array:
         """The inverse of `outputs`."""
         stack = seen.conj().reshape(*self.vectors.shape[:2], -1)
-        return self.modal._outward(adjoints(self.inverse) @ stack)
+        return self.modal._outward(adj(self.inverse) @ stack)
 
 
 def lightly_damped(A: PairedTensor, region: Region) -> Diagonal | None:
@@ -105,13 +108,14 @@ def resonant_loop(A: PairedTensor, region: Region) -> Loop | None:
     """`A` as a lightly damped plant that decouples, plus low rank or nothing."""
     if not is_large(A) or A._size[0] > MAX_STATES:
         return None
-    updates = [factors for part in A._summands() if (factors := part._low_rank())]
-    rest = [part for part in A._summands() if part._low_rank() is None]
-    if not rest or (plant := lightly_damped(sum(rest[1:], rest[0]), region)) is None:
+    base, updates = split_low_rank(A)
+    if base is None or (plant := lightly_damped(base, region)) is None:
         return None
     if not updates:
         return Loop(plant, *np.zeros((2, len(plant.values), 0)))
-    left, core, right = updates[0]
+    if (factors := low_rank_sum(updates)._low_rank()) is None:
+        return None
+    left, core, right = factors
     if len(core) > MAX_CHANNELS:
         return None
     drives, senses = plant.inputs(left), plant.outputs(right @ core.conj().T)
@@ -182,11 +186,11 @@ def loop_poles(loop: Loop) -> tuple[Array, Array] | None:
 
 def resonant_poles(A: PairedTensor, region: Region) -> tuple[Array, Array] | None:
     """`loop_poles` for a tensor, if it is such a loop."""
-    if (key := ("resonant", region)) not in A._known:
+    found = known(A).resonances
+    if region not in found:
         loop = resonant_loop(A, region) if len(A._summands()) > 1 else None
-        A._known[key] = loop_poles(loop) if loop and loop.drives.size else None
-    found: tuple[Array, Array] | None = A._known[key]
-    return found
+        found[region] = loop_poles(loop) if loop and loop.drives.size else None
+    return found[region]
 
 
 def not_stable_among(values: Array, errors: Array, region: Region) -> tuple[Array, float]:

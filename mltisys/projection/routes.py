@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import TypeVar
 
-from mltisys._options import DENSE_STATES, fits, reducing
+from mltisys._options import fits
 from mltisys._progress import announced
 from mltisys.errors import ConvergenceError, TooLargeError
 from mltisys.tensors.base import MAX_RANK, PairedTensor
@@ -19,8 +19,12 @@ _STRUCTURE = (
     "mlti.compress can also find."
 )
 
-#: Why `by_size` has turned from a structured method to the dense one that is running.
-_fallback = ContextVar("fallback", default="")
+
+@dataclass
+class _Setback:
+    """Why `by_size` has turned to the dense method that is running on a tensor."""
+
+    reason: str = ""
 
 
 def is_large(A: PairedTensor) -> bool:
@@ -36,7 +40,7 @@ def for_repeated_use(tensor: PairedTensor, A: PairedTensor) -> PairedTensor:
 def has_dense_fallback(A: PairedTensor) -> bool:
     """Whether the size limit leaves room for the dense methods on the square tensor `A`."""
     n = A._size[0]
-    return fits((2 * n, 2 * n), A.dtype) and not (reducing.get() and n > DENSE_STATES)
+    return fits((2 * n, 2 * n), A.dtype)
 
 
 def by_size(A: PairedTensor, structured: Callable[[], T | None], unfolded: Callable[[], T]) -> T:
@@ -55,11 +59,12 @@ def by_size(A: PairedTensor, structured: Callable[[], T | None], unfolded: Calla
             raise
         message = " ".join(str(error).split()).rstrip(".")
         reason = f"The structured method gave up ({message}). A smaller model would be faster."
-    token = _fallback.set(reason)
+    setback = A._memo(_Setback)
+    setback.reason = reason
     try:
         return unfolded()
     finally:
-        _fallback.reset(token)
+        setback.reason = ""
 
 
 def dense_work(
@@ -72,7 +77,7 @@ def dense_work(
     """
     if not advice and A._unfolds_cheaply:
         advice = f"A is stored dense, or is small enough to be treated so. {_STRUCTURE}"
-    advice = advice or _fallback.get()
+    advice = advice or A._memo(_Setback).reason
     advice = advice or 'The chosen method is dense; method="auto" uses structure where it can.'
     short, long = sorted(A._size)
     is_complex = A._is_complex or (data is not None and data._is_complex)

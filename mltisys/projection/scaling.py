@@ -10,14 +10,14 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys.errors import ConvergenceError, NoSolutionError
-from mltisys.kernels.columns import fro
+from mltisys.kernels.columns import fro, unit_columns
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import group_norms
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
@@ -199,8 +199,7 @@ def directions(system: Scaled, B: PairedTensor) -> Array:
     if B._size[1] > MAX_RANK:
         return applied(B, np.random.default_rng(0).standard_normal((B._size[1], 1)))
     columns = B._unfolded()
-    lengths = np.linalg.norm(system.inward(columns), axis=0)
-    return columns / np.where(lengths > 0, lengths, 1)
+    return system.outward(unit_columns(system.inward(columns))[0])
 
 
 def scaled_for(A: PairedTensor, B: PairedTensor, region: Region) -> Scaled:

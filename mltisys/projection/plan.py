@@ -1,0 +1,139 @@
+"""The one choice of a reduction, and the one loop that refines it until an answer passes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from mltisys._options import holds_states
+from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError, warn
+from mltisys.projection.reduction import Need, Reduction
+from mltisys.projection.reductions.krylov import krylov
+from mltisys.projection.reductions.parts import by_parts
+from mltisys.projection.reductions.sampled import sampled
+from mltisys.projection.reductions.train.build import train
+from mltisys.projection.routes import is_large
+from mltisys.spectra.regions import Region
+from mltisys.tensors.base import PairedTensor
+
+Result = TypeVar("Result")
+#: Solves the small problem. It returns the answer with its error, as a multiple of what is allowed,
+#: or None if another route is the better one.
+Solve: TypeAlias = Callable[[Reduction], tuple[Result, float] | None]
+
+
+class Kind(NamedTuple):
+    """One way to reduce a large part, which has no terms of low rank."""
+
+    #: Returns None if the part, or the need, is not of its kind.
+    reduce: Callable[[PairedTensor, Region, Need], Reduction | None]
+    #: Below so many states the methods that work at full size are faster.
+    least_states: int = 0
+    #: Whether it takes solves at full size, so that a method made for the call may do better.
+    is_costly: bool = False
+
+
+#: In the order of preference.
+KINDS = [Kind(train, least_states=20_000), Kind(krylov, is_costly=True)]
+#: No tolerance is below this, and no reduction is refined more often.
+_ROUNDING, _ROUNDS = 1e-14, 4
+
+
+class Policy(NamedTuple):
+    """What the caller has besides a reduction."""
+
+    #: Whether it has no better method at full size, so that the costly kinds are wanted too.
+    any_kind: bool = False
+    #: Whether the user has named the method, so that it is used at any size and may not fail.
+    forced: bool = False
+    #: Whether it has no other method at all, so that a failure is raised.
+    is_last_resort: bool = False
+    #: Whether an answer that rounding keeps short of its tolerance is returned, with a warning.
+    lenient: bool = False
+
+
+AUTOMATIC = Policy()
+
+
+class _Stalled(ConvergenceError):
+    """Refinement has stopped helping. The iterate is the last answer."""
+
+
+def _reduced_part(
+    kinds: Sequence[Kind], region: Region, A: PairedTensor, need: Need
+) -> Reduction | None:
+    if region.discrete and (generator := A._generator()) is not None:
+        return sampled(generator, need, partial(_reduced_part, kinds))
+    return next(filter(None, (kind.reduce(A, region, need) for kind in kinds)), None)
+
+
+def plan(
+    A: PairedTensor, region: Region, policy: Policy
+) -> list[Callable[[Need], Reduction | None]]:
+    """The ways to reduce `A` that are worth trying, in their order."""
+    if not (policy.forced or is_large(A)):
+        return []
+    suited = [kind for kind in KINDS if policy.forced or A._size[0] >= kind.least_states]
+    cheap = [kind for kind in suited if not kind.is_costly]
+    # Beside a part that only a cheap kind can hold, another may still need a costly one.
+    choices = [cheap] if holds_states(A._size[0]) else [suited]
+    if policy.any_kind and holds_states(A._size[0]):
+        choices.append([kind for kind in suited if kind.is_costly])
+
+    def is_part(block: PairedTensor) -> bool:
+        return is_large(block) or (policy.forced and not block._is_dense)
+
+    return [
+        partial(by_parts, A, is_part, partial(_reduced_part, kinds, region))
+        for kinds in choices
+        if kinds
+    ]
+
+
+def _refined(
+    reduce: Callable[[Need], Reduction | None], need: Need, solve: Solve[Result]
+) -> Result | None:
+    history: list[float] = []
+    while True:
+        if (small := reduce(need)) is None or (outcome := solve(small)) is None:
+            return None
+        result, excess = outcome[0], float(np.nan_to_num(outcome[1], nan=1e6))
+        if excess <= 1:
+            return result
+        has_stalled = bool(history) and excess > history[-1] / 2
+        history.append(excess)
+        if has_stalled or need.tol <= _ROUNDING or len(history) == _ROUNDS:
+            message = f"the projection leaves {excess:.2g} times the error that is allowed"
+            raise _Stalled(message, result, history)
+        tol = max(need.tol / (5 * min(excess, 200)), _ROUNDING)
+        need = replace(need, tol=tol, failures=len(history))
+
+
+def solve_reduced(
+    A: PairedTensor, region: Region, need: Need, solve: Solve[Result], policy: Policy = AUTOMATIC
+) -> Result | None:
+    """Solve on ever finer reductions of `A` until the error passes; None if none is to be had.
+
+    A failure is raised only if the caller can do nothing else.
+    """
+    is_last_resort = policy.forced or policy.is_last_resort or not holds_states(A._size[0])
+    need = replace(need, at_any_cost=is_last_resort)
+    failure: Exception | None = None
+    for reduce in plan(A, region, policy):
+        try:
+            if (result := _refined(reduce, need, solve)) is not None:
+                return result
+        except (ConvergenceError, NoSolutionError, TooLargeError) as error:
+            failure = error
+    if failure is None:
+        return None
+    if policy.lenient and isinstance(failure, _Stalled):
+        warn(str(failure))
+        return failure.iterate
+    if is_last_resort:
+        raise failure
+    return None

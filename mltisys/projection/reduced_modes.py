@@ -1,0 +1,105 @@
+"""Poles and hidden modes from a reduction, which holds the least stable modes exactly."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mltisys._checks import EPS, Array
+from mltisys._options import holds_states
+from mltisys.kernels.columns import beside
+from mltisys.projection.known import Stability
+from mltisys.projection.least_stable import least_stable
+from mltisys.projection.plan import solve_reduced
+from mltisys.projection.reduction import Need, Reduction
+from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
+from mltisys.spectra.regions import Region
+from mltisys.spectra.stability import eigenvalues, not_stable
+from mltisys.spectra.subspaces import Subspace, unobserved_in
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.sum import split_low_rank
+from mltisys.tensors.forms.tucker import columns_of
+from mltisys.tensors.solvers import inverse_iteration
+
+#: A loop's verdict rests on its responses to this accuracy, and on its worst mode to the next.
+_FOR_VERDICTS, _FOR_MODES = 1e-6, 1e-8
+#: What the bound on a pole's error may be. The error itself is far smaller.
+_FOR_POLES = 1e-7
+
+
+def _loop_error(A: PairedTensor, small: Reduction, region: Region) -> float:
+    """The error of the responses to the terms of low rank, as a multiple of what is allowed."""
+    fields = filter(None, map(columns_of, split_low_rank(A)[1]))
+    columns = [small.coordinates(field) for field in fields]
+    if not (columns and small.leaks):
+        return 0.0
+    return small.response_defect(beside(*columns), region) / _FOR_VERDICTS
+
+
+def _mode(A: PairedTensor, value: complex) -> Array:
+    start = np.random.default_rng(0).standard_normal((A._size[0], 1))
+    value = value if value.imag else value.real
+    return inverse_iteration(A, value, inverse_iteration(A, value, start))
+
+
+def _pole_error(small: Reduction, region: Region, value: complex) -> float:
+    """The relative error of a pole: the product of those of its two vectors, by its condition."""
+    right, left = _mode(small.A, value), _mode(small.A.H, value.conjugate())
+    errors = small.measure(right)[0], small.measure(left, dual=True)[0]
+    # The errors lie in all directions from the slowest to the fastest.
+    speed = np.sqrt(small.rates[1] / (abs(value - region.discrete) + small.rates[0]))
+    return float(np.sum(errors[0] * errors[1]) * speed / max(abs(np.vdot(left, right)), EPS))
+
+
+def reduced_stability(A: PairedTensor, region: Region) -> Stability | None:
+    """The verdict on `A`, or None if it has no cheap reduction."""
+
+    def solve(small: Reduction) -> tuple[Stability, float]:
+        matrix = small.A._unfolded()
+        values = not_stable(matrix, region, small.noise)
+        others = np.sort(-region.excess(eigenvalues(matrix)))[len(values) :]
+        margin = float(np.clip(others.min(initial=np.inf), small.noise, small.margin))
+        if not values.size:
+            return Stability(values, margin), _loop_error(A, small, region)
+        mode = _mode(small.A, complex(values[0]))
+        error = max(_loop_error(A, small, region), small.defect(mode) / _FOR_MODES)
+        return Stability(values, margin, small.lift(mode)), error
+
+    return solve_reduced(A, region, Need(_FOR_MODES / 10, forward=()), solve)
+
+
+def reduced_hidden_modes(
+    A: PairedTensor, C: PairedTensor, region: Region
+) -> list[HiddenMode] | None:
+    """The modes that are not stable and that `C` does not see; None as above."""
+    if C._size[0] > MAX_RANK or (rows := columns_of(C.H)) is None:
+        return None
+
+    def solve(small: Reduction) -> tuple[list[HiddenMode], float] | None:
+        matrix, seen = small.A._unfolded(), small.rows(C)
+        modes: list[HiddenMode]
+        if small.noise or not small.size:
+            subspace = Subspace(np.eye(small.size), matrix, small.noise)
+            modes = unobserved_in(subspace, seen, region, rows.lengths())
+        elif holds_states(A._size[0]):
+            # Between parts in different units, the search at full size knows the noise better.
+            return None
+        else:
+            modes = unobserved_modes(matrix, seen._unfolded(), region)
+        found = [mode._replace(vector=small.lift(mode.vector[:, None])) for mode in modes]
+        return found, _loop_error(A, small, region)
+
+    return solve_reduced(A, region, Need(1e-11, forward=()), solve)
+
+
+def reduced_poles(A: PairedTensor, region: Region, count: int) -> Array | None:
+    """The `count` least stable poles, or a few more where that would split a tie; None as above."""
+    fields = list(filter(None, map(columns_of, split_low_rank(A)[1])))
+
+    def solve(small: Reduction) -> tuple[Array, float]:
+        values = least_stable(eigenvalues(small.A._unfolded()), region, count)
+        distinct = values if small.A._is_complex else values[values.imag >= 0]
+        return values, max(_pole_error(small, region, value) for value in distinct) / _FOR_POLES
+
+    # Each term can move as many poles out of the way as it has columns.
+    modes = count + 1 + sum(field.count for field in fields)
+    return solve_reduced(A, region, Need(_FOR_MODES, (), (), modes=modes), solve)

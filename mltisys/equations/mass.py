@@ -1,11 +1,14 @@
 """Dividing by a mass matrix, in a form that keeps the structure of both operands."""
 
-from functools import cached_property, reduce
+from collections.abc import Callable
+from contextlib import suppress
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array, Shape
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.blas import adj
@@ -16,11 +19,14 @@ from mltisys.tensors.forms.cpd import CPD, aligned, kron_sum_part
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.kron_sum import KronSum
-from mltisys.tensors.forms.low_rank import LowRank, is_low_rank, multiple_of
+from mltisys.tensors.forms.low_rank import LowRank, multiple_of
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import Pencil, mass_solver
 from mltisys.tensors.forms.sparse import Sparse
-from mltisys.tensors.forms.sum import add
+from mltisys.tensors.forms.sum import add, split_low_rank
+
+#: Up to this size, one more product with a tensor costs next to nothing.
+_PROBED = 2**18
 
 
 def _is_invertible(E: PairedTensor) -> bool:
@@ -53,6 +59,7 @@ class Mass:
 
     def __init__(self, value: Any, shape: Shape, name: str = "E") -> None:
         self.tensor = E = as_square(value, name, shape)
+        self.name = name
         terms = E._terms() if E._scalar() is None and E._size[0] else None
         #: The factors of a mass of rank one.
         self.factors: list[PairedTensor] = (
@@ -94,10 +101,29 @@ class Mass:
 
     def divide(self, T: PairedTensor) -> PairedTensor:
         """``E^-1 T``."""
+        return self.in_range(self._quotient, T)
+
+    def in_range(
+        self, divide: Callable[[PairedTensor], PairedTensor], T: PairedTensor
+    ) -> PairedTensor:
+        """``divide(T)``, for any way of dividing by the mass, unless that overflows."""
+        with suppress(FloatingPointError), np.errstate(over="raise", invalid="raise"):
+            quotient = divide(T)
+            # LAPACK and Python's floats overflow silently, and an unexpanded quotient only in use.
+            if (
+                max(T._size) > _PROBED
+                or np.isfinite(quotient._apply(np.ones((T._size[1], 1)))).all()
+            ):
+                return quotient
+        raise ValueError(
+            f"{self.name} is so small that dividing by it overflows; change the unit of time"
+        )
+
+    def _quotient(self, T: PairedTensor) -> PairedTensor:
         E, shapes = self.tensor, (T.row_shape, T.col_shape)
-        thin = [part for part in T._summands() if is_low_rank(part)]
-        if thin and (rest := [part for part in T._summands() if not is_low_rank(part)]):
-            return reduce(add, map(self.divide, [reduce(add, rest), *thin]))
+        rest, thin = split_low_rank(T)
+        if thin and rest is not None:
+            return reduce(add, map(self.divide, [rest, *thin]))
         if self.factors and not thin and (terms := T._terms()) is not None:
             factors, count = kron_sum_part(terms := self._by_factors(terms))
             return KronSum(*shapes, factors) if count == len(terms) > 1 else CPD(*shapes, terms)

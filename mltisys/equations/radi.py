@@ -11,18 +11,18 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import linalg
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import beside, fro, rough_basis, selection, times
-from mltisys.kernels.lu import factored_near, keeping_factors
 from mltisys.kernels.units import group_norms
 from mltisys.projection.scaling import Scaled
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import LowRank, hermitian_product
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.solvers import Resolvent
 
 
 def _surviving(values: Array, shifts: Sequence[complex]) -> Array:
@@ -42,6 +42,7 @@ class Radi:
     #: The least rate of decay that is known: given, or the real part of a shift so far.
     slowest: float = np.inf
     feedback: Array = field(init=False)
+    resolvent: Resolvent = field(init=False)
     _rows: Array = field(init=False)
     #: The trace of X in each group of states.
     _traces: Array = field(init=False)
@@ -53,6 +54,7 @@ class Radi:
         dtype = np.result_type(self.adjoint.dtype, self.B, self.F)
         self.F = np.asfortranarray(self.F, dtype=dtype)
         self.feedback = np.zeros(self.B.shape, dtype, order="F")
+        self.resolvent = Resolvent(self.adjoint)
         self._rows = np.zeros((0, len(self.F)), dtype)
         self._traces = 0 * group_norms(self.F, self.system.groups)
 
@@ -155,13 +157,13 @@ class Radi:
         if self.feedback.any():
             minus = -np.eye(self.B.shape[1])
             loop = add(loop, LowRank(shape, shape, self.feedback.view(), minus, self.B.view()))
-        return loop._shifted_solver(-shift)(self.F)
+        return self.resolvent.of(loop).at(-shift)(self.F)
 
     def step(self) -> None:
         """Take one step, or two with a conjugate pair of shifts."""
         shift = self._shift()
         if self._idle < 2:
-            shift = -factored_near(-shift)
+            shift = -self.resolvent.cheapest_shift(-shift)
         self.slowest = min(self.slowest, -shift.real)
         self._shifts.append(shift)
         try:
@@ -202,7 +204,7 @@ def iterate(radi: Radi, tol: float, maxiter: int, is_done: Callable[[], bool]) -
             history[1:],
         )
 
-    with progress("low-rank solver") as bar, np.errstate(all="ignore"), keeping_factors():
+    with progress("low-rank solver") as bar, np.errstate(all="ignore"):
         while history[-1] and not (history[-1] <= tol * start and is_done()):
             # At the pace of the last steps, would three times as many as are left suffice?
             pace = min(history) / min(history[:-40] or history)
@@ -235,7 +237,9 @@ def checked_residual(radi: Radi, F: Array, tol: float, history: list[float]) -> 
     )
     size = sum(map(fro, terms))
     measured = fro(sum(terms[1:], terms[0])) / (size or 1.0)
-    if not measured <= max(100 * tol, 1e-7):
+    # Rounding the factor to float64 leaves this much, in the fastest modes, where it is harmless.
+    rounding = 10 * EPS * radi.system.rates.fast * fro(times_X(probes)) / (size or 1.0)
+    if not measured <= max(100 * tol, 1e-7) + rounding:
         raise ConvergenceError(
             f"rounding errors left a relative residual of {measured:.1e} in the low-rank solution",
             radi.solution,

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
+from scipy.sparse.linalg import ArpackError, eigsh
 
 from mltisys._checks import Array, Shape, as_choice, as_scalar, is_scalar
 from mltisys._options import require_fit
@@ -14,6 +14,7 @@ from mltisys._progress import progress
 from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.problem import Problem
 from mltisys.errors import ConvergenceError
+from mltisys.kernels.arpack import at_unit_gain
 from mltisys.kernels.blas import adj, mm
 from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm
@@ -103,16 +104,16 @@ class _Derivative:
             matrix = np.array([apply(unit) for unit in np.eye(n * n, dtype=self.dtype)])
             return float(np.sqrt(np.linalg.norm(matrix, 2)))
         start = (np.eye(n) + np.random.default_rng(0).standard_normal((n, n)) / n).ravel()
-        if not apply(start).any():
+        operator, gain = at_unit_gain(apply, start, self.dtype)
+        if not gain:
             return 0.0
-        operator = LinearOperator((n * n, n * n), apply, dtype=self.dtype)
         try:
             top = eigsh(operator, 1, v0=start, ncv=12, tol=1e-9, return_eigenvectors=False)
         except ArpackError as error:
             raise ConvergenceError(
                 "the Lanczos iteration for a condition number stalled"
             ) from error
-        return float(np.sqrt(abs(top[0])))
+        return float(np.sqrt(gain * abs(top[0])))
 
 
 def arte_condition(

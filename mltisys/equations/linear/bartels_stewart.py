@@ -13,12 +13,18 @@ from mltisys.kernels.triangular import SchurForm, stein_triangular, sylvester_tr
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import not_stable
 
+#: A solution is refined if the balancing spans more than so many powers of two.
+_UNEVEN = 4
 
-def _require_gap(gaps: Array, values: Array, level: float, problem: str) -> None:
-    shared = values[gaps <= level]
+
+def _nearest_to_singular(gaps: Array, values: Array, level: float, problem: str) -> complex:
+    """The one of `values` whose row has the least of the `gaps`, which must all exceed `level`."""
+    least = np.abs(gaps).min(axis=1)
+    shared = values[least <= level]
     if shared.size:
         message = problem.format(listing(shared))
         raise NoSolutionError(f"the equation has no unique solution: {message}", shared)
+    return values[least.argmin()]
 
 
 def check_solution(
@@ -60,20 +66,29 @@ def solve_sylvester(A: Array, B: Array, K: Array, discrete: bool = False) -> Arr
     else:
         gaps, size, level = values + others, fro(left.T) + fro(right.T), 4 * EPS * max(peaks)
         problem = "A and -B share the eigenvalue {}"
-    gaps = np.abs(gaps).min(axis=1)
-    _require_gap(gaps, left.eigenvalues, level, problem)
+    nearest = _nearest_to_singular(gaps, left.eigenvalues, level, problem)
     weights = left.scale[:, None] * right.scale
     K, a, b = K / weights, left.balanced, adj(right.balanced)
-    with np.errstate(all="ignore"):
-        C = mm(adj(left.U), K, right.U)
+
+    def solved(target: Array) -> Array:
+        C = mm(adj(left.U), target, right.U)
         if discrete:
             Y = stein_triangular(*(M.astype(complex) for M in (left.T, right.T, C)))
         else:
             Y = sylvester_triangular(left.T, right.T, C)
         X = mm(left.U, Y, adj(right.U))
-        X = X if dtype.kind == "c" else X.real
-        residual = (mm(a, X, b) - X if discrete else mm(a, X) + mm(X, b)) - K
-    check_solution(residual, X, K, size, left.eigenvalues[gaps.argmin()])
+        return X if dtype.kind == "c" else X.real
+
+    def residual_of(X: Array) -> Array:
+        return (mm(a, X, b) - X if discrete else mm(a, X) + mm(X, b)) - K
+
+    with np.errstate(all="ignore"):
+        X = solved(K)
+        # Balancing suits A and B, not K, so it can leave some entries below the error of others.
+        for _ in range(2 if np.ptp(np.log2(weights)) > _UNEVEN and np.isfinite(X).all() else 0):
+            X = X - solved(residual_of(X))
+        residual = residual_of(X)
+    check_solution(residual, X, K, size, nearest)
     return X * weights
 
 
@@ -108,11 +123,10 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
     else:
         gaps, size, level = values[:, None] + values.conj(), 2 * size, 4 * EPS * peak
         problem = "A and -A.H share the eigenvalue {}"
-    gaps = np.abs(gaps).min(axis=1)
-    _require_gap(gaps, values, level, problem)
+    nearest = _nearest_to_singular(gaps, values, level, problem)
     with np.errstate(all="ignore"):
         solution = form.lyapunov(Q, discrete, hermitian)
-        if hermitian and np.ptp(np.log2(form.scale)) > 4:
+        if hermitian and np.ptp(np.log2(form.scale)) > _UNEVEN:
             solution, settled = refined(form, solution, Q, discrete)
             if settled:
                 return solution
@@ -124,6 +138,5 @@ def solve_lyapunov(A: Array, Q: Array, discrete: bool, shortcut: bool) -> Array:
         turned = mm(X, mm(adj(A), probe))
         linear = mm(A, turned) - mm(X, probe) if discrete else mm(A, mm(X, probe)) + turned
         residual = linear + mm(Q, probe)
-    nearest = values[gaps.argmin()]
     check_solution(residual, X, Q, size, nearest, lambda: not not_stable(A, Region(discrete)).size)
     return solution

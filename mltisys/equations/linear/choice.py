@@ -16,8 +16,9 @@ from mltisys.equations.mass import Mass
 from mltisys.errors import TooLargeError, listing
 from mltisys.kernels.blas import adj
 from mltisys.linalg import is_hermitian
-from mltisys.projection.modewise.reduction import Reduction, by_axes, plant_of
+from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.poles import stability
+from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size, dense_work, is_large
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC, Region
 from mltisys.tensors.aliases import TensorLike
@@ -30,30 +31,33 @@ from mltisys.tensors.hermitian import is_hermitian_weight, square_root
 _Methods: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modewise", "modal"]
 LyapunovMethod: TypeAlias = _Methods | Library
 
+#: The relative error that a reduction may leave.
+_REDUCED = 1e-9
 _BOTH_DENSE = "A and B are unfolded; a structured or sparse one with a small one is faster."
 _REMEDY = 'At this size use method="auto", with a stable A or an A and a Q that decouple.'
 
 
+def _dense_sylvester(
+    A: PairedTensor, B: PairedTensor, K: PairedTensor, discrete: bool, remedy: str
+) -> Array:
+    what = "the discrete Sylvester equation" if discrete else "the Sylvester equation"
+    a, b, k = (tensor._unfolded(what, remedy) for tensor in (A, B, K))
+    products, advice = (140, remedy) if discrete else (70, _BOTH_DENSE)
+    with dense_work(what, A if len(a) >= len(b) else B, products, advice, K):
+        return solve_sylvester(a, b, k, discrete)
+
+
 def _sylvester(A: PairedTensor, B: PairedTensor, K: PairedTensor) -> Array:
-    what = "the Sylvester equation", "It would work if only one of A and B were large."
+    what, remedy = "the Sylvester equation", "It would work if only one of A and B were large."
     if is_large(B) and A._size < B._size:
         return adj(_sylvester(B.H, A.H, K.H))
 
-    def unfolded() -> Array:
-        a, b, k = (tensor._unfolded(*what) for tensor in (A, B, K))
-        larger = A if len(a) >= len(b) else B
-        with dense_work(what[0], larger, 70, _BOTH_DENSE, K):
-            return solve_sylvester(a, b, k)
+    def by_shifted_solves() -> Array | None:
+        if is_large(B) and B._size[0] > MAX_RANK:
+            return None
+        return checked_sylvester(A, B._unfolded(what, remedy), K._unfolded(what, remedy))
 
-    return by_size(
-        A,
-        lambda: (
-            None
-            if is_large(B) and B._size[0] > MAX_RANK
-            else checked_sylvester(A, B._unfolded(*what), K._unfolded(*what))
-        ),
-        unfolded,
-    )
+    return by_size(A, by_shifted_solves, lambda: _dense_sylvester(A, B, K, False, remedy))
 
 
 def sylvester(A: TensorLike, B: TensorLike, K: TensorLike) -> PairedTensor:
@@ -120,18 +124,15 @@ def _low_rank(
 def _modewise(
     A: PairedTensor, Q: PairedTensor, region: Region, forced: bool = False
 ) -> PairedTensor | None:
-    plant = plant_of(A, region, forced)
-    if plant is None or not (is_low_rank(Q) and is_hermitian_weight(Q)) or is_zero(Q):
+    if not (is_low_rank(Q) and is_hermitian_weight(Q)) or is_zero(Q):
         return None
-    _stable_margin(A, region)
 
-    def job(small: Reduction) -> tuple[PairedTensor, float] | None:
-        X = _low_rank(small.A, small.both(Q), region)
-        if X is None or (factors := X._low_rank()) is None:
-            return None
-        return small.lifted_square(X, A.row_shape), small.defect(factors[0]) / 1e-9
+    def solve(small: Reduction) -> tuple[PairedTensor, float]:
+        _stable_margin(A, region)
+        X = _dense(small.A, small.weight(Q, dual=True), region.discrete)
+        return small.lift_square(X, False), small.square_defect(X._unfolded(), False) / _REDUCED
 
-    return by_axes(plant, job, [Q], tol=1e-10, forced=forced)
+    return solve_reduced(A, region, Need(_REDUCED / 10, forward=[Q]), solve, Policy(forced=forced))
 
 
 def _on_demand(A: PairedTensor, Q: PairedTensor, region: Region) -> PairedTensor:
@@ -143,12 +144,9 @@ def _on_demand(A: PairedTensor, Q: PairedTensor, region: Region) -> PairedTensor
 
 def _two_sided(A: PairedTensor, Q: PairedTensor, C: Any, discrete: bool) -> PairedTensor:
     K = -as_operator(C, "C", A.row_shape, Q.col_shape)
-    if not discrete:
-        return dense(_sylvester(A, Q, K), K.row_shape, K.col_shape)
-    what = "the discrete Sylvester equation", "It is dense; dlyap(A, Q) works at this size."
-    a, b, k = (tensor._unfolded(*what) for tensor in (A, Q.H, K))
-    with dense_work(what[0], A if len(a) >= len(b) else Q, 140, what[1], K):
-        return dense(solve_sylvester(a, b, k, discrete=True), K.row_shape, K.col_shape)
+    remedy = "It is dense; dlyap(A, Q) works at this size."
+    X = _dense_sylvester(A, Q.H, K, True, remedy) if discrete else _sylvester(A, Q, K)
+    return dense(X, K.row_shape, K.col_shape)
 
 
 def _lyapunov(A: Any, Q: Any, C: Any, E: Any, region: Region, method: str | None) -> PairedTensor:
@@ -210,8 +208,8 @@ def lyap(
         ``"schur"`` is dense and takes any data. ``"lowrank"`` needs a stable `A` and a positive
         semidefinite `Q` of low rank, and returns a factored tensor. ``"projection"`` needs a
         stable `A`, and returns a tensor that is solved for whenever it is applied. ``"modal"``
-        needs `A` and `Q` to decouple into blocks. ``"modewise"`` is ``"lowrank"`` in a basis
-        per axis. ``"auto"`` prefers the last four above 1,000
+        needs `A` and `Q` to decouple into blocks. ``"modewise"`` works in a tensor
+        train. ``"auto"`` prefers the last four above 1,000
         states, and otherwise takes the Schur method, or for a well damped `A` the Smith iteration.
 
     Raises

@@ -48,6 +48,7 @@ def dense_gramian_factor(A: Array, B: Array, discrete: bool) -> Array:
     """L such that ``L L^H`` is the controllability Gramian of a stable pair; real if that is."""
     if not B.size:
         return B[:, :0]
+    B = adj(triangle(adj(B))) if B.shape[1] > len(B) else B
     form = SchurForm(A, triangular=True, discrete=discrete)
     T, F = form.T, form.to_basis(B)
     if discrete:

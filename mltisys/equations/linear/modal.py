@@ -5,7 +5,9 @@ import numpy as np
 from mltisys._checks import EPS, Array
 from mltisys.equations.linear.bartels_stewart import solve_lyapunov
 from mltisys.errors import NoSolutionError, listing
-from mltisys.kernels.batches import adjoints, balancing, peaks, similars, solved
+from mltisys.kernels.batches import balancing, peaks, solved
+from mltisys.kernels.blas import adj
+from mltisys.kernels.units import similar
 from mltisys.projection.decoupling import block_verdicts
 from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
@@ -35,7 +37,7 @@ def lyapunov_blocks(A: Array, Q: Array, discrete: bool, checked: bool = True) ->
         both = scale[:, :, None] * scale[:, None, :]
         for start in range(0, count, chunk := 2**20 // n**4):
             own = slice(start, start + chunk)
-            a, q = similars(A[own], scale[own]), Q[own] / both[own]
+            a, q = similar(A[own], scale[own]), Q[own] / both[own]
             if discrete:
                 terms = np.einsum("kia,kjb->kijab", a, a.conj()), -np.eye(n * n)
             else:
@@ -45,7 +47,7 @@ def lyapunov_blocks(A: Array, Q: Array, discrete: bool, checked: bool = True) ->
                 )
             operator = terms[0].reshape(-1, n * n, n * n) + terms[1].reshape(-1, n * n, n * n)
             x = solved(operator, -q.reshape(-1, n * n, 1)).reshape(a.shape)
-            residual = q + (a @ x @ adjoints(a) - x if discrete else a @ x + x @ adjoints(a))
+            residual = q + (a @ x @ adj(a) - x if discrete else a @ x + x @ adj(a))
             X[own], doubtful[own] = x * both[own], ~(peaks(residual) <= 1e-8 * peaks(q))
     for k in np.flatnonzero(doubtful) if checked or n > _BATCHED else ():
         X[k] = solve_lyapunov(A[k], Q[k], discrete, True)

@@ -5,26 +5,47 @@ the rational Krylov space of the operand.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array, read_only
 from mltisys.equations.linear.bartels_stewart import solve_lyapunov
 from mltisys.equations.linear.tall import tall_sylvester
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, rough_basis, times
-from mltisys.projection.modewise.reduction import Reduction, by_axes, plant_of, split_weight
+from mltisys.projection.plan import solve_reduced
 from mltisys.projection.rational import Space
+from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size, dense_work, has_dense_fallback
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.regions import Region
-from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.factored import Factored
+from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import is_low_rank, multiple_of
 from mltisys.tensors.forms.tucker import from_factored
 
 _TOLERANCE, _BATCH = 1e-9, 8
+
+
+def need_of_weight(Q: PairedTensor, driven: PairedTensor, tol: float) -> Need | None:
+    """What the cost with the weight `Q` needs, for motions from `driven`; None for any weight.
+
+    It takes terms of low rank and multiples of the identity, also in each part of a connection.
+    """
+    terms, weighs_all = [], False
+    for part in Q._summands():
+        # A small part is kept whole, so its weight needs nothing.
+        blocks = [block for block in part._diagonal_blocks() or [part] if block._size[0] > MAX_RANK]
+        multiples = [multiple_of(block) for block in blocks or [part]]
+        if None not in multiples:
+            weighs_all |= any(multiples)
+        elif is_low_rank(part) or part._factored() is not None:
+            terms.append(part)
+        else:
+            return None
+    return Need(tol, [driven] if weighs_all else None, terms, weighs_all)
 
 
 def times_basis(space: Space, adjoint: PairedTensor, H: Array, weighted: Array) -> Array:
@@ -72,30 +93,23 @@ class LyapunovSolution(PairedTensor):
             Y = times_basis(space, system.H.A, space.A, system.inward_weight(self._weight, space.V))
 
     def _on_factored(self, columns: Factored) -> Factored | None:
-        region = Region(self._discrete)
-        plant, weight = plant_of(self._dynamics, region), split_weight(self._weight)
-        if plant is None or weight is None or columns.core.shape[1] > _BATCH:
+        region, operand = Region(self._discrete), from_factored(columns, self.col_shape)
+        need = need_of_weight(self._weight, operand, _TOLERANCE)
+        if need is None or columns.count > _BATCH:
             return None
-        operand = from_factored(columns, self.col_shape)
 
-        def job(small: Reduction) -> tuple[Factored, float]:
-            own = replace(
-                self,
-                row_shape=small.shape,
-                col_shape=small.shape,
-                _dynamics=small.A,
-                _weight=small.both(self._weight),
+        def solve(small: Reduction) -> tuple[Factored, float]:
+            A, start = small.A._unfolded(), small.columns(operand)._unfolded()
+            X = solve_lyapunov(adj(A), small.weight(self._weight)._unfolded(), self._discrete, True)
+            error = max(
+                small.defect(X @ start, dual=True), small.response_defect(start, region) / 10
             )
-            start = small.columns(operand)
-            image = own._apply(start._unfolded())
-            error = max(small.defect(image, dual=True), small.response_defect(start, region) / 10)
-            return small.lifted(image), error / 1e-8
+            return small.lift(X @ start, dual=True), error / (10 * _TOLERANCE)
 
-        dual = weight[1] or [0 * operand]
-        return by_axes(plant, job, [operand], dual, tol=1e-9, carry=weight[0])
+        return solve_reduced(self._dynamics, region, replace(need, forward=[operand]), solve)
 
     def _apply(self, columns: Array) -> Array:
-        if columns.any() and (image := self._on_factored(Factored((), columns))) is not None:
+        if columns.any() and (image := self._on_factored(plain(columns))) is not None:
             return image.expanded()
         if "_matrix" in vars(self) or (columns.shape[1] > 10 * _BATCH and has_dense_fallback(self)):
             return self._matrix @ columns

@@ -11,9 +11,9 @@ from mltisys.equations.riccati.dense.newton import INNER_SOLVERS, newton
 from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.low_rank import low_rank_riccati
 from mltisys.equations.riccati.modal import modal_riccati
-from mltisys.equations.riccati.modewise import modewise_riccati
 from mltisys.equations.riccati.problem import LARGE_SCALE, Problem
 from mltisys.equations.riccati.projection import projected_riccati
+from mltisys.equations.riccati.reduced import reduced_riccati
 from mltisys.equations.riccati.resonant import resonant_riccati
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
 from mltisys.equations.riccati.reversal import antistabilizing
@@ -44,7 +44,7 @@ def _automatic(problem: Problem, tol: float | None, maxiter: int | None) -> Solu
         problem.A,
         lambda: (
             modal_riccati(problem, tol)
-            or modewise_riccati(problem, tol, maxiter)
+            or reduced_riccati(problem, tol, maxiter)
             or resonant_riccati(problem, tol, maxiter)
             or low_rank_riccati(problem, False, tol, maxiter)
             or projected_riccati(problem, tol, maxiter)
@@ -82,7 +82,7 @@ def solve_riccati(
     structured = {
         "modal": lambda: modal_riccati(problem, tol) or resonant_riccati(problem, tol, maxiter),
         "lowrank": lambda: low_rank_riccati(problem, True, tol, maxiter),
-        "modewise": lambda: modewise_riccati(problem, tol, maxiter, forced=True),
+        "modewise": lambda: reduced_riccati(problem, tol, maxiter, forced=True),
         "projection": lambda: projected_riccati(problem, tol, maxiter),
     }
     if (found := structured[method]()) is None:

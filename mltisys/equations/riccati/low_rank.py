@@ -11,7 +11,6 @@ from mltisys.equations.riccati.results import Solution
 from mltisys.errors import NoSolutionError, listing
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import fro
-from mltisys.kernels.lu import keeping_factors
 from mltisys.kernels.triangular import SchurForm
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.observability import hidden_modes
@@ -40,7 +39,8 @@ def _stabilize(radi: Radi) -> Array:
     That X solves the equation without its constant term, so the residual stays ``F F^H``.
     """
     region = LEFT_HALF_PLANE
-    left = unstable_subspace(radi.system)
+    # The search for unstable modes and the iteration need much the same shifts.
+    left = unstable_subspace(radi.system, radi.resolvent)
     if not not_stable(left.small, region, left.error).size:
         return radi.F[:, :0]
     # These coordinates suit the weight. The verdict on the inputs has its own, if it is in doubt.
@@ -95,8 +95,6 @@ def _standard_form(
     return None if F is None else (A, B, F, adj(root), offset)
 
 
-# The search for unstable modes and the iteration need much the same shifts.
-@keeping_factors()
 def low_rank_riccati(
     problem: Problem, expand: bool, tol: float | None, maxiter: int | None
 ) -> Solution | None:

@@ -17,17 +17,10 @@ from mltisys.equations.riccati.diagnosis import structural_fault
 from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.results import Solution
 from mltisys.errors import ConvergenceError, NoSolutionError, listing
-from mltisys.kernels.batches import (
-    adjoints,
-    balancing,
-    hermitian_parts,
-    inverses,
-    peaks,
-    similars,
-    solved,
-    spectra,
-)
+from mltisys.kernels.batches import balancing, inverses, peaks, solved, spectra
+from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import fro
+from mltisys.kernels.units import similar
 from mltisys.spectra.regions import Region
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import zeros
@@ -58,31 +51,31 @@ class _Blocks(NamedTuple):
         both = rows * scale[:, None, :]
         weights = self.weights and (self.weights[0], self.weights[1] * rows)
         B = self.B / (rows if weights else both)
-        return _Blocks(self.region, similars(self.A, scale), B, self.Q * both, weights)
+        return _Blocks(self.region, similar(self.A, scale), B, self.Q * both, weights)
 
     def gain(self, X: Array) -> tuple[Array, Array]:
         """K, and the L for which the quadratic term is ``L^H K``."""
-        L = adjoints(self.B) @ X
+        L = adj(self.B) @ X
         if not self.weights:
             return X, L
         R, S = self.weights
         if self.region.discrete:
             R, L = R + L @ self.B, L @ self.A
-        return solved(R, L + adjoints(S)), L + adjoints(S)
+        return solved(R, L + adj(S)), L + adj(S)
 
     def residual(self, X: Array) -> tuple[Array, Array, list[Array]]:
         """The closed loop, the residual and its terms."""
         (K, L), XA = self.gain(X), X @ self.A
-        linear = [adjoints(self.A) @ XA, -X] if self.region.discrete else [XA, adjoints(XA)]
-        terms = [*linear, -adjoints(L) @ K, self.Q]
-        return self.A - self.B @ K, hermitian_parts(sum(terms[1:], terms[0])), terms
+        linear = [adj(self.A) @ XA, -X] if self.region.discrete else [XA, adj(XA)]
+        terms = [*linear, -adj(L) @ K, self.Q]
+        return self.A - self.B @ K, hermitian_part(sum(terms[1:], terms[0])), terms
 
     def standard(self, X: Array) -> tuple[Array, Array, Array]:
         """A, G and Q of the equation for what must be added to `X`."""
         (loop, residual, _), G = self.residual(X), self.B
         if self.weights:
-            R = self.weights[0] + self.region.discrete * (adjoints(G) @ X @ G)
-            G = hermitian_parts(G @ solved(R, adjoints(G)))
+            R = self.weights[0] + self.region.discrete * (adj(G) @ X @ G)
+            G = hermitian_part(G @ solved(R, adj(G)))
         return loop, G, residual
 
     def units(self) -> Array:
@@ -90,7 +83,7 @@ class _Blocks(NamedTuple):
         A, G, Q = self.standard(np.zeros_like(self.Q))
         A, G = np.where(np.isfinite(A), A, self.A), np.nan_to_num(G, posinf=0, neginf=0)
         Q = np.where(np.isfinite(Q), Q, self.Q)
-        own, dual = np.hsplit(balancing(np.block([[A, G], [Q, adjoints(A)]])), 2)
+        own, dual = np.hsplit(balancing(np.block([[A, G], [Q, adj(A)]])), 2)
         return np.exp2(np.round(np.log2(own / dual) / 2))
 
 
@@ -110,17 +103,17 @@ def _doubling(A: Array, G: Array, H: Array, discrete: bool) -> Array:
         pole = 1.3 * (np.abs(A).sum(axis=2).max(axis=1) + np.sqrt(peaks(G) * peaks(H)))
         pole = np.where(pole > 0, pole, 1)[:, None, None]
         inverse = inverses(shifted := A - pole * identity)
-        W = inverses(shifted + G @ adjoints(inverse) @ H)
+        W = inverses(shifted + G @ adj(inverse) @ H)
         A, G, H = (
             identity + 2 * pole * W,
-            2 * pole * W @ G @ adjoints(inverse),
-            2 * pole * adjoints(W) @ H @ inverse,
+            2 * pole * W @ G @ adj(inverse),
+            2 * pole * adj(W) @ H @ inverse,
         )
     X, active = H.astype(np.result_type(A, G, H)), np.arange(len(A))
     for _ in range(50):
         WA, WG = np.split(solved(identity + G @ H, np.concatenate([A, G], axis=2)), 2, axis=2)
-        step = hermitian_parts(adjoints(A) @ H @ WA)
-        A, G, H = A @ WA, hermitian_parts(G + A @ WG @ adjoints(A)), H + step
+        step = hermitian_part(adj(A) @ H @ WA)
+        A, G, H = A @ WA, hermitian_part(G + A @ WG @ adj(A)), H + step
         X[active] = H
         going = (peaks(step) > EPS * peaks(H)) | (peaks(A) > 1e-4)
         if not (going := going & (peaks(A) < 1e100)).any():
@@ -143,8 +136,8 @@ def _attempt(blocks: _Blocks, start: float) -> tuple[Array, Array]:
         speed = np.maximum(speed, peaks(blocks.A[active[good]] - region.discrete * identity))
         good[good] = region.excess(spectra(loop[good])).max(axis=1) < -1e-6 * speed - 100 * EPS
         active = active[good]
-        step = hermitian_parts(
-            lyapunov_blocks(adjoints(loop[good]), residual[good], region.discrete, checked=False)
+        step = hermitian_part(
+            lyapunov_blocks(adj(loop[good]), residual[good], region.discrete, checked=False)
         )
         X[active] += step
         sizes = np.sqrt(np.abs(np.einsum("kii->ki", X[active])))
@@ -198,7 +191,7 @@ def modal_riccati(problem: Problem, tol: float | None = None) -> Solution | None
         return None
     dtype = np.result_type(*(tensor._blocks for tensor in found))
     a, q, *stacks, b = (tensor._blocks.astype(dtype, copy=False) for tensor in found)
-    blocks = _Blocks(problem.region, a, b, hermitian_parts(q), tuple(stacks))
+    blocks = _Blocks(problem.region, a, b, hermitian_part(q), tuple(stacks))
     with np.errstate(all="ignore"):
         x = _solutions(blocks)
     loop, residual, terms = blocks.residual(x)

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.kernels.balancing import balance
@@ -161,13 +161,6 @@ class DenseProblem:
     def closed_loop(self, X: Array) -> Array:
         """``A - B K``."""
         return self.A - mm(self.actuator, self.gain(X))
-
-    def plain_residual(self, X: Array, loop: Array) -> Array:
-        """The residual in double precision, given the closed `loop` that goes with `X`."""
-        A, _, Q = self.standard
-        if self.region.discrete:
-            return hermitian_part(mm(adj(A), mm(X, loop)) - X + Q)
-        return hermitian_part(mm(X, A + loop) + Q)
 
     def residual(self, X: Array, depth: int) -> tuple[Array, float]:
         """The residual in extended precision, and the size of its terms in the caller's units.

@@ -177,7 +177,7 @@ def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) 
     projection, tol = _Projection(problem, B, R), tol or _TOLERANCE
     space, level = projection.space, tol
     space.converge(max(level, 1e-4), maxiter=maxiter)
-    K, error, best = np.zeros(B.shape[::-1]), 0.0, np.inf
+    K, error, residual, best = np.zeros(B.shape[::-1]), 0.0, 0.0, np.inf
     while len(space.A):
         residual = space.converge(level, projection.rough_loop, maxiter=maxiter)
         K, error = projection.gain()
@@ -195,9 +195,9 @@ def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) 
             None,
             space.history,
         )
-    return solution_from_gain(
-        problem, B, adj(projection.system.inward(adj(K))), error, space.history, "projection"
-    )
+    # The two gains are compared within the space. Beyond it, the error follows its residual.
+    gain, error = adj(projection.system.inward(adj(K))), max(error, residual)
+    return solution_from_gain(problem, B, gain, error, space.history, "projection")
 
 
 def solution_from_gain(

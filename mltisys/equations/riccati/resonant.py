@@ -19,7 +19,7 @@ from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.projection import few_inputs, solution_from_gain
 from mltisys.equations.riccati.results import Solution
 from mltisys.errors import ConvergenceError, NoSolutionError, warn
-from mltisys.kernels.batches import adjoints, solved
+from mltisys.kernels.batches import solved
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import fro
 from mltisys.projection.poles import unstable_poles
@@ -52,7 +52,7 @@ class _Weight:
         pair = decouple(plant.modal, Q)
         if pair is not None and np.array_equal(pair[0]._blocks, plant.modal._blocks):
             blocks, index = (
-                adjoints(plant.vectors) @ pair[1]._blocks @ plant.vectors,
+                adj(plant.vectors) @ pair[1]._blocks @ plant.vectors,
                 np.arange(len(plant.vectors) + 1),
             )
             self.matrix = sparse.csc_array(sparse.bsr_array((blocks, index[:-1], index)))

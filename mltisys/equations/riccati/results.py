@@ -1,14 +1,12 @@
 """What the Riccati solvers return."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array
 from mltisys.projection.poles import poles_of
 from mltisys.spectra.regions import Region

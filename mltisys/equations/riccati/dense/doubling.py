@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys._progress import progress
+from mltisys.equations.riccati.dense.schur import hamiltonian_matrix
 from mltisys.equations.riccati.problem import DenseProblem
 from mltisys.errors import ConvergenceError
-from mltisys.kernels.blas import (
-    adj,
-    hermitian_mm,
-    hermitian_part,
-    inverse,
-    mean_modulus,
-    mm,
-    single,
-)
+from mltisys.kernels.blas import adj, hermitian_mm, hermitian_part, inverse, mean_modulus, mm
 from mltisys.kernels.columns import fro
+
+#: Up to this many states, keeping G as thin factors costs more than it saves.
+_THIN_FROM = 100
+#: Each step squares the error, so after a change this small, about its square is left ...
+_LAST_CHANGE = 1e-6
+#: ... unless slow modes are yet to show, which they are while the powers of A exceed this.
+_DECAYED = 1e-2
 
 
 class _Gain(NamedTuple):
@@ -51,23 +51,13 @@ class _Gain(NamedTuple):
         return _Gain(M, F) if 2 * len(M) <= len(F) else _Gain(M).moved(F)
 
 
-def cayley_shift(A: Array, G: Array, Q: Array) -> float:
-    """About the geometric mean of the Hamiltonian's eigenvalues."""
-    n, mean = len(A), 0.0
-    for dtype in (single(A[:0]).dtype, A.dtype):
-        H = np.empty((2 * n, 2 * n), dtype, order="F")
-        H[:n, :n], H[:n, n:], H[n:, :n], H[n:, n:] = A, G, Q, -adj(A)
-        # Single precision serves unless it loses the smallest pivots.
-        if mean := mean_modulus(H, 0.0 if dtype == A.dtype else 1e-5):
-            break
-    if not mean:
-        raise np.linalg.LinAlgError("the Hamiltonian is singular")
-    # An irrational multiple is unlikely to be an eigenvalue of A.
-    return np.pi / 3 * mean
-
-
-def _to_discrete(A: Array, G: _Gain, Q: Array, shift: float) -> tuple[Array, _Gain, Array]:
+def _to_discrete(problem: DenseProblem, G: _Gain) -> tuple[Array, _Gain, Array]:
     """The discrete equation with the same solution, by a Cayley transform."""
+    A, _, Q = problem.standard
+    # An irrational multiple of the eigenvalues' mean is unlikely to be an eigenvalue of A.
+    shift = np.pi / 3 * mean_modulus(hamiltonian_matrix(problem))
+    if not shift:
+        raise np.linalg.LinAlgError("the Hamiltonian is singular")
     identity = np.eye(len(A), dtype=A.dtype, order="F")
     resolvent = inverse(A - shift * identity)
     WR, damped = G.moved(resolvent).damped(Q, resolvent)
@@ -76,22 +66,14 @@ def _to_discrete(A: Array, G: _Gain, Q: Array, shift: float) -> tuple[Array, _Ga
     return identity + 2 * shift * WR, _Gain(2 * shift * hermitian_part(M), F), X
 
 
-def doubling(problem: DenseProblem, maxiter: int, shift: float = 0.0, rough: bool = False) -> Array:
-    """An approximate solution, which is the stabilizing one if the dual equation has one too.
-
-    A `rough` one is computed in single precision.
-    """
+def doubling(problem: DenseProblem, maxiter: int) -> Array:
+    """An approximate solution, which is the stabilizing one if the dual equation has one too."""
     A, whole, X = problem.standard
     G, changes = _Gain(whole), [np.inf]
-    if problem.weights and len(A) > max(100, 2 * problem.actuator.shape[1]):
+    if problem.weights and len(A) > max(_THIN_FROM, 2 * problem.actuator.shape[1]):
         G = _Gain(hermitian_part(inverse(problem.weights[0])), problem.actuator)
-    if not (problem.region.discrete or shift):
-        shift = cayley_shift(A, whole, X)
-    if rough:
-        A, G, X = single(A), _Gain(*(single(part) for part in G if part is not None)), single(X)
-    if shift:
-        A, G, X = _to_discrete(A, G, X, shift)
-    small, spent = (1e-3, 0.1) if rough else (1e-6, 1e-4)
+    if not problem.region.discrete:
+        A, G, X = _to_discrete(problem, G)
     with progress("doubling") as bar:
         for _ in range(maxiter):
             WA, damped = G.damped(X, A)
@@ -100,8 +82,7 @@ def doubling(problem: DenseProblem, maxiter: int, shift: float = 0.0, rough: boo
             changes.append(fro(step) / (fro(X) or 1.0))
             if not np.isfinite(changes[-1]):
                 break
-            # The error is squared at each step, so what remains is about this step's square.
-            if changes[-1] <= 1e-15 or (changes[-1] <= small and fro(A) ** 2 <= spent):
+            if changes[-1] <= 4 * EPS or (changes[-1] <= _LAST_CHANGE and fro(A) <= _DECAYED):
                 return X
             G, A = G.plus(damped().moved(A)), mm(A, WA)
             bar.update()

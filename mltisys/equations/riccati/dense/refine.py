@@ -12,6 +12,8 @@ from mltisys.kernels.triangular import SchurForm
 from mltisys.spectra.stability import eigenvalues, not_stable
 
 _MAX_STEPS = 60
+#: The most slices in a residual's products. With two, a steeply graded X loses its last digit.
+_DEEPEST = 3
 
 
 class Refined(NamedTuple):
@@ -27,7 +29,7 @@ class Refined(NamedTuple):
     margin: float
 
 
-def graded_size(correction: Array, X: Array) -> float:
+def _graded_size(correction: Array, X: Array) -> float:
     """The size of a correction beside X, with each state measured by its own diagonal entry."""
     sizes = np.sqrt(np.abs(np.diagonal(X)))
     if not sizes.all():
@@ -64,7 +66,8 @@ def refine(problem: DenseProblem, X: Array) -> Refined:
     for step in range(_MAX_STEPS + 1):
         # A poor start shows that the equation magnifies the residual's own errors.
         benign = not step or (step == 1 and len(X) > 100 and errors[-1] <= 1e-9)
-        residual, size = problem.residual(X, depth=1 if benign else 2)
+        # Corrections settle on a residual's errors without showing them, so each is finer.
+        residual, size = problem.residual(X, depth=1 if benign else min(step + 1, _DEEPEST))
         history.append(fro(problem.original(residual)))
         correction = form.lyapunov(residual, problem.region.discrete)
         error = max(
@@ -78,7 +81,7 @@ def refine(problem: DenseProblem, X: Array) -> Refined:
         is_safe = margin > 1e-6 * fro(form.T)
         # On a small stiff equation a second, finer residual is cheap and still adds digits.
         is_mild = is_safe if len(X) > 100 else margin > 1e-3 * fro(form.T)
-        good_start = not step and is_mild and max(error, graded_size(correction, X)) <= 1e-12
+        good_start = not step and is_mild and max(error, _graded_size(correction, X)) <= 1e-12
         settled = error <= EPS and (is_safe or drift < 0.05) and (step or len(X) > 100)
         if settled or stalled or step == _MAX_STEPS:
             break

@@ -69,16 +69,9 @@ def ordered_qz(problem: DenseProblem) -> Array:
     """Van Dooren's method, which inverts neither A nor R."""
     M, N = extended_pencil(problem)
     inside = "iuc" if problem.region.discrete else "lhp"
-    try:
-        return _graph(linalg.ordqz(M, N, sort=inside, output=_kind(M))[-1])
-    except ValueError:
-        # Real 2 x 2 blocks can refuse to swap where complex eigenvalues do not.
-        try:
-            X = _graph(linalg.ordqz(M, N, sort=inside, output="complex")[-1])
-        except ValueError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
-        return X if np.iscomplexobj(M) else X.real
-
-
-def _kind(matrix: Array) -> str:
-    return "complex" if np.iscomplexobj(matrix) else "real"
+    # Real 2 x 2 blocks can refuse to swap where complex eigenvalues do not.
+    for output in ("complex",) if np.iscomplexobj(M) else ("real", "complex"):
+        with suppress(ValueError):
+            X = _graph(linalg.ordqz(M, N, sort=inside, output=output)[-1])
+            return X if np.iscomplexobj(M) else X.real
+    raise np.linalg.LinAlgError("the stable subspace of the pencil cannot be separated")

@@ -8,7 +8,6 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.equations.riccati.dense.doubling import doubling
-from mltisys.equations.riccati.dense.mixed_precision import mixed_precision
 from mltisys.equations.riccati.dense.refine import Refined, refine
 from mltisys.equations.riccati.dense.schur import ordered_qz, ordered_schur
 from mltisys.equations.riccati.diagnosis import explain, structural_fault
@@ -20,16 +19,12 @@ from mltisys.projection.routes import dense_work
 from mltisys.spectra.stability import not_stable
 from mltisys.tensors.forms.dense import dense
 
-
-def _starts(
-    problem: DenseProblem, method: str, maxiter: int | None
-) -> list[tuple[str, Callable[[DenseProblem], Array]]]:
-    starts: list[tuple[str, Callable[[DenseProblem], Array]]] = []
-    if method != "schur":
-        starts.append(("doubling", partial(doubling, maxiter=maxiter or 60)))
-    if not problem.region.discrete:
-        starts.append(("schur", ordered_schur))
-    return [*starts, ("schur", ordered_qz)]
+#: Refinement that leaves an error below this has found all the digits that there are.
+_EXACT = 1e-13
+#: Above this relative error the caller is warned, and above this residual the solution is refused.
+_DOUBTFUL, _RESIDUAL = 1e-8, 1e-6
+#: Each doubling squares the slowest pole, so this many resolve any that float64 can.
+_DOUBLINGS = 60
 
 
 def _is_suspect(problem: DenseProblem, found: Refined) -> bool:
@@ -43,10 +38,14 @@ def _is_suspect(problem: DenseProblem, found: Refined) -> bool:
 
 
 def _best(problem: DenseProblem, method: str, maxiter: int | None) -> tuple[Refined, str] | None:
-    if method != "schur" and maxiter is None and (quick := mixed_precision(problem)) is not None:
-        return quick, "doubling"
+    """The most accurate solution that a method leads to, and that method's name."""
+    starts: list[tuple[str, Callable[[DenseProblem], Array]]] = []
+    if method != "schur":
+        starts.append(("doubling", partial(doubling, maxiter=maxiter or _DOUBLINGS)))
+    if not problem.region.discrete:
+        starts.append(("schur", ordered_schur))
     found = []
-    for name, start in _starts(problem, method, maxiter):
+    for name, start in [*starts, ("schur", ordered_qz)]:
         try:
             # SciPy reports an overflow in its input as a ValueError.
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, ValueError):
@@ -54,7 +53,7 @@ def _best(problem: DenseProblem, method: str, maxiter: int | None) -> tuple[Refi
         except ConvergenceError:
             if maxiter is not None and method == "doubling":
                 raise
-        if found and found[-1][0].error <= 1e-13:
+        if found and found[-1][0].error <= _EXACT:
             break
     return min(found, key=lambda pair: pair[0].error, default=None)
 
@@ -66,14 +65,7 @@ def as_solution(problem: Problem, matrices: DenseProblem, found: Refined, method
     if problem.R is not None:
         gain = dense(matrices.gain(found.X) / matrices.scale, problem.actuator.col_shape, shape)
     return Solution(
-        X,
-        gain,
-        found.poles,
-        found.residual,
-        found.history,
-        method,
-        problem.region,
-        found.error,
+        X, gain, found.poles, found.residual, found.history, method, problem.region, found.error
     )
 
 
@@ -125,13 +117,14 @@ def _solved(
         raise fault
     solution = as_solution(problem, matrices, found, name)
     # Rounding an accurate but huge X can leave a large residual; that alone is no failure.
-    if found.residual > (tol or 1e-6) and (tol or found.error > 1e-8):
+    allowed = tol or _RESIDUAL
+    if found.residual > allowed and (tol or found.error > _DOUBTFUL):
         raise ConvergenceError(
-            f"the relative residual stalled at {found.residual:.1e}, above {tol or 1e-6:.1e}",
+            f"the relative residual stalled at {found.residual:.1e}, above {allowed:.1e}",
             solution.X,
             found.history,
         )
-    if found.error > 1e-8:
+    if found.error > _DOUBTFUL:
         warn(
             f"the Riccati equation is ill-conditioned: expect a relative error of {found.error:.0e}"
         )

@@ -1,0 +1,79 @@
+"""Riccati equations with few inputs, solved densely on a reduction.
+
+The solution lies in what the adjoint reaches from the weight. A multiple of the identity in the
+weight sends back every state that the inputs reach, so those count as well.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from mltisys.equations.linear.on_demand import need_of_weight
+from mltisys.equations.riccati.dense.solve import solve_dense
+from mltisys.equations.riccati.diagnosis import unreached
+from mltisys.equations.riccati.problem import Problem
+from mltisys.equations.riccati.projection import cost_of
+from mltisys.equations.riccati.results import Solution
+from mltisys.kernels.blas import adj
+from mltisys.kernels.columns import unit_columns
+from mltisys.projection.observability import hidden_modes
+from mltisys.projection.plan import Policy, solve_reduced
+from mltisys.projection.reduction import Reduction
+from mltisys.spectra.hidden_modes import conjugated
+from mltisys.spectra.stability import not_stable
+from mltisys.tensors.base import MAX_RANK
+from mltisys.tensors.forms.low_rank import is_low_rank
+from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.forms.sum import add
+from mltisys.tensors.forms.tucker import from_factored
+
+#: The relative error that is allowed, as a multiple of the residual `tol` that a user asks for.
+_ERROR_PER_TOL, _TOLERANCE = 500, 1e-10
+
+
+def _restricted(problem: Problem, small: Reduction) -> Problem:
+    Q, region = small.weight(problem.Q), problem.region
+    if problem.R is None:
+        return Problem(small.A, small.weight(problem.actuator, dual=True), Q, region)
+    S = None if problem.S is None else small.rows(problem.S.H).H
+    return Problem(small.A, small.columns(problem.actuator), Q, region, problem.R, S)
+
+
+def reduced_riccati(
+    problem: Problem, tol: float | None, maxiter: int | None, forced: bool = False
+) -> Solution | None:
+    """Solve on a cheap reduction, or return None if there is none."""
+    A, B, region, shape = problem.A, problem.actuator, problem.region, problem.A.row_shape
+    allowed, has_few_inputs = _ERROR_PER_TOL * (tol or _TOLERANCE), B._size[1] <= MAX_RANK
+    if (need := need_of_weight(problem.Q, B, allowed / 10)) is None:
+        return None
+    if not (has_few_inputs if problem.R is not None else is_low_rank(B) and not need.weighs_all):
+        return None
+    if problem.S is not None:
+        need = replace(need, backward=[*(need.backward or ()), problem.S])
+
+    def solve(small: Reduction) -> tuple[Solution, float]:
+        is_unstable = has_few_inputs and not_stable(small.A._unfolded(), region).size
+        # The small equation cannot tell an input that misses a mode from one that is weak.
+        if is_unstable and (modes := hidden_modes(A.H, B.H, region)):
+            raise unreached(conjugated(modes))
+        inner = _restricted(problem, small)
+        found = solve_dense(inner, "auto", maxiter, None)
+        if need.weighs_all:
+            error = small.response_defect(inner.actuator._unfolded(), region) / 10
+        else:
+            error = small.square_defect(found.X._unfolded(), dual=True)
+        X = gain = small.lift_square(found.X, dual=True)
+        if problem.R is not None:
+            rows = adj(found.gain._unfolded())
+            # What a full weight sends back adds up along the way, to several times the defect.
+            factor = 5 if need.weighs_all else 1
+            error = max(error, factor * small.defect(unit_columns(rows)[0], dual=True))
+            gain = from_factored(small.lift(rows, dual=True), shape, B.col_shape).H
+        error, loop = max(error, found.error, need.tol), add(A, -multiply(B, gain))
+        if need.weighs_all:
+            return cost_of(problem, gain, error, found.history, small.method), error / allowed
+        solution = Solution(X, gain, loop, error, found.history, small.method, region, error)
+        return solution, error / allowed
+
+    return solve_reduced(A, region, need, solve, Policy(forced=forced))

@@ -5,6 +5,7 @@ import numpy as np
 from mltisys._checks import EPS, Array
 from mltisys.errors import NoSolutionError, listing, warn
 from mltisys.kernels.columns import fro
+from mltisys.projection.integrators import integrator_count
 from mltisys.projection.routes import is_large
 from mltisys.projection.scaling import evened
 from mltisys.spectra.regions import Region
@@ -35,7 +36,8 @@ def _refined(
             doubt = min(doubt, np.sqrt(len(solved)) * fro(correction) / (size or 1.0) or doubt)
         if not np.any(np.abs(value - previous) > 1e-9 * np.abs(value)):
             break
-    return value, doubt
+    # Corrections that stay large betray a pole, however faintly the columns drive it.
+    return value, max(doubt, fro(correction) / (fro(solved) or 1.0))
 
 
 def transfer_at(data: Realization, region: Region, point: complex) -> Array:
@@ -44,10 +46,7 @@ def transfer_at(data: Realization, region: Region, point: complex) -> Array:
     system = evened(A, region)
     B, C = system.ports(B, C)
     dual = C._size[0] < B._size[1]
-    if dual and "adjoint" not in system.A._known:
-        # Its factorizations serve every point.
-        system.A._known["adjoint"] = system.A.H
-    dynamics, B, C = (system.A._known["adjoint"], C.H, B.H) if dual else (system.A, B, C)
+    dynamics, B, C = (system.A._lasting_adjoint, C.H, B.H) if dual else (system.A, B, C)
     columns, at = B._unfolded("the transfer tensor"), point.conjugate() if dual else point
     try:
         with np.errstate(all="ignore"):
@@ -57,6 +56,8 @@ def transfer_at(data: Realization, region: Region, point: complex) -> Array:
     # A solution this doubtful may be nothing but rounding errors.
     if 1e-6 < doubt < np.inf and not is_large(A):
         doubt = np.inf if multiplicity(A._unfolded(), point) else 0.0
+    elif 1e-6 < doubt < 1e-3 and point == region.discrete and integrator_count(A, region):
+        doubt = np.inf
     if not doubt < 1e-3:
         message = f"s = {listing(point)} is a pole, where the transfer tensor is not defined"
         raise NoSolutionError(message, point)

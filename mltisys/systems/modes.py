@@ -11,8 +11,10 @@ import numpy as np
 import xarray as xr
 
 from mltisys._checks import Array, Shape, as_count, as_shape, is_scalar, read_only
-from mltisys.errors import ShapeError
+from mltisys.errors import ShapeError, TooLargeError
+from mltisys.tensors.factored import Factored
 from mltisys.tensors.labels import COLUMN, NamedShape, same_coordinates
+from mltisys.tensors.lazy import lazy_array
 from mltisys.tensors.shapes import pad, trim
 
 ROLES = ("state", "input", "output")
@@ -89,42 +91,48 @@ def _read_coordinates(value: Any, where: str) -> Array:
     return read_only(coords)
 
 
-def _read_names(names: Sequence[Any], role: str) -> tuple[str, ...]:
+def _read_names(names: Sequence[Any], argument: str) -> tuple[str, ...]:
     for name in names:
         if not isinstance(name, str) or not name:
-            raise TypeError(f"the mode names in {role}s must be non-empty strings, got {name!r}")
+            raise TypeError(f"the mode names in {argument} must be non-empty strings, got {name!r}")
         if name in _RESERVED:
-            raise ValueError(f"{role}s cannot have a mode called {name!r}: results use that axis")
+            raise ValueError(
+                f"{argument} cannot have a mode called {name!r}: results use that axis"
+            )
     if len(set(names)) < len(names):
-        raise ValueError(f"the mode names in {role}s must be distinct, got {list(names)}")
+        raise ValueError(f"the mode names in {argument} must be distinct, got {list(names)}")
     return tuple(map(str, names))
 
 
-def declared_modes(spec: Any, role: str) -> Modes | None:
-    """The modes that `spec` describes in full, or None if it leaves their sizes open."""
+def declared_modes(spec: Any, role: str, argument: str | None = None) -> Modes | None:
+    """The modes that `spec` describes in full, or None if it leaves their sizes open.
+
+    Errors name `argument`, which by default is the plural of `role`.
+    """
+    argument = argument or f"{role}s"
     if spec is None or isinstance(spec, Modes):
         return spec
     if isinstance(spec, Mapping):
         if not spec:
-            raise ValueError(f"{role}s must name at least one mode; a mode may have size 0")
+            raise ValueError(f"{argument} must name at least one mode; a mode may have size 0")
         sizes, coords = [], []
         for name, value in spec.items():
-            where = f"{role}s[{name!r}]"
+            where = f"{argument}[{name!r}]"
             coords.append(None if is_scalar(value) else _read_coordinates(value, where))
             sizes.append(as_count(value, where) if is_scalar(value) else len(value))
-        return Modes(_read_names(list(spec), role), as_shape(sizes, f"{role}s"), tuple(coords))
+        return Modes(_read_names(list(spec), argument), as_shape(sizes, argument), tuple(coords))
     if isinstance(spec, str) or (
         isinstance(spec, Sequence) and any(isinstance(s, str) for s in spec)
     ):
         return None
-    return Modes.default(role, as_shape(spec, f"{role}s"))
+    return Modes.default(role, as_shape(spec, argument))
 
 
 def named_modes(spec: str | Sequence[str] | None, role: str, shape: Shape) -> Modes:
     """Give the names in `spec`, or the default ones, to the modes of `shape`."""
     if spec is None:
         return Modes.default(role, shape)
-    names = _read_names([spec] if isinstance(spec, str) else spec, role)
+    names = _read_names([spec] if isinstance(spec, str) else spec, f"{role}s")
     if not len(trim(shape)) <= len(names) <= len(shape):
         raise ShapeError(
             f"{role}s must name each mode of the shape {trim(shape)}, got {len(names)} names. To "
@@ -191,12 +199,31 @@ def _concatenated(parts: Sequence[Modes], mode: int, same_name: bool) -> Array |
     return read_only(coords) if len(np.unique(coords)) == len(coords) else None
 
 
-def labelled(values: Array, axes: Sequence[Modes], name: str) -> xr.DataArray:
-    """Label an array that has one axis per entry of `axes`, each an unfolded tensor."""
+def _with_labels(data: Any, axes: Sequence[Modes], name: str) -> xr.DataArray:
     dims = [dim for modes in axes for dim in modes.names]
     coords = {n: c for modes in axes for n, c in zip(modes.names, modes.coords) if c is not None}
+    return xr.DataArray(xr.Variable(dims, data), coords, name=name)
+
+
+def labelled(values: Array, axes: Sequence[Modes], name: str) -> xr.DataArray:
+    """Label an array that has one axis per entry of `axes`, each an unfolded tensor."""
     shape = [size for modes in axes for size in modes.shape]
-    return xr.DataArray(values.reshape(shape, order="F"), coords, dims, name)
+    return _with_labels(values.reshape(shape, order="F"), axes, name)
+
+
+def labelled_fields(columns: Factored, axes: Sequence[Modes], name: str) -> xr.DataArray:
+    """As `labelled`, where the first of `axes` is the state and the others count the columns.
+
+    A train on the state's own grid stays one.
+    """
+    if columns.grid == axes[0].shape:
+        trailing = tuple(size for modes in axes[1:] for size in modes.shape)
+        return _with_labels(lazy_array(columns, trailing), axes, name)
+    try:
+        return labelled(read_only(columns.expanded()), axes, name)
+    except TooLargeError as error:
+        remedy = "states_of and final_state_of give one part of a joint state."
+        raise TooLargeError(f"{error} {remedy}") from None
 
 
 def squeezed(axes: Sequence[Modes], squeeze: bool | None, siso: bool) -> list[Modes]:

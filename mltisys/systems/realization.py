@@ -38,7 +38,7 @@ def read_timebase(dt: Any) -> float | bool:
     return 0 if as_scalar(dt, "dt") == 0 else as_positive(dt, "dt")
 
 
-def _is_blank(value: Any) -> bool:
+def is_blank(value: Any) -> bool:
     """Whether `value` is ``[]`` as python-control and MATLAB write it: empty, of no shape."""
     if isinstance(value, list | tuple):
         return len(value) == 0
@@ -67,7 +67,7 @@ def _side(value: Any, name: str, side: int, **known: Shape) -> Shape | None:
 
 
 def _state_shape(A: Any, B: Any, C: Any, E: Any) -> Shape:
-    if _is_blank(A):
+    if is_blank(A):
         return (0,)
     shape = as_square(A, "A").row_shape
     # A flat A takes its folding from E, B or C, and a scalar A its size too.
@@ -83,13 +83,13 @@ def _signal_shape(value: Any, name: str, D: Any, states: Modes) -> Shape:
     """The input shape that B implies, or the output shape that C does."""
     side = "col_shape" if name == "B" else "row_shape"
     own = None
-    if not (_is_blank(value) or (is_scalar(value) and as_scalar(value, name) == 0)):
+    if not (is_blank(value) or (is_scalar(value) and as_scalar(value, name) == 0)):
         known = (states.shape, None) if name == "B" else (None, states.shape)
         own = getattr(as_operator(value, name, *known), side)
-    if isinstance(D, PairedTensor) or not (own or is_scalar(D) or _is_blank(D)):
+    if isinstance(D, PairedTensor) or not (own or is_scalar(D) or is_blank(D)):
         folded = getattr(read_tensor(D, "D"), side)
         return folded if own is None or (len(own) == 1 and fits_shape(own, folded)) else own
-    return own or ((0,) if _is_blank(value) and (states.size or _is_blank(D)) else (1,))
+    return own or ((0,) if is_blank(value) and (states.size or is_blank(D)) else (1,))
 
 
 def _check_names(*groups: Modes) -> None:
@@ -107,7 +107,7 @@ def read_realization(
     A: Any, B: Any, C: Any, D: Any, states: Any, inputs: Any, outputs: Any, E: Any = None
 ) -> Realization:
     """Check and fold the arguments of `MLTISystem`."""
-    if not (is_scalar(A) or is_labelled(A) or _is_blank(A)):
+    if not (is_scalar(A) or is_labelled(A) or is_blank(A)):
         A = read_tensor(A, "A")
     ends = (_side(t, "", side) for t, side in ((B, 0), (C, 1)) if isinstance(t, PairedTensor))
     x = _declared(states, "state", _side(A, "A", 0), _side(E, "E", 0), *ends)
@@ -119,7 +119,7 @@ def read_realization(
     _check_names(x, u, y)
     tensors = []
     for value, name, rows, cols in ((A, "A", x, x), (B, "B", x, u), (C, "C", y, x), (D, "D", y, u)):
-        absent = _is_blank(value) and (name == "D" or not rows.size * cols.size)
+        absent = is_blank(value) and (name == "D" or not rows.size * cols.size)
         tensors.append(read_operator(0 if absent else value, name, rows, cols))
     A, B, C, D = tensors
     if E is not None:

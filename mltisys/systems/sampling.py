@@ -4,32 +4,37 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from mltisys._checks import Array, as_choice, as_positive, as_scalar
-from mltisys._options import fits, require_fit
+from mltisys._options import holds_states, require_fit
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.batches import phi_stacks
-from mltisys.kernels.columns import fro
+from mltisys.kernels.columns import fro, unit_columns
 from mltisys.kernels.exponential import matrix_exponential
+from mltisys.kernels.lu import equilibrated_solver
 from mltisys.linalg import norm
 from mltisys.projection.exponential import Exponential
-from mltisys.projection.modewise.reduction import applied_by_axes
+from mltisys.projection.growth import entrywise_step, growth_rate, is_mild
+from mltisys.projection.plan import solve_reduced
+from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size, dense_work, for_repeated_use, is_large
+from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.matched import matched
 from mltisys.systems.modes import ROLES, Modes
 from mltisys.systems.operands import relabelled, require_system
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
-from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.forms.tucker import in_bases
+from mltisys.tensors.forms.tucker import from_factored, in_bases
 
 Sampling: TypeAlias = Literal[
     "zoh",
@@ -45,6 +50,10 @@ Sampling: TypeAlias = Literal[
 ]
 #: The weight that each rule of integration gives to the end of a step.
 _WEIGHTS = {"euler": 0.0, "forward_diff": 0.0, "tustin": 0.5, "bilinear": 0.5, "backward_diff": 1.0}
+
+
+#: The relative error that a reduction may leave in a sampled operator.
+_REDUCED = 1e-10
 
 
 def hold_matrices(
@@ -72,8 +81,22 @@ def hold_matrices(
     return np.ascontiguousarray(top[:, :n]), responses
 
 
-def _times(function: PairedTensor, B: PairedTensor) -> PairedTensor:
-    return applied_by_axes(function, B) or multiply(function, B)
+def _times(
+    A: PairedTensor,
+    function: PairedTensor,
+    on_matrix: Callable[[Array, Array], Array],
+    B: PairedTensor,
+) -> PairedTensor:
+    """``function @ B``, where `on_matrix` does the same with a reduction of `A` and of `B`."""
+
+    def solve(small: Reduction) -> tuple[PairedTensor, float]:
+        image = on_matrix(small.A._unfolded(), small.columns(B)._unfolded())
+        error = small.defect(unit_columns(image)[0]) / _REDUCED
+        return from_factored(small.lift(image), A.row_shape, B.col_shape), error
+
+    few = 0 < B._size[1] <= MAX_RANK
+    found = solve_reduced(A, LEFT_HALF_PLANE, Need(_REDUCED / 10, [B]), solve) if few else None
+    return found or multiply(function, B)
 
 
 def modal_dynamics(sys: MLTISystem) -> Modal | None:
@@ -89,15 +112,30 @@ def _integrals(
 ) -> tuple[PairedTensor, list[PairedTensor]]:
     """`hold_matrices` as tensors, for up to two terms."""
 
+    def held_input(power: int, A: Array, B: Array) -> Array:
+        return hold_matrices(A, B, period, power + 1)[1][power]
+
     def structured() -> tuple[PairedTensor, list[PairedTensor]]:
         exponent, shape = sys.A * period, sys.A.row_shape
+        few = sys.ninputs <= MAX_RANK and (sys.B._is_dense or sys.B._sides() is not None)
+        if few and is_mild(sys.A, period, columns=sys.ninputs) and growth_rate(sys.A, sys._region):
+            # Far from the inputs the entries of the sampled B are tiny, and may be what grows.
+            B, transition = sys.B._unfolded(), exponent._expm()
+            pushes = (np.multiply.outer(np.eye(k + 1)[k], B) for k in range(terms))
+            held: list[PairedTensor] = [
+                dense(entrywise_step(sys.A, 0 * B, period, push)) for push in pushes
+            ]
+            return transition or Exponential(shape, shape, exponent), held
         if (modal := modal_dynamics(sys)) is not None:
             first, *rest = map(modal._with, phi_stacks(modal._blocks * period, terms))
             own = exponent._expm() if exponent._factorwise() else None
             return own or first, [multiply(integral * period, sys.B) for integral in rest]
-        held = (Exponential(shape, shape, exponent, k + 1.0, period) for k in range(terms))
+        integrals = (Exponential(shape, shape, exponent, k + 1.0, period) for k in range(terms))
         transition = exponent._expm() or Exponential(shape, shape, exponent)
-        return transition, [_times(integral, sys.B) for integral in held]
+        return transition, [
+            _times(sys.A, integral, partial(held_input, k), sys.B)
+            for k, integral in enumerate(integrals)
+        ]
 
     def unfolded() -> tuple[PairedTensor, list[PairedTensor]]:
         A, B = sys.A._unfolded("sampling"), sys.B._unfolded("sampling")
@@ -110,14 +148,18 @@ def _integrals(
 
 def _by_hold(sys: MLTISystem, period: float, method: str) -> dict[str, PairedTensor]:
     A, held = _integrals(sys, period, ("impulse", "zoh", "foh").index(method))
+
+    def a_period_later(B: PairedTensor) -> PairedTensor:
+        return _times(sys.A, A, lambda small, own: matrix_exponential(small * period) @ own, B)
+
     if method == "impulse":
         if norm(sys.D):
             raise ValueError('method="impulse" needs a system without feedthrough, but D is not 0')
-        return {"A": A, "B": _times(A, sys.B * period), "D": multiply(sys.C, sys.B * period)}
+        return {"A": A, "B": a_period_later(sys.B * period), "D": multiply(sys.C, sys.B * period)}
     if method == "zoh":
         return {"A": A, "B": held[0]}
     constant, ramp = held
-    B = add(add(constant, -ramp), _times(A, ramp))
+    B = add(add(constant, -ramp), a_period_later(ramp))
     return {"A": A, "B": B, "D": add(sys.D, multiply(sys.C, ramp))}
 
 
@@ -127,29 +169,35 @@ def _by_substitution(sys: MLTISystem, step: float, alpha: float) -> dict[str, Pa
     transition = moebius(A, (1 - alpha) * step, 1.0, -alpha * step, 1.0)
     if not alpha:
         return {"A": transition, "B": sys.B * step}
+
+    pole = 1 / (alpha * step)
+
+    def solved(small: Array, columns: Array) -> Array:
+        return equilibrated_solver(np.eye(len(small)) - alpha * step * small, pole)(columns)
+
     resolvent = moebius(A, 0.0, 1.0, -alpha * step, 1.0)
     try:
         if (modal := modal_dynamics(sys)) is not None:
-            resolvent = modal._resolvent(1 / (alpha * step)) * (-1 / (alpha * step))
+            resolvent = modal._resolvent(pole) * -pole
         elif not is_large(A):
             resolvent = dense(resolvent._unfolded())
         if modal is not None or not is_large(A):
             transition = multiply(resolvent, moebius(A, (1 - alpha) * step, 1.0, 0.0, 1.0))
-        B, C = _times(resolvent, sys.B * step), _times(resolvent.H, sys.C.H).H
+        B = _times(sys.A, resolvent, solved, sys.B * step)
+        C = _times(sys.A.H, resolvent.H, solved, sys.C.H).H
     except NoSolutionError:
-        rate, name = 1 / (alpha * step), "Tustin's" if alpha == 0.5 else "this"
-        message = f"{name} method sends the pole at {rate:.6g} to infinity; change Ts"
-        raise NoSolutionError(message, rate) from None
+        name = "Tustin's" if alpha == 0.5 else "this"
+        message = f"{name} method sends the pole at {pole:.6g} to infinity; change Ts"
+        raise NoSolutionError(message, pole) from None
     return {"A": transition, "B": B, "C": C, "D": add(sys.D, multiply(sys.C, B) * alpha)}
 
 
 def _is_finite(tensor: PairedTensor) -> bool:
     tensor = in_bases(tensor)
     # What is too large to apply here is checked whenever it is applied.
-    n = max(tensor._size)
-    return not fits((n, 20)) or bool(
-        np.isfinite(tensor._apply(np.ones((tensor._size[1], 1)))).all()
-    )
+    if not holds_states(max(tensor._size)):
+        return True
+    return bool(np.isfinite(tensor._apply(np.ones((tensor._size[1], 1)))).all())
 
 
 def c2d(

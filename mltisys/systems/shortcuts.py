@@ -4,27 +4,26 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import mltisys
 from mltisys._checks import Array
 
 if TYPE_CHECKING:
-    from mltisys.analysis.frequency import FrequencyResponse
-    from mltisys.simulation.result import TimeResponse
     from mltisys.systems.connections.interconnect import SystemOrGain
     from mltisys.systems.connections.selection import Channels
-    from mltisys.systems.system import MLTISystem
+else:
+    # Their modules build on systems, but annotations must evaluate without them.
+    SystemOrGain = Channels = Any
 
 
 def _call(function: str, *args: Any, **options: Any) -> Any:
     # These functions build on systems, so they are looked up on first use.
-    import mltisys
-
     return getattr(mltisys, function)(*args, **options)
 
 
 class Shortcuts:
     """Methods of `MLTISystem`."""
 
-    def __getitem__(self, key: tuple[Channels, Channels]) -> MLTISystem:
+    def __getitem__(self, key: tuple[Channels, Channels]) -> mltisys.MLTISystem:
         from mltisys.systems.connections.selection import channels
 
         if not (isinstance(key, tuple) and len(key) == 2):
@@ -34,19 +33,19 @@ class Shortcuts:
     # Indexing must not make a system look like a list.
     __iter__ = None
 
-    def sample(self, Ts: float, *args: Any, **options: Any) -> MLTISystem:
+    def sample(self, Ts: float, *args: Any, **options: Any) -> mltisys.MLTISystem:
         """Sample the system; see `c2d`."""
         return _call("c2d", self, Ts, *args, **options)
 
-    def feedback(self, other: SystemOrGain = 1, sign: int = -1) -> MLTISystem:
+    def feedback(self, other: SystemOrGain = 1, sign: int = -1) -> mltisys.MLTISystem:
         """Close a loop through `other`; see `feedback`."""
         return _call("feedback", self, other, sign)
 
-    def lft(self, other: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISystem:
+    def lft(self, other: SystemOrGain, nu: int = -1, ny: int = -1) -> mltisys.MLTISystem:
         """Close the last channels through `other`; see `lft`."""
         return _call("lft", self, other, nu, ny)
 
-    def append(self, other: SystemOrGain) -> MLTISystem:
+    def append(self, other: SystemOrGain) -> mltisys.MLTISystem:
         """Put `other` beside the system; see `append`."""
         return _call("append", self, other)
 
@@ -62,26 +61,26 @@ class Shortcuts:
         """Compute the natural frequencies, the damping ratios and the poles; see `damp`."""
         return _call("damp", self, doprint=False)
 
-    def minreal(self, tol: float | None = None) -> MLTISystem:
+    def minreal(self, tol: float | None = None) -> mltisys.MLTISystem:
         """Remove the states that no input reaches or no output sees; see `minreal`."""
         return _call("minreal", self, tol, verbose=False)
 
-    def frequency_response(self, *args: Any, **options: Any) -> FrequencyResponse:
+    def frequency_response(self, *args: Any, **options: Any) -> mltisys.FrequencyResponse:
         """Evaluate the system over frequency; see `frequency_response`."""
         return _call("frequency_response", self, *args, **options)
 
-    def step_response(self, *args: Any, **options: Any) -> TimeResponse:
+    def step_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate a step at each input; see `step_response`."""
         return _call("step_response", self, *args, **options)
 
-    def impulse_response(self, *args: Any, **options: Any) -> TimeResponse:
+    def impulse_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate an impulse at each input; see `impulse_response`."""
         return _call("impulse_response", self, *args, **options)
 
-    def initial_response(self, *args: Any, **options: Any) -> TimeResponse:
+    def initial_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate the free motion; see `initial_response`."""
         return _call("initial_response", self, *args, **options)
 
-    def forced_response(self, *args: Any, **options: Any) -> TimeResponse:
+    def forced_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate the response to an input; see `forced_response`."""
         return _call("forced_response", self, *args, **options)

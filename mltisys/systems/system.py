@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mltisys._checks import Array, Shape, as_array, as_count, as_scalar, is_scalar
-from mltisys._options import fits, require_fit
+from mltisys._options import holds_states, require_fit
 from mltisys.projection.poles import poles_of
 from mltisys.spectra.regions import Region
 from mltisys.systems.display import as_html, as_summary, as_text
@@ -33,8 +33,6 @@ class ForeignSystem(Protocol):
     def isctime(self) -> bool: ...
 
 
-#: A system of mltisys or python-control.
-SystemLike: TypeAlias = "MLTISystem | ForeignSystem"
 #: The name and the modes of each part of a joint state, in the order of the unfolding.
 Parts: TypeAlias = tuple[tuple[str | None, Modes], ...]
 
@@ -244,7 +242,7 @@ class MLTISystem(Shortcuts):
         require_fit(
             self.D._size, dtype, "the transfer tensor", "Fewer inputs or outputs would fit."
         )
-        if not fits((self.nstates, 16)) and (found := _value_by_axes(self, point)) is not None:
+        if not holds_states(self.nstates) and (found := _reduced_value(self, point)) is not None:
             return found
         value = transfer_at(self._data, self._region, point)
         return dense(value.astype(dtype), self.D.row_shape, self.D.col_shape)
@@ -332,11 +330,16 @@ class MLTISystem(Shortcuts):
         return derived(self, C=-self.C, D=-self.D)
 
 
-def _value_by_axes(sys: MLTISystem, point: complex) -> PairedTensor | None:
-    # The reduction builds systems, so it cannot be imported before the class exists.
-    from mltisys.systems.by_axes import through_axes
+#: A system of mltisys or python-control.
+SystemLike: TypeAlias = MLTISystem | ForeignSystem
 
-    return through_axes(sys, lambda small, *_: small(point))
+
+def _reduced_value(sys: MLTISystem, point: complex) -> PairedTensor | None:
+    # The reduction builds systems, so it cannot be imported before the class exists.
+    from mltisys.systems.reduced import through_reduction
+
+    found = through_reduction(sys)
+    return None if found is None else found.small(point)
 
 
 def _interconnect() -> Any:

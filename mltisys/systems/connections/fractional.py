@@ -25,6 +25,7 @@ from mltisys.systems.connections.interconnect import (
 from mltisys.systems.connections.selection import channels, links
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import require_system
+from mltisys.systems.realization import is_blank
 from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.block_diagonal import side_by_side, stacked
@@ -88,6 +89,7 @@ def lft(P: SystemOrGain, K: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISys
         if len(ours.shape) == len(theirs.shape):
             require_match(ours, theirs, f"the {what}")
     both = append(_flat(upper), _flat(lower))
+    require_fit((both.ninputs + both.noutputs,), int, "listing the channels of P and K")
     sources = np.r_[p : p + nu, p - ny : p]
     wires = links(np.arange(m - nu, m + ny), sources, (both.ninputs, both.noutputs))
     rows, cols = np.r_[: p - ny, p + nu : both.noutputs], np.r_[: m - nu, m + ny : both.ninputs]
@@ -101,7 +103,8 @@ def lft(P: SystemOrGain, K: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISys
 
 def _weight(value: Any, name: str, signal: Modes) -> MLTISystem:
     """A weight as a system on `signal`; one of a single channel serves every entry."""
-    weight = as_system(value, name, u=signal)
+    if is_blank(value) or not (weight := as_system(value, name, u=signal)).noutputs:
+        raise ShapeError(f"{name} is empty; to do without this weight, give None")
     if (weight.ninputs, weight.noutputs) != (1, 1):
         require_match(signal, weight._data.inputs, f"the inputs of {name} and what it weights")
         return weight

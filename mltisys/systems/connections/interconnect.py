@@ -13,7 +13,7 @@ import numpy as np
 
 from mltisys._checks import EPS, as_choice, is_scalar
 from mltisys._options import is_small
-from mltisys.errors import NoSolutionError, ShapeError
+from mltisys.errors import NoSolutionError, ShapeError, abridged
 from mltisys.kernels.balancing import balance, components
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.modes import Modes, joined
@@ -33,7 +33,7 @@ from mltisys.tensors.forms.sum import add
 from mltisys.tensors.labels import is_labelled, is_shuffle, require_same_labels, sides_of
 
 #: An operand of a connection: a system, or a static gain.
-SystemOrGain: TypeAlias = "SystemLike | TensorLike"
+SystemOrGain: TypeAlias = SystemLike | TensorLike
 
 
 def as_system(
@@ -42,6 +42,9 @@ def as_system(
     """Read an operand; `u` and `y` are the inputs and outputs that its neighbours imply."""
     if is_system(value):
         return require_system(value)
+    # An empty array has a shape, and is the gain between no signals.
+    if isinstance(value, list | tuple) and not value:
+        raise ShapeError(f"{name} must be a system or a gain, but is empty")
     if is_scalar(value):
         u, y = u or y, y or u
     elif is_labelled(value):
@@ -92,11 +95,10 @@ def require_match(first: Modes, second: Modes, what: str) -> None:
         if shuffled or (
             clash and (second.names.index(name) != mode or not first.agrees(mode, second, mode))
         ):
-            with np.printoptions(threshold=6):
-                raise ShapeError(
-                    f"{what} are connected by position, but the position or the coordinates of "
-                    f"{name!r} differ: {first.labels()} and {second.labels()}"
-                )
+            raise ShapeError(
+                f"{what} are connected by position, but the position or the coordinates of "
+                f"{name!r} differ: {abridged(first.labels())} and {abridged(second.labels())}"
+            )
 
 
 def _joint(

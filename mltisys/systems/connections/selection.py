@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mltisys._checks import Array, read_only
+from mltisys.errors import abridged
 from mltisys.systems.modes import Modes
 from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.base import MAX_RANK, PairedTensor
@@ -58,8 +59,9 @@ def _along(modes: Modes, name: str, wanted: Any, role: str) -> Array:
         candidate = coords.astype(float if numeric else object)
         candidate[place] = label
         if not same_coordinates(coords, candidate):
-            with np.printoptions(threshold=12):
-                raise ValueError(f"the {role} has no {name}={label.item()!r}; it has {coords}")
+            raise ValueError(
+                f"the {role} has no {name}={label.item()!r}; it has {abridged(coords)}"
+            )
         found.append(place)
     return np.array(found, int)
 
@@ -80,8 +82,8 @@ def _by_text(labels: Sequence[str], modes: Modes, role: str) -> Any:
     letter = "u" if role == "input" else "y"
     if all(re.fullmatch(rf"{letter}\[\d+\]", label) for label in labels):
         return [int(label[2:-1]) for label in labels]
-    with np.printoptions(threshold=12):
-        raise ValueError(f"no mode of the {role} has the labels {labels}; see {modes.labels()}")
+    known = abridged(modes.labels())
+    raise ValueError(f"no mode of the {role} has the labels {labels}; see {known}")
 
 
 def _subset(modes: Modes, picks: Sequence[Array]) -> Modes:

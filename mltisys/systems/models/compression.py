@@ -113,7 +113,7 @@ def _entries(A: PairedTensor) -> Any:
     """The unfolding without stored zeros; None if A has its best form, or no entries at hand."""
     if A._scalar() is not None or A._axes() is not None:
         return None
-    if not A._is_dense and (band := A._banded()) is not None:
+    if not A._is_dense and (band := A._band) is not None:
         matrix = sparse.csr_array(band[0], copy=True)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()

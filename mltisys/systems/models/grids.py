@@ -66,7 +66,8 @@ def laplacian(
     if weights.shape not in ((), (len(axes),)):
         raise ShapeError(
             f"coefficient must be one number, or one for each of the {len(axes)} axes, got shape "
-            f"{weights.shape}; for a coefficient that varies in space, multiply by mlti.diag(field)"
+            f"{weights.shape}. A diffusivity k that varies in space belongs between the two "
+            "derivatives, as in div(k grad u): assemble that as a sparse matrix, and use mlti.fold"
         )
     modes = zip(spacings, _ends(boundary, len(axes)), np.broadcast_to(weights, len(axes)))
     result = kron_sum(*(_stencil(*mode, f"axis {n}") for n, mode in enumerate(modes)))

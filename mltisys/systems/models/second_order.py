@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +46,7 @@ def _placed(T: PairedTensor, place: Array, order: int, as_terms: bool) -> Paired
             return CPD(rows, cols, tuple((*(term + ones)[:order], place) for term in terms))
     if T._is_dense or min(T._size) <= MAX_RANK:
         return dense(np.kron(place, T._unfolded()), rows, cols)
-    if (band := T._banded()) is not None:
+    if (band := T._band) is not None:
         return Sparse(rows, cols, sparse.csr_array(sparse.kron(place, band[0], format="csr")))
     whole = (place.shape[0] * T._size[0],), (place.shape[1] * T._size[1],)
     return Kron(*whole, dense(place), T._reshaped(T._size[:1], T._size[1:]))._reshaped(rows, cols)
@@ -139,7 +139,7 @@ def second_order(
         inverse = inertia.inverse
         if not (inertia.is_diagonal or inertia.factors):
             inverse = dense(inverse._unfolded(), mass.row_shape, mass.row_shape)
-        operators = [multiply(inverse, T) for T in operators]
+        operators = [inertia.in_range(partial(multiply, inverse), T) for T in operators]
     else:
         unit = _position_mass(mass)
         E = _joined(order, (unit, [[1, 0], [0, 0]]), (mass, [[0, 0], [0, 1]]))

@@ -2,69 +2,77 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from mltisys._checks import Array
-from mltisys.analysis.gramians import FEW_PORTS
-from mltisys.equations.linear.adi import lyapunov_factor
+from mltisys._checks import EPS, Array
+from mltisys._options import fits
+from mltisys.analysis.gramians import FEW_PORTS, low_rank_factor
 from mltisys.equations.linear.hammarling import dense_gramian_factor
 from mltisys.kernels.balancing import balance
 from mltisys.kernels.blas import adj
-from mltisys.kernels.columns import fro, times, triangle
+from mltisys.kernels.columns import fro, times
+from mltisys.kernels.units import similar
 from mltisys.projection.least_stable import unstable_subspace
-from mltisys.projection.rational import reach_of
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Scaled, scaled_for
-from mltisys.spectra.regions import Region
-from mltisys.spectra.stability import not_stable
+from mltisys.spectra.stability import least_stable_first, multiplicity, not_stable
 from mltisys.spectra.subspaces import Subspace
-from mltisys.systems.by_axes import through_axes
 from mltisys.systems.operands import require_system
+from mltisys.systems.reduced import on_fewest_states
 from mltisys.systems.system import MLTISystem, SystemLike
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.systems.unit_free import port_scaling
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.forms.sum import add
 
 
-def _least_stable(matrix: Array, region: Region, count: int) -> Array:
-    """An orthonormal basis for the `count` least stable modes."""
-    levels = np.sort(region.excess(linalg.eigvals(matrix)))[::-1]
-    edge = (levels[count - 1] + levels[count]) / 2 if count < len(levels) else -np.inf
-    return linalg.schur(matrix, sort=lambda re, im=0: region.excess(re + 1j * im) > edge)[1][
-        :, :count
-    ]
+class _Unstable(NamedTuple):
+    """V and W that span the right and left modes that are not stable."""
+
+    V: Array
+    W: Array
+    #: The distance of the other modes from the boundary, or 0 if it was not found.
+    margin: float = 0.0
+    #: How many of the modes are at rest, if the unfolding has told.
+    integrators: int | None = None
 
 
-def _unstable_bases(system: Scaled) -> tuple[Array, Array, float]:
-    """V and W that span the right and left modes that are not stable, with ``W^H V = I``.
-
-    With them comes the distance of the other modes from the boundary, if it was found.
-    """
+def _unstable_bases(system: Scaled) -> _Unstable:
+    """The modes that are not stable, with ``W^H V = I``."""
     A, region = system.A, system.region
 
     def within(subspace: Subspace, count: int) -> Array:
-        return subspace.basis @ _least_stable(subspace.small, region, count)
+        turn = least_stable_first(subspace.small, region, subspace.error, count)[1]
+        return subspace.basis @ turn[:, :count]
 
-    def structured() -> tuple[Array, Array, float]:
+    def structured() -> _Unstable:
         right = unstable_subspace(system)
         if not (count := not_stable(right.small, region, right.error).size):
-            return right.basis[:, :0], right.basis[:, :0], right.margin
-        return within(right, count), within(unstable_subspace(system.H), count), right.margin
+            return _Unstable(right.basis[:, :0], right.basis[:, :0], right.margin)
+        left = unstable_subspace(system.H)
+        return _Unstable(within(right, count), within(left, count), right.margin)
 
-    def unfolded() -> tuple[Array, Array, float]:
+    def unfolded() -> _Unstable:
         matrix, scale = balance(A._unfolded("separating the unstable modes"), region.discrete)
         with dense_work("separating the unstable modes", A, 60):
-            if not (count := not_stable(matrix, region).size):
-                return matrix[:, :0], matrix[:, :0], 0.0
-            right, left = (_least_stable(m, region, count) for m in (matrix, adj(matrix)))
-        return right * scale[:, None], left / scale[:, None], 0.0
+            T, U, count = least_stable_first(matrix, region)
+            right = left = U[:, :count]
+            if 0 < count < len(T):
+                # From the same Schur form, or rounding would scatter the two sides differently.
+                trsyl, k = linalg.get_lapack_funcs("trsyl", (T,)), count
+                coupling, shrink, _ = trsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
+                left = right + U[:, k:] @ adj(coupling / shrink)
+            integrators = min(multiplicity(matrix, float(region.discrete)), count) if count else 0
+        return _Unstable(right * scale[:, None], left / scale[:, None], 0.0, integrators)
 
-    V, W, margin = by_size(A, structured, unfolded)
-    return V, W @ np.linalg.inv(adj(V) @ W), margin
+    modes = by_size(A, structured, unfolded)
+    return modes._replace(W=modes.W @ np.linalg.inv(adj(modes.V) @ modes.W))
 
 
 class Balancing(NamedTuple):
@@ -72,8 +80,8 @@ class Balancing(NamedTuple):
 
     #: The coordinates of everything below.
     system: Scaled
-    #: Bases V and W of the modes that are not stable, and that part's A, B and C.
-    modes: tuple[Array, Array]
+    #: The modes that are not stable, and that part's A, B and C.
+    modes: _Unstable
     unstable: tuple[Array, Array, Array]
     #: A, B and C of the rest, at full size: the other modes are made stable and unreachable.
     stable: tuple[PairedTensor, PairedTensor, PairedTensor]
@@ -98,46 +106,29 @@ class Balancing(NamedTuple):
         """The error bound of the truncation to each order, from 0."""
         return 2 * np.cumsum(np.append(self.values, 0)[::-1])[::-1] + self.missed
 
-    def truncated(self, tolerance: float) -> tuple[Array, Array, Array, float]:
-        """A, B and C of the stable part to within a relative `tolerance`, and the error bound."""
-        bounds = self.bounds()
-        order = int(np.count_nonzero(bounds - self.missed > tolerance * self.values.max(initial=0)))
-        A, B, C = self.projected(*self.bases(order))
-        # The last states are near the Gramians' noise, and may be unstable for no other reason.
-        while not_stable(A[:order, :order], self.system.region).size:
-            order -= 1
-        return A[:order, :order], B[:order], C[:, :order], bounds[order]
+    def order_for(self, tolerance: float) -> int:
+        """The fewest states whose dropped values are within a relative `tolerance`."""
+        allowed = tolerance * self.values.max(initial=0)
+        return int(np.count_nonzero(self.bounds() - self.missed > allowed))
 
-
-def _one_sided(
-    system: Scaled, B: PairedTensor, C: PairedTensor, margin: float
-) -> tuple[Array, Array, float]:
-    """Both Gramians' factors within the reach of few inputs, and the gain that this misses."""
-    columns, discrete = B._unfolded(), system.region.discrete
-    space, residual = reach_of(system, columns, 1e-11)
-    seen = triangle(applied(C, space.V))
-    Lc = dense_gramian_factor(space.A, space.restricted(columns), discrete)
-    Lo = dense_gramian_factor(adj(space.A), adj(seen), discrete)
-    missed = 3 * residual * fro(columns) * C._magnitude / margin
-    return times(space.V, Lc), times(space.V, Lo), missed
+    @property
+    def drift(self) -> float:
+        """How far the projection may have moved a pole."""
+        return 100 * EPS * self.stable[0]._magnitude
 
 
 def _factors(
     system: Scaled, B: PairedTensor, C: PairedTensor, margin: float
 ) -> tuple[Array, Array, float]:
-    A, region, (m, p) = system.A, system.region, (B._size[1], C._size[0])
+    """The factors of both Gramians, and a bound on the peak gain of what they miss."""
+    A, region = system.A, system.region
 
     def structured() -> tuple[Array, Array, float] | None:
-        if min(m, p) > MAX_RANK or not margin:
+        reached = low_rank_factor(A, B, C, region, margin) if margin else None
+        seen = None if reached is None else low_rank_factor(A.H, C.H, B.H, region, margin)
+        if reached is None or seen is None:
             return None
-        if p > MAX_RANK:
-            return _one_sided(system, B, C, margin)
-        if m > MAX_RANK:
-            dual = scaled_for(A.H, C.H, region)
-            Lo, Lc, missed = _one_sided(dual, *dual.ports(C.H, B.H), margin)
-            return dual.inward(Lc), dual.outward(Lo), missed
-        Lc, unreached = lyapunov_factor(A, B.unfold(), region, margin, C)
-        Lo, unseen = lyapunov_factor(A.H, C.H.unfold(), region, margin, B.H)
+        (Lc, unreached), (Lo, unseen) = reached, seen
         # The transfer tensor that the two factors miss has the two residuals as its B and C.
         return Lc, Lo, (1 + region.discrete) * fro(unreached) * fro(unseen) / margin
 
@@ -150,15 +141,38 @@ def _factors(
     return by_size(A, structured, unfolded)
 
 
+def _scaled(sys: MLTISystem) -> Scaled:
+    """The dynamics in units that suit both Gramians.
+
+    Scaled by the inputs' reach, as a large system must be, a chain that is coupled both ways can
+    have modes so ill-conditioned that the unstable ones cannot be split off.
+    """
+    by_reach = partial(scaled_for, sys.A, sys.B, sys._region)
+
+    def by_ports() -> Scaled:
+        if not sys.nstates or not fits((sys.nstates, sys.ninputs + sys.noutputs)):
+            return by_reach()
+        A, B, C = (tensor._unfolded() for tensor in sys._data[:3])
+        scale = port_scaling(A, B, C)
+        return Scaled(
+            dense(similar(A, scale), sys.A.row_shape, sys.A.col_shape), sys._region, scale
+        )
+
+    return by_size(sys.A, by_reach, by_ports)
+
+
 def balancing(sys: MLTISystem) -> Balancing:
     """Split off the modes that are not stable, and apply the square-root method to the rest."""
     region, shape = sys._region, sys.state_shape
-    system = scaled_for(sys.A, sys.B, region)
+    system = _scaled(sys)
     A, (B, C) = system.A, system.ports(sys.B, sys.C)
-    V, W, margin = _unstable_bases(system)
+    modes = _unstable_bases(system)
+    V, W, margin, _ = modes
     unstable, rest = (adj(W) @ A._apply(V), adj(applied(B.H, W)), applied(C, V)), system
     if count := V.shape[1]:
-        rate = np.abs(np.linalg.eigvals(unstable[0])).max() + system.rates.slow
+        # Well clear of the boundary: the slowest rate alone may be a scattered integrator's.
+        middle = np.sqrt(system.rates.slow) * np.sqrt(system.rates.fast)
+        rate = np.abs(np.linalg.eigvals(unstable[0])).max() + middle
         moved, minus = 0.0 if region.discrete else -rate, -np.eye(count)
         A = add(A, LowRank(shape, shape, V, moved * np.eye(count) - unstable[0], W))
         B = add(B, LowRank(B.row_shape, B.col_shape, V, minus, adj(unstable[1])))
@@ -167,7 +181,7 @@ def balancing(sys: MLTISystem) -> Balancing:
     Lc, Lo, missed = _factors(rest, B, C, margin)
     U, values, Vh = np.linalg.svd(adj(Lo) @ Lc, full_matrices=False)
     values = values[: sys.nstates - count]
-    return Balancing(system, (V, W), unstable, (A, B, C), values, (Lc, adj(Vh)), (Lo, U), missed)
+    return Balancing(system, modes, unstable, (A, B, C), values, (Lc, adj(Vh)), (Lo, U), missed)
 
 
 def hsvd(sys: SystemLike) -> Array:
@@ -181,11 +195,9 @@ def hsvd(sys: SystemLike) -> Array:
     >>> mlti.hsvd(mlti.ss(np.diag([-1.0, 3.0]), [[2], [1]], [[1, 1]])).round(10)
     array([inf,  1.])
     """
-    sys = require_system(sys)
-    if (found := through_axes(sys, lambda small, *_: hsvd(small))) is not None:
-        return found
+    sys = on_fewest_states(require_system(sys), any_kind=True)
     split = balancing(sys)
     values = np.concatenate([np.full(len(split.unstable[0]), np.inf), split.values])
-    return (
-        values if sys.ninputs and sys.noutputs else np.pad(values, (0, sys.nstates - len(values)))
-    )
+    if sys.ninputs and sys.noutputs:
+        return values
+    return np.pad(values, (0, sys.nstates - len(values)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -19,22 +20,24 @@ from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.lu import lu_solver
 from mltisys.linalg import hamiltonian
-from mltisys.projection.modewise.reduction import Reduction
-from mltisys.projection.rational import reach_of
-from mltisys.projection.routes import by_size, is_large
-from mltisys.projection.scaling import scaled_for
+from mltisys.projection.plan import Policy, solve_reduced
+from mltisys.projection.poles import excess_of_false_poles
+from mltisys.projection.reduction import Need, Reduction
+from mltisys.projection.routes import by_size
 from mltisys.spectra.regions import LEFT_HALF_PLANE
-from mltisys.systems.by_axes import through_axes
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import LowRank, zeros
-from mltisys.tensors.forms.product import Product, applied, multiply
+from mltisys.tensors.forms.low_rank import LowRank
+from mltisys.tensors.forms.product import Product, multiply
 from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum, add
+
+#: The relative error that a reduction may leave in a certificate.
+_ALLOWED = 1e-7
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,46 +123,43 @@ def _large_hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
 
 
 def _riccati(
-    A: PairedTensor, B: PairedTensor, C: PairedTensor, D: PairedTensor, dt: float
+    A: PairedTensor,
+    B: PairedTensor,
+    C: PairedTensor,
+    D: PairedTensor,
+    dt: float,
+    method: DiscreteMethod,
 ) -> PairedTensor:
     R = D.H @ D - eye(D.col_shape)
-    method: DiscreteMethod = "auto" if is_large(A) else "doubling"
     return (dare if dt else care)(A, B, C.H @ C, R, C.H @ D, method=method).X
 
 
-def _factored_certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
+def _reduced_certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
     """The solution lies within what few outputs see, where the equation is small."""
-    if sys.noutputs > MAX_RANK:
-        return None
-    dual = scaled_for(sys.A.H, sys.C.H, sys._region)
-    seen, driven = dual.ports(sys.C.H, sys.B.H / gamma)
-    space, residual = reach_of(dual, seen._unfolded(), 1e-10)
-    if residual > 1e-7:
-        warn(f"rounding leaves a relative error of about {residual:.0e} in the certificate")
-    B, C, D = compact(
-        adj(applied(driven, space.V)),
-        adj(space.restricted(seen._unfolded())),
-        sys.D._unfolded() / gamma,
+
+    def solve(small: Reduction) -> tuple[PairedTensor, float]:
+        B, C = small.columns(sys.B / gamma)._unfolded(), small.rows(sys.C)._unfolded()
+        b, c, d = map(dense, compact(B, C, sys.D._unfolded() / gamma))
+        E = _riccati(small.A, b, c, d, sys.dt, "doubling")
+        excess = small.square_defect(E._unfolded(), True) / _ALLOWED
+        excess = max(excess, excess_of_false_poles(small, sys.A, sys._region))
+        return small.lift_square(E, dual=True), excess
+
+    policy = Policy(any_kind=True, is_last_resort=True, lenient=True)
+    return solve_reduced(
+        sys.A, sys._region, Need(_ALLOWED / 1000, backward=[sys.C.H]), solve, policy
     )
-    shape, V = sys.A.row_shape, dual.outward(space.V)
-    if not V.size:
-        return zeros(shape, shape)
-    small = _riccati(dense(adj(space.A)), dense(B), dense(C), dense(D), sys.dt)
-    return LowRank(shape, shape, V, small._unfolded(), V)
 
 
 def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
-    def whole() -> PairedTensor:
-        return _riccati(sys.A, sys.B / gamma, sys.C, sys.D / gamma, sys.dt)
+    whole = partial(_riccati, sys.A, sys.B / gamma, sys.C, sys.D / gamma, sys.dt)
 
-    def lifted(small: MLTISystem, bases: Reduction, _: float) -> PairedTensor | None:
-        E = _factored_certificate(small, gamma)
-        return E and bases.lifted_square(E, sys.A.row_shape)
+    def structured() -> PairedTensor:
+        reduced = _reduced_certificate(sys, gamma)
+        return whole("auto") if reduced is None else reduced
 
     try:
-        return by_size(
-            sys.A, lambda: through_axes(sys, lifted) or _factored_certificate(sys, gamma), whole
-        )
+        return by_size(sys.A, structured, partial(whole, "doubling"))
     except NoSolutionError:
         warn("gamma is too close to the norm for float64 to give a certificate")
         return None

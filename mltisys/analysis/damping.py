@@ -6,8 +6,18 @@ import numpy as np
 
 from mltisys._checks import Array, as_choice
 from mltisys.errors import listing
+from mltisys.projection.integrators import integrator_count
+from mltisys.spectra.stability import DOUBT
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import SystemLike
+from mltisys.systems.system import MLTISystem, SystemLike
+
+
+def _integrators(sys: MLTISystem, poles: Array) -> Array:
+    """The indices of the poles that only rounding has moved, to either side, from s = 0."""
+    distances = np.abs(poles - bool(sys.dt))
+    near = np.count_nonzero(distances <= DOUBT * sys.A._magnitude)
+    count = min(near, integrator_count(sys.A, sys._region)) if near else 0
+    return np.argsort(distances)[:count]
 
 
 def damp(
@@ -31,7 +41,7 @@ def damp(
     wn : ndarray
         ``abs(s)``; infinite for z = 0.
     zeta : ndarray
-        ``-s.real / abs(s)``; 1 for z = 0, and NaN for s = 0.
+        ``-s.real / abs(s)``; 1 for z = 0, and NaN for s = 0 within rounding.
     poles : ndarray
 
     Examples
@@ -45,7 +55,8 @@ def damp(
     as_choice(doprint, "doprint", (True, False))
     poles = sys.poles(count)
     with np.errstate(divide="ignore", invalid="ignore"):
-        s = np.log(poles) if sys.dt else poles
+        s = np.log(poles) if sys.dt else poles.copy()
+        s[_integrators(sys, poles)] = 0
         wn = np.abs(s) / (sys.dt or 1)
         zeta = np.where(np.isinf(wn), 1.0, -s.real / np.abs(s)) + 0.0
     if doprint:

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_choice, as_count, as_real_vector, read_only
 from mltisys._options import require_fit
-from mltisys.analysis.transfer import Transfer, boundary_points, frequency_grid, transfer_values
-from mltisys.projection.routes import is_large
+from mltisys.analysis.evaluator import evaluator, transfer_values
+from mltisys.analysis.transfer import boundary_points
 from mltisys.systems.modes import Modes, axis, labelled, squeezed
 from mltisys.systems.operands import for_each_system, require_system
 from mltisys.systems.system import SystemLike
@@ -60,7 +60,9 @@ class FrequencyResponse:
     @property
     def magnitude(self) -> xr.DataArray:
         """The absolute value of `complex`."""
-        return abs(self.complex).rename("magnitude")
+        # xarray's own arithmetic swaps the warning filters, which all threads share.
+        values = self.complex
+        return values.copy(data=np.abs(values.values)).rename("magnitude")
 
     @property
     def phase(self) -> xr.DataArray:
@@ -144,18 +146,15 @@ def frequency_response(
     """
     sys = require_system(sys)
     as_choice(squeeze, "squeeze", (None, True, False))
-    spaced, transfer = omega_limits is not None or omega_num is not None, None
+    spaced, transfer = omega_limits is not None or omega_num is not None, evaluator(sys)
     if omega is not None and spaced:
         raise ValueError("give omega, or omega_limits and omega_num, but not both")
     if omega is not None or omega_limits is not None:
         grid = as_real_vector([] if omega is None else omega, "omega")
-    elif is_large(sys.A):
-        grid = frequency_grid(sys, sys.poles(), points=60, resonances=6)
     else:
-        transfer = Transfer(sys)
-        grid = frequency_grid(sys, transfer.poles, points=300, resonances=150, transfer=transfer)
+        grid = transfer.default_grid()
     grid = respaced(grid, omega_limits, omega_num) if spaced else grid
-    values = transfer_values(sys, boundary_points(grid, sys.dt), transfer)
+    values = transfer(boundary_points(grid, sys.dt))
     channels = sys._data.outputs, sys._data.inputs
     return FrequencyResponse(read_only(grid), sys.name, read_only(values), channels, squeeze)
 

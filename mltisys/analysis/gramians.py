@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
 
-from mltisys._checks import as_choice
+from mltisys._checks import Array, as_choice
 from mltisys.equations.linear.adi import Factor, lyapunov_factor
 from mltisys.equations.linear.choice import dlyap, lyap
 from mltisys.equations.linear.hammarling import dense_gramian_factor
 from mltisys.errors import NoSolutionError, listing
 from mltisys.kernels.columns import triangle
 from mltisys.projection.poles import stability, unstable_poles
-from mltisys.projection.routes import by_size, dense_work, is_large
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.spectra.regions import Region
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import SystemLike
@@ -51,25 +50,28 @@ def gram(sys: SystemLike, type: Literal["c", "o", "cf", "of"]) -> PairedTensor:
         raise NoSolutionError(message, values)
     if not type.endswith("f"):
         return (dlyap if sys.dt else lyap)(A, B @ B.H)
-    Z = gramian_factor(A, B, C, sys._region, lambda: stability(sys.A, sys._region)[1]).Z
-    R = triangle(Z.conj().T)
-    R = R * np.where(np.diagonal(R).real < 0, -1, 1)[:, None]
-    R = R if is_large(A) else np.pad(R, ((0, sys.nstates - len(R)), (0, 0)))
-    return dense(R, None, A.row_shape)
+
+    def structured() -> Array | None:
+        factor = low_rank_factor(A, B, C, sys._region, stability(sys.A, sys._region)[1])
+        return None if factor is None else triangle(factor.Z.conj().T)
+
+    def unfolded() -> Array:
+        R = triangle(dense_factor(A, B, sys._region).conj().T)
+        return np.pad(R, ((0, sys.nstates - len(R)), (0, 0)))
+
+    R = by_size(A, structured, unfolded)
+    return dense(R * np.where(np.diagonal(R).real < 0, -1, 1)[:, None], None, A.row_shape)
 
 
-def gramian_factor(
-    A: PairedTensor, B: PairedTensor, C: PairedTensor, region: Region, margin: Callable[[], float]
-) -> Factor:
-    """The controllability Gramian of a system whose poles lie `margin` inside the region."""
+def low_rank_factor(
+    A: PairedTensor, B: PairedTensor, C: PairedTensor, region: Region, margin: float
+) -> Factor | None:
+    """The controllability Gramian for poles `margin` inside the region; None for many inputs."""
+    return lyapunov_factor(A, B.unfold(), region, margin, C) if B._size[1] <= MAX_RANK else None
 
-    def low_rank() -> Factor | None:
-        few = B._size[1] <= MAX_RANK
-        return lyapunov_factor(A, B.unfold(), region, margin(), C) if few else None
 
-    def unfolded() -> Factor:
-        a, b = (tensor._unfolded("the dense Gramian", FEW_PORTS) for tensor in (A, B))
-        with dense_work("the dense Gramian", A, 60, data=B):
-            return Factor(dense_gramian_factor(a, b, region.discrete), b[:, :0])
-
-    return by_size(A, low_rank, unfolded)
+def dense_factor(A: PairedTensor, B: PairedTensor, region: Region) -> Array:
+    """A factor of the controllability Gramian, from the unfoldings."""
+    a, b = (tensor._unfolded("the dense Gramian", FEW_PORTS) for tensor in (A, B))
+    with dense_work("the dense Gramian", A, 60, data=B):
+        return dense_gramian_factor(a, b, region.discrete)

@@ -8,22 +8,24 @@ import math
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from mltisys._checks import Array
-from mltisys.analysis.balanced import balancing
+from mltisys.analysis.evaluator import Evaluator
 from mltisys.analysis.modal_norms import modal_peak, system_blocks
-from mltisys.analysis.peak import TOLERANCE, peak_gain, require_dense
-from mltisys.analysis.transfer import Transfer, boundary_points
-from mltisys.errors import warn
+from mltisys.analysis.peak import TOLERANCE, gain_at, peak_gain, require_dense
+from mltisys.analysis.stand_in import proven_stand_in
+from mltisys.analysis.truncation import truncated
+from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
-from mltisys.projection.modewise.reduction import Reduction
 from mltisys.projection.routes import by_size, dense_work, has_dense_fallback, is_large
-from mltisys.systems.by_axes import through_axes
+from mltisys.systems.reduced import through_reduction
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.forms.dense import dense
+
+#: A relative error of the peak above this is worth the dense search, or else a warning.
+_ROUGH = 1e-4
 
 
 class _Pair(NamedTuple):
@@ -49,7 +51,7 @@ def is_reducible(sys: MLTISystem) -> bool:
 
 def require_reach(sys: MLTISystem) -> None:
     """Refuse, before any work is done, a system whose peak gain no route can find."""
-    if not is_reducible(sys) and system_blocks(sys) is None:
+    if not (is_reducible(sys) or (is_large(sys.A) and system_blocks(sys))):
         require_dense(sys)
 
 
@@ -63,41 +65,41 @@ def compact(B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_truncation(sys: MLTISystem) -> Peak | None:
-    if not is_reducible(sys):
-        return None
-    split = balancing(sys)
-    (Au, Bu, Cu), (A, B, C, bound) = split.unstable, split.truncated(1e-10)
-    B, C, D = compact(np.vstack([Bu, B]), np.hstack([Cu, C]), sys.D._unfolded())
-    small = MLTISystem(dense(block_diag(Au, A)), dense(B), dense(C), dense(D), sys.dt)
+    try:
+        small, bound, _ = truncated(sys)
+    except ConvergenceError:
+        if (proven := proven_stand_in(sys)) is None:
+            raise
+        small, bound, _ = proven
     estimate, omega = peak_gain(small)
-    peak = estimate
-    if omega < math.inf:
-        point = boundary_points(np.array(omega), sys.dt).item()
-        peak = float(np.linalg.norm(sys(point if point.imag else point.real)._unfolded(), 2))
+    peak = gain_at(sys, omega) if omega < math.inf else estimate
     error = max(bound, abs(estimate - peak)) + abs(estimate - peak) + TOLERANCE * peak
-    if error > 1e-4 * peak:
+    if error > _ROUGH * peak:
         if has_dense_fallback(sys.A):
             return None
         warn(f"the peak gain is at least {peak:.6g}, but may be higher by {error:.1e}")
     return Peak(peak, omega, float(error))
 
 
-def bounded_peak(sys: MLTISystem, transfer: Transfer | None = None) -> Peak:
+def bounded_peak(sys: MLTISystem, transfer: Evaluator | None = None) -> Peak:
     """The peak gain of a system without poles on the boundary."""
+
+    def structured() -> Peak | None:
+        if (modal := modal_peak(sys)) is not None:
+            return Peak(*modal)
+        if (reduced := through_reduction(sys, any_kind=True)) is None:
+            return _by_truncation(sys) if max(sys.D._size) <= MAX_RANK else None
+        A, *ports = (tensor._unfolded() for tensor in reduced.small._data[:4])
+        B, C, D = map(dense, compact(*ports))
+        peak = bounded_peak(MLTISystem(dense(A), B, C, D, sys.dt))
+        return Peak(peak.peak, peak.frequency, peak.error + reduced.error)
 
     def unfolded() -> Peak:
         require_dense(sys)
         with dense_work("the dense search for the peak gain", sys.A, 100, data=sys.B):
-            peak, omega = peak_gain(sys, transfer)
+            peak, omega = peak_gain(sys, None if transfer is None else transfer.schur)
         return Peak(peak, omega, TOLERANCE * peak)
 
     if not (sys.ninputs and sys.noutputs):
         return Peak(0.0, 0.0)
-    if (found := modal_peak(sys)) is not None:
-        return Peak(*found)
-
-    def reduced(small: MLTISystem, _: Reduction, error: float) -> Peak:
-        found = bounded_peak(small)
-        return Peak(found.peak, found.frequency, found.error + error)
-
-    return by_size(sys.A, lambda: through_axes(sys, reduced) or _by_truncation(sys), unfolded)
+    return by_size(sys.A, structured, unfolded)

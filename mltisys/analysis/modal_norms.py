@@ -7,10 +7,11 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mltisys._checks import EPS, Array
-from mltisys.analysis.peak import TOLERANCE, peak_gain
+from mltisys.analysis.peak import TOLERANCE, gain_at, peak_gain
 from mltisys.analysis.transfer import boundary_points
 from mltisys.equations.linear.modal import lyapunov_blocks
-from mltisys.kernels.batches import adjoints, inverses, solved, spectra
+from mltisys.kernels.batches import inverses, solved, spectra
+from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro
 from mltisys.projection.resonant import (
     MAX_CHANNELS,
@@ -19,15 +20,14 @@ from mltisys.projection.resonant import (
     resonant_loop,
     resonant_poles,
 )
-from mltisys.projection.routes import is_large
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.modal import decouple
 
 
 def system_blocks(sys: MLTISystem) -> list[Array] | None:
-    """Stacks of A, B, C and D in balanced units, if a large system decouples as a whole."""
-    if not is_large(sys.A) or (found := decouple(sys.A, sys.D, sys.B, sys.C)) is None:
+    """Stacks of A, B, C and D in balanced units, if the system decouples as a whole."""
+    if (found := decouple(sys.A, sys.D, sys.B, sys.C)) is None:
         return None
     (A, scale), (D, B, C) = found[0]._balanced, (tensor._blocks for tensor in found[1:])
     return [A, B / scale[:, :, None], C * scale[:, None, :], D]
@@ -48,9 +48,9 @@ def _continuous(A: Array, B: Array, C: Array, D: Array) -> list[Array]:
 def _trials(A: Array, B: Array, C: Array, D: Array, level: Array) -> Array:
     """For each block, a frequency in every interval where its gain may be above its `level`."""
     C, D = C / level[:, None, None], D / level[:, None, None]
-    inverse = inverses(np.eye(B.shape[2]) - adjoints(D) @ D)
-    F, Q = A + B @ inverse @ adjoints(D) @ C, np.eye(C.shape[1]) + D @ inverse @ adjoints(D)
-    H = np.block([[F, B @ inverse @ adjoints(B)], [-adjoints(C) @ Q @ C, -adjoints(F)]])
+    inverse = inverses(np.eye(B.shape[2]) - adj(D) @ D)
+    F, Q = A + B @ inverse @ adj(D) @ C, np.eye(C.shape[1]) + D @ inverse @ adj(D)
+    H = np.block([[F, B @ inverse @ adj(B)], [-adj(C) @ Q @ C, -adj(F)]])
     edges = np.sort(spectra(H).imag, axis=1)
     return (edges[:, 1:] + edges[:, :-1]) / 2
 
@@ -154,8 +154,7 @@ def _sampled_peak(sys: MLTISystem) -> tuple[float, float, float] | None:
         > 0
     ):
         return direct, math.inf, TOLERANCE * direct
-    point = boundary_points(np.array(where), sys.dt).item()
-    peak = float(np.linalg.norm(sys(point if point.imag else point.real)._unfolded(), 2))
+    peak = gain_at(sys, where)
     return peak, where, float(2 * abs(peak - estimate) + TOLERANCE * peak)
 
 
@@ -171,7 +170,7 @@ def modal_h2_norm(sys: MLTISystem) -> float | None:
     """The H2 norm of a stable system, without feedthrough in continuous time."""
     if (blocks := system_blocks(sys)) is not None:
         A, B, C, D = blocks
-        gramians = lyapunov_blocks(A, B @ adjoints(B), bool(sys.dt))
+        gramians = lyapunov_blocks(A, B @ adj(B), bool(sys.dt))
         return math.hypot(math.sqrt(max(np.vdot(C, C @ gramians).real, 0)), fro(D))
     if (found := along_the_axis(sys)) is None:
         return None

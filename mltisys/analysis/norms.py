@@ -5,18 +5,19 @@ from __future__ import annotations
 import math
 from typing import Literal
 
-from mltisys._checks import EPS, Library, as_choice, as_method, as_positive
-from mltisys.analysis.gramians import gramian_factor
+from mltisys._checks import EPS, Array, Library, as_choice, as_method, as_positive
+from mltisys.analysis.evaluator import evaluator
+from mltisys.analysis.gramians import dense_factor, low_rank_factor
 from mltisys.analysis.large_peak import Peak, bounded_peak, require_reach
 from mltisys.analysis.modal_norms import modal_h2_norm
-from mltisys.analysis.transfer import Transfer, continuous_poles
+from mltisys.analysis.stand_in import unstable_poles_by_any_means
+from mltisys.analysis.transfer import continuous_poles
 from mltisys.kernels.columns import fro
 from mltisys.linalg import norm as tensor_norm
 from mltisys.projection.poles import stability, unstable_poles
-from mltisys.projection.routes import is_large
-from mltisys.spectra.stability import DOUBT
-from mltisys.systems.by_axes import through_axes
+from mltisys.projection.routes import by_size
 from mltisys.systems.operands import require_system
+from mltisys.systems.reduced import through_reduction
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.forms.product import applied
 
@@ -42,12 +43,9 @@ def hinfnorm(sys: SystemLike) -> Peak:
     Peak(peak=3.0, frequency=0.0)
     """
     sys = require_system(sys)
-    transfer, plainly_stable = None, False
     require_reach(sys)
-    if not is_large(sys.A):
-        transfer = Transfer(sys)
-        plainly_stable = bool((sys._region.excess(transfer.poles) < -DOUBT * fro(transfer.T)).all())
-    if not plainly_stable and unstable_poles(sys.A, sys._region).size:
+    transfer = evaluator(sys)
+    if not transfer.is_plainly_stable() and unstable_poles_by_any_means(sys.A, sys._region).size:
         return Peak(math.inf, math.nan)
     return bounded_peak(sys, transfer)
 
@@ -66,7 +64,7 @@ def linfnorm(sys: SystemLike, tol: float = 1e-10) -> Peak:
     sys = require_system(sys)
     as_positive(tol, "tol")
     require_reach(sys)
-    values, region = unstable_poles(sys.A, sys._region), sys._region
+    values, region = unstable_poles_by_any_means(sys.A, sys._region), sys._region
     if (marginal := values[region.excess(values) <= 2 * EPS * region.discrete]).size:
         return Peak(math.inf, float(continuous_poles(marginal, sys.dt).imag.max()))
     return bounded_peak(sys)
@@ -76,13 +74,20 @@ def _h2_norm(sys: MLTISystem) -> float:
     direct = tensor_norm(sys.D)
     if (direct and not sys.dt) or unstable_poles(sys.A, sys._region).size:
         return math.inf
-    if (found := modal_h2_norm(sys)) is not None:
-        return found
-    if (found := through_axes(sys, lambda small, *_: _h2_norm(small))) is not None:
-        return found
     A, B, C = (sys.A.H, sys.C.H, sys.B.H) if sys.noutputs < sys.ninputs else (sys.A, sys.B, sys.C)
-    factor = gramian_factor(A, B, C, sys._region, lambda: stability(sys.A, sys._region)[1])
-    return math.hypot(fro(applied(C, factor.Z)), direct)
+
+    def from_factor(Z: Array) -> float:
+        return math.hypot(fro(applied(C, Z)), direct)
+
+    def structured() -> float | None:
+        if (modal := modal_h2_norm(sys)) is not None:
+            return modal
+        if (reduced := through_reduction(sys)) is not None:
+            return _h2_norm(reduced.small)
+        factor = low_rank_factor(A, B, C, sys._region, stability(sys.A, sys._region)[1])
+        return None if factor is None else from_factor(factor.Z)
+
+    return by_size(sys.A, structured, lambda: from_factor(dense_factor(A, B, sys._region)))
 
 
 def norm(

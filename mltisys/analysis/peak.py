@@ -170,6 +170,12 @@ class _Search:
         return peak, where
 
 
+def gain_at(sys: MLTISystem, omega: float) -> float:
+    """The largest gain at one finite frequency, from the system itself at any size."""
+    point = boundary_points(np.array(omega), sys.dt).item()
+    return float(np.linalg.norm(sys(point if point.imag else point.real)._unfolded(), 2))
+
+
 def peak_gain(sys: MLTISystem, transfer: Transfer | None = None) -> tuple[float, float]:
     """The largest gain and its frequency, for a system without poles on the boundary."""
     if not (sys.ninputs and sys.noutputs):

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from mltisys._checks import EPS, Array, Shape, as_count
-from mltisys._options import fits, require_fit
+from mltisys._options import holds_states, require_fit
+from mltisys.analysis.stand_in import unstable_poles_by_any_means
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
-from mltisys.projection.cascade import cascade_parts
+from mltisys.kernels.columns import unit_columns
+from mltisys.projection.cascade import small_parts
 from mltisys.projection.observability import hidden_modes
-from mltisys.projection.poles import unstable_poles, worst_mode
-from mltisys.projection.routes import is_large
+from mltisys.projection.poles import worst_mode
 from mltisys.spectra.hidden_modes import conjugated, values_of
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues
@@ -24,6 +25,7 @@ from mltisys.systems.system import SystemLike
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.factored import Factored
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.separable import SeparableField
@@ -45,12 +47,13 @@ def _read(
     return A, A if name == "A" else as_operator(other, name, *sides), region
 
 
-def _eigentensor(vector: Array | SeparableField, shape: Shape) -> Array | SeparableField:
+def _eigentensor(vector: Array | Factored, shape: Shape) -> Array | SeparableField | None:
     """Turn the largest entry to the positive axis, so that a real eigentensor comes out real."""
-    if isinstance(vector, SeparableField):
-        if not fits((vector.size, 16)):
-            return vector
-        vector = np.asarray(vector)
+    if isinstance(vector, Factored):
+        if not (vector.is_plain or holds_states(vector.length)):
+            unit = vector.times(1 / vector.lengths()[:, None])
+            return SeparableField(vector.grid, unit) if vector.grid else None
+        vector = unit_columns(vector.expanded())[0]
     peak = vector.flat[np.argmax(np.abs(vector))]
     vector = vector * (abs(peak) / peak)
     return (vector.real if np.abs(vector.imag).max() < 1e-13 else vector).reshape(shape, order="F")
@@ -59,9 +62,8 @@ def _eigentensor(vector: Array | SeparableField, shape: Shape) -> Array | Separa
 def _instability(A: PairedTensor, values: Array, region: Region) -> str:
     """Name the poles that are not stable; doubtful `values` have been moved onto the boundary."""
     certain = region.excess(values) > (2 * EPS if region.discrete else 0)
-    for part in (is_large(A) and cascade_parts(A)) or [A]:
-        if not is_large(part) and not certain.all():
-            certain |= np.isin(values, eigenvalues(part._unfolded()))
+    for part in () if certain.all() else small_parts(A):
+        certain |= np.isin(values, eigenvalues(part._unfolded()))
     if certain.any():
         return f"the poles at {listing(values[certain])} lie on or beyond {region.boundary}"
     return (
@@ -89,7 +91,7 @@ def is_stable(sys: SystemOrGain, *, dt: float | bool | None = None) -> Verdict:
     not stable: the poles at 0.5 lie on or beyond the imaginary axis
     """
     A, _, region = _read(sys, None, "A", dt)
-    values = unstable_poles(A, region)
+    values = unstable_poles_by_any_means(A, region)
     if not values.size:
         side = "inside" if region.discrete else "left of"
         return Verdict(True, f"stable: all poles lie {side} {region.boundary}")

@@ -1,32 +1,23 @@
-"""The transfer tensor at many points, and the frequencies that are worth looking at."""
-
-from contextlib import suppress
-from functools import partial
+"""A dense transfer tensor at many points, and the frequencies that are worth looking at."""
 
 import numpy as np
 from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys._options import fits, require_fit
-from mltisys._progress import progress
-from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.blas import adj, mm
 from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import Elimination, random_phases
 from mltisys.kernels.staircase import deflated
 from mltisys.kernels.triangular import SchurForm
-from mltisys.projection.modewise.reduction import Reduction
 from mltisys.projection.poles import time_scales_of
-from mltisys.projection.routes import dense_work, is_large
-from mltisys.projection.scaling import evened
+from mltisys.projection.routes import dense_work
 from mltisys.spectra.hidden_modes import state_scaling
 from mltisys.spectra.stability import multiplicity, rounding_level
-from mltisys.systems.by_axes import FAINT, through_axes
 from mltisys.systems.system import MLTISystem
 
 #: A value whose likely relative error is above this is computed again.
 _ACCURACY = 1e-10
-_AT_A_POLE = "Shifted solves fell short, as at a pole; other frequencies may be faster."
 
 
 def boundary_points(omega: Array, dt: float | bool) -> Array:
@@ -95,9 +86,9 @@ def frequency_grid(
 class Transfer:
     """A dense system in Schur form: one factorization, then a triangular solve per point."""
 
-    def __init__(self, sys: MLTISystem) -> None:
+    def __init__(self, sys: MLTISystem, advice: str = "") -> None:
         require_fit(sys.A._size, complex, "the Schur form")
-        with dense_work("the Schur form", sys.A, 35, _AT_A_POLE if is_large(sys.A) else ""):
+        with dense_work("the Schur form", sys.A, 35, advice):
             form = SchurForm(sys.A._unfolded(), triangular=True, discrete=bool(sys.dt))
         self.poles, self.D = form.eigenvalues, sys.D._unfolded()
         B, C = sys.B._unfolded() / form.scale[:, None], sys.C._unfolded() * form.scale
@@ -223,15 +214,16 @@ class Transfer:
         while (term := N[:k, :k] @ term @ inverse).any():
             Y = Y + term
         limit = self.D - (C[:, :k] @ Y + C[:, k:]) @ inverse @ B[k:]
-        noise = min(10 * EPS * (1 + fro(N) * fro(inverse)), 1e-8) * (1 + fro(Y))
-        noise *= np.linalg.norm(C, axis=1)[:, None] * np.linalg.norm(B, axis=0)
-        residues, unit = B[:k] - Y @ B[k:], N[:k, :k] / (np.abs(N).max() or 1.0)
+        tilt = min(10 * EPS * (1 + fro(N) * fro(inverse)), 1e-8)
+        sizes = (1 + fro(Y)) * np.linalg.norm(C, axis=1)[:, None] * np.linalg.norm(B, axis=0)
+        link = np.abs(N[:k, :k]).max() or 1.0
+        residues, unit, noise = B[:k] - Y @ B[k:], N[:k, :k] / link, tilt * sizes
         while residues.any():
             # The highest power decides the sign, which only a real limit has.
             terms = C[:, :k] @ residues
             infinity = np.copysign(np.inf, terms) if np.isrealobj(terms) else np.inf
             limit = np.where(np.abs(terms) > noise, infinity, limit)
-            residues = unit @ residues
+            residues, noise = unit @ residues, noise + 10 * rounding_level(A) / link * sizes
         return limit
 
     def __call__(self, points: Array) -> Array:
@@ -245,64 +237,3 @@ class Transfer:
             if near and (count := multiplicity(self.balanced[0], point)):
                 values[:, :, index] = self._limit(point, count)
         return values
-
-
-def _infinities(sys: MLTISystem, pole: complex) -> Array | None:
-    """The limits if every channel has this pole; a defective one must be probed from afar."""
-    system = evened(sys.A, sys._region)
-    B, C = system.ports(sys.B, sys.C)
-    for offset in np.array([1e-6, 1e-4, 1e-2]) * max(system.rates.slow, abs(pole - bool(sys.dt))):
-        with suppress(NoSolutionError):
-            solvers = (system.A._shifted_solver(pole + k * offset) for k in (1, 10))
-            near, far = (-C._apply(solve(B._unfolded())) for solve in solvers)
-            if np.isfinite(near).all() and far.all() and np.all(np.abs(near) > 5 * np.abs(far)):
-                return (
-                    np.copysign(np.inf, near) if np.isrealobj(near) else np.full(near.shape, np.inf)
-                )
-    return None
-
-
-def _large_value(sys: MLTISystem, point: complex) -> Array:
-    try:
-        return sys(point)._unfolded()
-    except NoSolutionError:
-        if (limits := _infinities(sys, point)) is not None:
-            return limits
-        # Some channel may not have the pole, and its limit takes the Schur form.
-        if not fits((2 * sys.nstates,) * 2, complex):
-            raise
-    return Transfer(sys)(np.array([point], complex))[:, :, 0]
-
-
-def _reduced_values(
-    points: Array, small: MLTISystem, bases: Reduction, _: float
-) -> tuple[Array, Array]:
-    """The values in a basis per axis, and which points have one that is too faint for that."""
-    values, slow = transfer_values(small, points), min(b.axis.gap for b in bases.bases)
-    b, c = (np.linalg.norm(M._unfolded(), axis=0) for M in (small.B, small.C.H))
-    sizes = np.outer(c, b)[:, :, None] / (np.abs(points - bool(small.dt)) + slow)
-    return values, (np.abs(values) < FAINT * sizes).any(axis=(0, 1))
-
-
-def transfer_values(sys: MLTISystem, points: Array, transfer: Transfer | None = None) -> Array:
-    """The unfolded transfer tensor as (outputs, inputs, points), by the method that suits `sys`."""
-    shape = (sys.noutputs, sys.ninputs, len(points))
-    require_fit(
-        shape, complex, "the frequency response", "Fewer channels or frequencies would fit."
-    )
-    if not is_large(sys.A):
-        return (transfer or Transfer(sys))(points)
-    values, pending = np.empty(shape, complex), np.arange(len(points))
-    roomy = fits((sys.nstates, 16))
-    if (len(points) > 2 or not roomy) and (
-        found := through_axes(sys, partial(_reduced_values, points))
-    ):
-        values, faint = found
-        pending = np.flatnonzero(faint) if roomy else pending[:0]
-        if faint.any() and not roomy:
-            warn(f"at {faint.sum()} frequencies the response is too faint to have many digits")
-    with progress("frequency response", len(pending)) as bar:
-        for index, point in zip(pending, points[pending]):
-            values[:, :, index] = _large_value(sys, point if point.imag else point.real)
-            bar.update()
-    return values

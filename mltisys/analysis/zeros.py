@@ -7,14 +7,21 @@ from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys.errors import warn
-from mltisys.kernels.batches import adjoints
+from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro
 from mltisys.projection.routes import REDUCE_FIRST, dense_work
 from mltisys.spectra.hidden_modes import unobserved_modes, values_of
 from mltisys.spectra.stability import eigenvalues
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import SystemLike
-from mltisys.systems.unit_free import unfoldings, unit_free
+from mltisys.systems.unit_free import UnitFree, at_rate, unfoldings, unit_free
+
+#: The first sample of n lags is 1 / n! of their response, which must be this far above rounding.
+_CLEAR = 1e7
+#: Zeros that are so many times as fast as the poles deserve a scaling of their own.
+_FAR = 4
+#: Rounding alone moves a far zero by up to about this share.
+_UNMOVED = 1e-6
 
 
 def _rank(sizes: Array) -> int:
@@ -25,40 +32,46 @@ def _rank(sizes: Array) -> int:
 
 def _turn_to_front(M: Array, n: int, directions: Array) -> None:
     """Change the basis of the `n` states in place, so that the first span `directions`."""
-    for k in range(directions.shape[2]):
+    for k in range(directions.shape[1]):
         # With this pivot the reflection leaves alone the states that take no part.
-        pivot = k + int(np.argmax(np.abs(directions[0, k:, k])))
-        for rows in (directions, M, M.swapaxes(1, 2)):
-            rows[:, [k, pivot]] = rows[:, [pivot, k]]
-        v = directions[:, k:, k : k + 1]
-        v = v / np.linalg.norm(v, axis=1, keepdims=True)
-        v[:, :1] += np.exp(1j * np.angle(v[:, :1])) if np.iscomplexobj(v) else np.sign(v[:, :1])
-        w = 2 * adjoints(v) / np.sum(np.abs(v) ** 2, axis=1, keepdims=True)
-        for rows in (directions[:, k:], M[:, k:n]):
+        pivot = k + int(np.argmax(np.abs(directions[k:, k])))
+        for rows in (directions, M, M.T):
+            rows[[k, pivot]] = rows[[pivot, k]]
+        if not (length := fro(directions[k:, k])):
+            continue
+        v = directions[k:, k : k + 1] / length
+        v[0] += v[0] / abs(v[0])
+        w = 2 * v.conj().T / np.sum(np.abs(v) ** 2)
+        for rows in (directions[k:], M[k:n]):
             rows -= v * (w @ rows)
-        M[:, :, k:n] -= (M[:, :, k:n] @ v) * w
+        M[:, k:n] -= (M[:, k:n] @ v) * w
 
 
-def _with_full_row_rank(matrix: Array, n: int) -> tuple[Array, int]:
+def _with_full_row_rank(matrix: Array, n: int, origin: float) -> tuple[Array, int]:
     """A ``[[A, B], [C, D]]`` with the same zeros whose D has full row rank, and its state count.
 
     Outputs without feedthrough pin some states at zero, whose derivatives become outputs in turn.
     Each such step can magnify rounding errors, so two perturbed copies go along to measure them.
+    The diagonal of A has had `origin` taken off, and still has the errors of that.
     """
     jitter = np.random.default_rng(0).standard_normal((3, *matrix.shape))
-    M = matrix * (1 + np.array([0, 100, 100])[:, None, None] * EPS * jitter)
+    entries = matrix.copy()
+    entries[range(n), range(n)] += origin
+    M = matrix + np.array([0, 100, 100])[:, None, None] * EPS * jitter * entries
     while True:
         turn, sizes, _ = np.linalg.svd(M[:, n:, n:])
         if (kept := n + _rank(sizes)) == M.shape[1]:
             return M[0], n
-        M[:, n:] = adjoints(turn) @ M[:, n:]
+        M[:, n:] = adj(turn) @ M[:, n:]
         turn, sizes, _ = np.linalg.svd(M[:, kept:, :n], full_matrices=False)
         # Formed thus, and not as singular vectors, small entries keep their digits.
-        directions = adjoints(M[:, kept:, :n]) @ turn
+        directions = adj(M[:, kept:, :n]) @ turn
         M, pinned = M[:, :kept], _rank(sizes)
         if not pinned:
             return M[0], n
-        _turn_to_front(M, n, directions[:, :, :pinned])
+        # Equal singular values give each copy other directions, which need other pivots.
+        for copy, own in zip(M, directions):
+            _turn_to_front(copy, n, own[:, :pinned])
         M = M[:, np.r_[pinned:n, :pinned, n:kept], pinned:]
         n -= pinned
 
@@ -86,12 +99,68 @@ def _zeros_of(A: Array, B: Array, C: Array, D: Array) -> Array:
     return values[np.isfinite(values)]
 
 
+def _scaled_zeros(system: UnitFree, origin: float = 0.0) -> Array:
+    """The zeros that show in this scaling."""
+    A, B, C, D = system[:4]
+    M = np.block([[A, B], [C, D]])
+    # The transpose has the same zeros, and the staircase of the wider one is the shorter.
+    M, n = _with_full_row_rank(M if len(C) <= B.shape[1] else M.T, len(A), origin)
+    if not n:
+        return np.zeros(0, complex)
+    M = M.T
+    return system.rate * _zeros_of(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:])
+
+
+def _near_and_far(system: UnitFree) -> Array:
+    """The zeros of a continuous system, with a closer look at those far beyond its poles.
+
+    Several of these make the leading terms of the numerator look like rounding errors, and without
+    those terms they move. If they stay where they are, the terms were no more than that.
+    """
+    values, rate = _scaled_zeros(system), system.rate
+    while (farthest := np.abs(values).max(initial=0)) > _FAR * rate:
+        rate = np.exp2(np.round(np.log2(farthest)))
+        again = _scaled_zeros(at_rate(system, rate))
+        moves = np.abs(again - values[np.abs(values).argmax()])
+        if len(again) < len(values) or moves.min() <= _UNMOVED * farthest:
+            break
+        values = again
+    return values
+
+
+def _has_digits(A: Array, B: Array, C: Array, D: Array, point: complex) -> Array:
+    """Whether each output, and each input, has a response at ``z = 1 + point`` above rounding.
+
+    A has had the identity taken off.
+    """
+    resolvent = np.linalg.inv(point * np.eye(len(A)) - A)
+    X, Y = resolvent @ B, C @ resolvent
+    noise = EPS * np.abs(Y) @ (np.abs(A + np.eye(len(A))) @ np.abs(X) + np.abs(B))
+    is_clear = np.abs(C @ X + D) > _CLEAR * noise
+    return np.append(is_clear.any(axis=1), is_clear.any(axis=0))
+
+
+def _check_sampling(A: Array, B: Array, C: Array, D: Array) -> None:
+    """Warn if a signal shows at the rate of the poles, but is lost to rounding at the samples'."""
+    rate = np.median(np.abs(eigenvalues(A)))
+    if not EPS < rate < 0.5:
+        return
+    slow, fast = (_has_digits(A, B, C, D, size * np.exp(2j)) for size in (2 * rate, 1.0))
+    if np.any(slow & ~fast):
+        warn(
+            "the zeros far from 1 may be wrong or missing: the system is sampled so fast that, in "
+            "these coordinates, its first samples are rounding errors. Sample a companion form or "
+            "a series of sections instead"
+        )
+
+
 def zeros(sys: SystemLike) -> Array:
     """Compute the invariant zeros: where ``[[A - s I, B], [C, D]]`` has less than its usual rank.
 
     The system may have any numbers of inputs and outputs. If it is minimal these are the zeros of
     its transfer tensor; otherwise hidden modes can be among them. A zero so far out that rounding
-    errors could send it to infinity is left out. The work is dense.
+    errors could send it to infinity is left out. It warns if a plant is sampled so fast that its
+    realization no longer determines the zeros that sampling adds. The work is dense.
 
     Returns
     -------
@@ -114,11 +183,9 @@ def zeros(sys: SystemLike) -> Array:
     if not sys.nstates:
         return np.zeros(0, complex)
     with dense_work("computing all zeros", sys.A, 60, REDUCE_FIRST):
-        A, B, C, D, rate, *_ = unit_free(A, B, C, D)
-        M = np.block([[A, B], [C, D]])
-        # The transpose has the same zeros, and the staircase of the wider one is the shorter.
-        M, n = _with_full_row_rank(M if len(C) <= B.shape[1] else M.T, len(A))
-        if not n:
-            return np.zeros(0, complex)
-        M = M.T
-        return np.sort_complex(rate * _zeros_of(M[:n, :n], M[:n, n:], M[n:, :n], M[n:, n:]))
+        if not sys.dt:
+            return np.sort_complex(_near_and_far(unit_free(A, B, C, D)))
+        # Sampling puts zeros at about one per sample, however slow the poles are.
+        scaled = at_rate(unit_free(A - np.eye(len(A)), B, C, D), 1.0)
+        _check_sampling(*scaled[:4])
+        return np.sort_complex(1 + _scaled_zeros(scaled, origin=1.0))

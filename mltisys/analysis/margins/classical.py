@@ -18,13 +18,13 @@ from mltisys.analysis.margins.loops import (
     channels,
     flattened,
     instability,
-    on_fewest_states,
     per_loop,
     read_loop,
 )
 from mltisys.analysis.margins.response import response_of
 from mltisys.errors import NoSolutionError, ShapeError, warn
 from mltisys.systems.connections.interconnect import feedback
+from mltisys.systems.reduced import on_fewest_states
 from mltisys.systems.system import MLTISystem, SystemLike
 
 
@@ -139,7 +139,7 @@ def margin(
         finite = np.isfinite(values := data._values[0, 0])
         return _of_samples(np.abs(values[finite]), np.angle(values[finite]), data.omega[finite])
     loop = read_loop(data, "sys")
-    found = on_fewest_states(loop, _of_each_loop)
+    found = _of_each_loop(on_fewest_states(loop))
     if len(found) == 1:
         return found[0]
     return Margins(

@@ -219,9 +219,13 @@ class Crossovers:
                 omega
             )
 
+        def outward(side: Array) -> Array:
+            # Samples crowd round a closed-loop pole on the boundary, all within the noise.
+            return np.append(side[:12], side[2 ** np.arange(4, (len(side) - 1).bit_length())])
+
         return not found.sides or (
             abs(found.value) > 10 * self.response.noise(found.omega)
-            and all(any(map(is_definite, side[:12])) for side in found.sides)
+            and all(any(map(is_definite, outward(side))) for side in found.sides)
         )
 
     def _confirmed(self, found: _Candidate, condition: Callable[[Array], Array]) -> Crossover:

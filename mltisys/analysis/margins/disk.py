@@ -15,7 +15,6 @@ from mltisys._options import require_fit
 from mltisys.analysis.margins.loops import (
     flattened,
     instability,
-    on_fewest_states,
     per_loop,
     read_loop,
 )
@@ -26,8 +25,12 @@ from mltisys.analysis.transfer import continuous_poles
 from mltisys.errors import ShapeError, warn
 from mltisys.systems.connections.interconnect import feedback
 from mltisys.systems.modes import axis
+from mltisys.systems.reduced import on_fewest_states
 from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.forms.dense import dense
+
+#: Gains that differ by less than this share are equal but for rounding errors.
+_TIE = 1e-12
 
 
 class _Triple(NamedTuple):
@@ -51,7 +54,8 @@ def _from_gains(mu: Array, skew: float) -> tuple[Array, Array, Array]:
     """The size of the disk, and the changes of gain alone and of phase alone that stay in it."""
     with np.errstate(divide="ignore", invalid="ignore"):
         # The gain may rise by 1 + 2 / (2 mu - 1 - skew), and fall by that factor with -skew.
-        decibels = 20 / np.log(10) * np.log1p(2 / np.maximum(2 * mu - 1 + abs(skew), 0))
+        excess = 2 * mu - 1 + abs(skew)
+        decibels = 20 / np.log(10) * np.log1p(2 / np.where(excess <= _TIE, 0, excess))
         degrees = np.degrees(2 * np.arctan2(1, np.sqrt(4 * mu**2 - skew**2)))
         return 1 / mu, decibels, np.where(2 * mu < abs(skew), np.inf, degrees)
 
@@ -78,7 +82,7 @@ def _contenders(stack: Array) -> Array:
 
 def _climb(gain: Callable[[float], float], omega: Array, gains: Array) -> tuple[float, float]:
     """The highest of the local peaks near the highest samples, and its frequency."""
-    ties = np.flatnonzero(gains >= gains.max() * (1 - 1e-12))
+    ties = np.flatnonzero(gains >= gains.max() * (1 - _TIE))
     best, where = float(gains.max()), float(omega[ties[np.abs(omega[ties]).argmin()]])
     left, right = np.append(gains[1:2], gains[:-1]), np.append(gains[1:], gains[-2:-1])
     tops = np.flatnonzero((gains >= left) & (gains >= right)) if len(omega) > 1 else ties[:0]
@@ -93,7 +97,7 @@ def _climb(gain: Callable[[float], float], omega: Array, gains: Array) -> tuple[
             method="bounded",
             options={"xatol": 1e-6 * (high - low)},
         )
-        if -found.fun > best * (1 + 1e-12):
+        if -found.fun > best * (1 + _TIE):
             best, where = float(-found.fun), float(omega[k] + found.x)
     return best, where
 
@@ -109,7 +113,7 @@ def _worst(
             lambda w: mu_bound(response.values(np.array([w]))[0][part]), omega, gains
         )
         limit = 0.0 if response.sys.dt else mu_bound(response.exact(math.inf)[part])
-        if limit > best * (1 + 1e-12):
+        if limit > best * (1 + _TIE):
             return limit, math.inf
     if not response.is_reduced:
         return best, where
@@ -199,7 +203,7 @@ def disk_margins(
         if not grid.size:
             raise ShapeError("omega must hold at least one frequency, or be left out")
         require_fit((len(grid), sys.ninputs**2), complex, "the frequency response")
-    mu, where = on_fewest_states(sys, lambda small: _gains(small, grid, skew, returnall, each))
+    mu, where = _gains(on_fewest_states(sys), grid, skew, returnall, each)
     found = _from_gains(mu, skew)
     if each:
         more = [axis("omega", where)] if returnall else []

@@ -1,15 +1,14 @@
 """A loop transfer tensor as an argument: its channels, its closed loop and its labels."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mltisys._checks import Array
+from mltisys.analysis.stand_in import proven_stand_in
 from mltisys.errors import ShapeError, TooLargeError, listing
 from mltisys.projection.poles import unstable_poles
-from mltisys.systems.by_axes import through_axes
 from mltisys.systems.connections.interconnect import require_match
 from mltisys.systems.modes import Modes, labelled
 from mltisys.systems.operands import require_system
@@ -17,8 +16,6 @@ from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.product import multiply
-
-Result = TypeVar("Result")
 
 
 def require_few(count: int, name: str) -> None:
@@ -51,16 +48,12 @@ def channels(sys: MLTISystem, left: Array, right: Array) -> MLTISystem:
     return derived(sys, B=B, C=C, D=dense(D), inputs=u, outputs=y)
 
 
-def on_fewest_states(sys: MLTISystem, job: Callable[[MLTISystem], Result]) -> Result:
-    """What `job` makes of `sys`, in a basis per axis where that applies."""
-    found = through_axes(sys, lambda small, *_: [job(small)])
-    return found[0] if found else job(sys)
-
-
 def instability(closed: MLTISystem) -> str:
     """Why a closed loop is not stable; empty if it is."""
+    proven = proven_stand_in(closed)
+    closed = closed if proven is None else proven.small
     values = unstable_poles(closed.A, closed._region)
-    return f"the closed loop is not stable (poles at {listing(values)})" * bool(values.size)
+    return f"the closed loop is not stable (poles at {listing(values)})" if values.size else ""
 
 
 def per_loop(values: Array, sys: MLTISystem, name: str, *more: Modes) -> xr.DataArray:

@@ -14,13 +14,14 @@ from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
-from mltisys.analysis.balanced import balancing
+from mltisys.analysis.evaluator import transfer_values
 from mltisys.analysis.margins.loops import channels
 from mltisys.analysis.modal_norms import along_the_axis
-from mltisys.analysis.transfer import Transfer, boundary_points, transfer_values
+from mltisys.analysis.stand_in import stand_in
+from mltisys.analysis.transfer import Transfer, boundary_points
+from mltisys.analysis.truncation import Truncation, truncated, with_integrators
 from mltisys.errors import ConvergenceError, NoSolutionError, warn
-from mltisys.kernels.blas import adj, mm
-from mltisys.kernels.staircase import deflated
+from mltisys.kernels.blas import mm
 from mltisys.projection.poles import time_scales_of, unstable_poles
 from mltisys.projection.routes import by_size, has_dense_fallback
 from mltisys.systems.connections.interconnect import feedback
@@ -29,6 +30,9 @@ from mltisys.tensors.forms.dense import dense
 
 #: A loop gain has no unit, so an absolute error above this is worth a warning.
 ROUGH = 1e-4
+#: Above this error the whole loop is truncated rather than its parts. That is finer but slower, and
+#: far slower for a sampled loop.
+_FINE, _FINE_IF_SAMPLED = 1e-8, 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +49,7 @@ class Response:
     is_reduced: bool = False
     error: float = 0.0
     drift: float = 0.0
-    #: Whether `error` is that of the closed loop.
+    #: Whether `error` is that of the loop closed by a gain of at most 1.
     is_reopened: bool = False
 
     def exact(self, omega: float) -> Array:
@@ -76,7 +80,7 @@ class Response:
         x = np.abs(linalg.lapack.zgetrs(factors, pivots, B)[0])
         y = np.abs(linalg.lapack.zgetrs(factors, pivots, C.T, trans=1)[0])
         pushes = mm(np.abs(A), x) + abs(point) * x + np.abs(B)
-        growth = abs(1 + self.values(np.array([omega])).item()) ** 2 if self.is_reopened else 1
+        growth = (1 + abs(self.values(np.array([omega])).item())) ** 2 if self.is_reopened else 1
         return growth * self.error + EPS * float(np.sum(y * pushes) + np.sum(np.abs(C.T) * x))
 
 
@@ -86,6 +90,13 @@ def _sampler(transfer: Transfer, dt: float | bool, entrywise: bool) -> Callable[
         return transfer.regular(boundary_points(omega, dt), entrywise).transpose(2, 0, 1)
 
     return values
+
+
+def _on_truncation(sys: MLTISystem, truncation: Truncation, is_reopened: bool) -> Response:
+    small, error, drift = truncation
+    transfer = Transfer(small)
+    values = _sampler(transfer, sys.dt, entrywise=False)
+    return Response(sys, values, transfer.poles, transfer, True, error, drift, is_reopened)
 
 
 def _evened(sys: MLTISystem) -> MLTISystem:
@@ -98,53 +109,49 @@ def _evened(sys: MLTISystem) -> MLTISystem:
     return channels(sys, np.diag(1 / scale), np.diag(scale))
 
 
-def _with_integrators(
-    A: Array, B: Array, C: Array, dt: float | bool, level: float, count: int | None = None
-) -> tuple[Array, Array, Array]:
-    """Put back the integrators that a reduction has moved: within `level`, or `count` of them."""
-    origin = bool(dt) * np.eye(len(A))
-    N, Q, _ = deflated(A - origin, level, count)
-    return N + origin, adj(Q) @ B, C @ Q
-
-
-def _truncated(sys: MLTISystem) -> tuple[MLTISystem, float, float]:
-    """The small system, a bound on its error, and how far the projection may have moved a pole."""
-    split = balancing(sys)
-    A, B, C, bound = split.truncated(1e-11)
-    (Au, Bu, Cu), drift = split.unstable, 100 * EPS * split.stable[0]._magnitude
-    Au, Bu, Cu = _with_integrators(Au, Bu, Cu, sys.dt, drift)
-    A, B = linalg.block_diag(Au, A), np.vstack([Bu, B])
-    C, D = np.hstack([Cu, C]), sys.D._unfolded()
-    small = MLTISystem(dense(A), dense(B), dense(C), dense(D), sys.dt)
-    return small, float(bound + 1e-11 * split.values.max(initial=0)), drift
-
-
-def _reopened(sys: MLTISystem, unstable: Array) -> tuple[MLTISystem, float, float]:
-    """The same by way of the closed loop, to which the error then belongs."""
-    closed, error, drift = _truncated(feedback(sys))
+def _reopened(sys: MLTISystem, unstable: Array) -> Truncation:
+    """The loop truncated by way of the closed loop, to which the error then belongs."""
+    closed, error, drift = truncated(feedback(sys))
     A, B, C, D = (tensor._unfolded() for tensor in feedback(closed, sign=1)._data[:4])
     distances = np.abs(unstable - bool(sys.dt))
     count = int(np.count_nonzero(distances < 1e-4 * time_scales_of(sys.A, sys._region).slow))
-    A, B, C = _with_integrators(A, B, C, sys.dt, 0.0, count)
+    A, B, C = with_integrators(A, B, C, sys.dt, 0.0, count)
     small = MLTISystem(dense(A), dense(B), dense(C), dense(D), sys.dt)
-    return small, error, max(drift, 1e-9 * distances.max(initial=0))
+    return Truncation(small, error, max(drift, 1e-9 * distances.max(initial=0)))
+
+
+def _by_parts(sys: MLTISystem, is_open: bool) -> Response | None:
+    """Truncate each large part alone, unless the loop is too sensitive to their errors."""
+    if (found := stand_in(sys)) is None:
+        return None
+    try:
+        # A loop on the verge of instability magnifies all errors; at half its gain it does not.
+        error = min(found.closed(k).error() for k in (1.0, 0.5)) if is_open else found.error()
+    except NoSolutionError:
+        return None
+    # Of a closed loop only the peak is wanted, which is at least of the order of 1.
+    allowed = (_FINE_IF_SAMPLED if sys.dt else _FINE) if is_open else ROUGH
+    if not error <= allowed:
+        return None
+    return _on_truncation(sys, Truncation(found.small, error, found.drift), is_open)
 
 
 def _reduced(sys: MLTISystem, is_open: bool) -> Response | None:
     """Integrators, unstable poles and high gains are best truncated with the loop closed."""
     unstable = unstable_poles(sys.A, sys._region) if is_open else np.zeros(0)
-    direct, found = None if unstable.size else _truncated(sys), None
-    if direct is None or (is_open and direct[1] > ROUGH):
+    direct = None if unstable.size else truncated(sys)
+    reopened = None
+    if direct is None or (is_open and direct.error > ROUGH):
         with suppress(ConvergenceError, NoSolutionError):
-            found = _reopened(sys, unstable)
-    small, error, drift = found or direct or _truncated(sys)
-    if error > ROUGH:
+            reopened = _reopened(sys, unstable)
+    best = reopened or direct or truncated(sys)
+    if best.error > ROUGH:
         if has_dense_fallback(sys.A):
             return None
-        warn(f"the reduced loop gain may be off by {error:.1e}, which can hide a smaller margin")
-    transfer = Transfer(small)
-    values = _sampler(transfer, sys.dt, False)
-    return Response(sys, values, transfer.poles, transfer, True, error, drift, bool(found))
+        warn(
+            f"the reduced loop gain may be off by {best.error:.1e}, which can hide a smaller margin"
+        )
+    return _on_truncation(sys, best, reopened is not None)
 
 
 def response_of(sys: MLTISystem, entrywise: bool = True, is_open: bool = True) -> Response:
@@ -152,7 +159,8 @@ def response_of(sys: MLTISystem, entrywise: bool = True, is_open: bool = True) -
 
     def structured() -> Response | None:
         if (found := along_the_axis(sys)) is None:
-            return _reduced(_evened(sys), is_open)
+            even = _evened(sys)
+            return _by_parts(even, is_open) or _reduced(even, is_open)
         values, poles = found
         level = np.abs(values(np.abs(poles[:: 1 + len(poles) // 50]) * (1 - 1j))).max()
         drift = 100 * EPS * np.abs(poles).max()

@@ -1,0 +1,118 @@
+"""The transfer tensor of a system of any size: by one Schur form, or by shifted solves."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from mltisys._caching import cached_property
+from mltisys._checks import Array
+from mltisys._options import fits, require_fit
+from mltisys._progress import progress
+from mltisys.analysis.transfer import Transfer, frequency_grid
+from mltisys.errors import NoSolutionError, warn
+from mltisys.projection.routes import is_large
+from mltisys.projection.scaling import evened
+from mltisys.spectra.stability import DOUBT
+from mltisys.systems.reduced import FAINT, through_reduction
+from mltisys.systems.system import MLTISystem
+
+_AT_A_POLE = "Shifted solves fell short, as at a pole; other frequencies may be faster."
+
+
+class Evaluator:
+    """Evaluates a small system by its Schur form, which is computed when it is first needed."""
+
+    #: How many frequencies can be had without a wait.
+    budget = 1000
+
+    def __init__(self, sys: MLTISystem) -> None:
+        self.sys = sys
+
+    @cached_property
+    def schur(self) -> Transfer:
+        return Transfer(self.sys)
+
+    def default_grid(self) -> Array:
+        """The frequencies that are worth looking at."""
+        return frequency_grid(self.sys, self.schur.poles, 300, resonances=150, transfer=self.schur)
+
+    def is_plainly_stable(self) -> bool:
+        """Whether what the values take anyway leaves no doubt of stability."""
+        return bool((self.sys._region.excess(self.schur.poles) < -DOUBT * self.schur.size).all())
+
+    def __call__(self, points: Array) -> Array:
+        """The unfolded transfer tensor, as (outputs, inputs, points)."""
+        shape = self.sys.noutputs, self.sys.ninputs, len(points)
+        remedy = "Fewer channels or frequencies would fit."
+        require_fit(shape, complex, "the frequency response", remedy)
+        return self._values(points)
+
+    def _values(self, points: Array) -> Array:
+        return self.schur(points)
+
+
+def _infinities(sys: MLTISystem, pole: complex) -> Array | None:
+    """The limits if every channel has this pole; a defective one must be probed from afar."""
+    system = evened(sys.A, sys._region)
+    B, C = system.ports(sys.B, sys.C)
+    for offset in np.array([1e-6, 1e-4, 1e-2]) * max(system.rates.slow, abs(pole - bool(sys.dt))):
+        with suppress(NoSolutionError):
+            solvers = (system.A._shifted_solver(pole + k * offset) for k in (1, 10))
+            near, far = (-C._apply(solve(B._unfolded())) for solve in solvers)
+            if np.isfinite(near).all() and far.all() and np.all(np.abs(near) > 5 * np.abs(far)):
+                return (
+                    np.copysign(np.inf, near) if np.isrealobj(near) else np.full(near.shape, np.inf)
+                )
+    return None
+
+
+class _BySolves(Evaluator):
+    """Evaluates a large system on a reduction, or else by a solve at each point."""
+
+    budget = 100
+
+    def default_grid(self) -> Array:
+        return frequency_grid(self.sys, self.sys.poles(), 60, resonances=6)
+
+    def is_plainly_stable(self) -> bool:
+        return False
+
+    def _value(self, point: complex) -> Array:
+        try:
+            return self.sys(point)._unfolded()
+        except NoSolutionError:
+            if (limits := _infinities(self.sys, point)) is not None:
+                return limits
+            # Some channel may not have the pole, and its limit takes the Schur form.
+            if not fits((2 * self.sys.nstates,) * 2, complex):
+                raise
+        return Transfer(self.sys, _AT_A_POLE)(np.array([point], complex))[:, :, 0]
+
+    def _values(self, points: Array) -> Array:
+        sys, can_solve = self.sys, fits((self.sys.nstates, 16))
+        # A reduction costs more than a solve or two.
+        reduced = None if can_solve and len(points) <= 2 else through_reduction(sys)
+        if reduced is None:
+            values, pending = np.empty((*sys.D._size, len(points)), complex), np.arange(len(points))
+        else:
+            values = transfer_values(reduced.small, points)
+            is_faint = np.abs(values) < FAINT * reduced.levels(points)
+            pending = np.flatnonzero(is_faint.any(axis=(0, 1)))
+            if pending.size and not can_solve:
+                warn(f"at {pending.size} frequencies the response is too faint to have many digits")
+                return values
+        with progress("frequency response", len(pending)) as bar:
+            for index, point in zip(pending, points[pending]):
+                values[:, :, index] = self._value(point if point.imag else point.real)
+                bar.update()
+        return values
+
+
+def evaluator(sys: MLTISystem) -> Evaluator:
+    """The evaluator that suits `sys`. Choosing it costs nothing."""
+    return _BySolves(sys) if is_large(sys.A) else Evaluator(sys)
+
+
+def transfer_values(sys: MLTISystem, points: Array) -> Array:
+    """The values from an evaluator that is used once."""
+    return evaluator(sys)(points)

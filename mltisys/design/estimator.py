@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
+from mltisys._caching import cached_property
 from mltisys.design.call_forms import bind
 from mltisys.design.integral import Integrators
 from mltisys.design.regulator import design_system, lqr, with_integrators
@@ -86,14 +86,8 @@ def _estimator(function: str, given: dict[str, Any], *options: Any) -> LQEResult
     QN, RN, NN = given["QN"], given["RN"], given["NN"]
     if "sys" in given:
         sys = design_system(given["sys"], function)
-        A, G, C, region, u, y = (
-            sys.A,
-            sys.B,
-            sys.C,
-            sys._region,
-            sys._data.inputs,
-            sys._data.outputs,
-        )
+        A, G, C, _, _, u, y = sys._data
+        region = sys._region
         QN, RN = read_operator(QN, "QN", u, u), read_operator(RN, "RN", y, y)
         NN = None if NN is None else read_operator(NN, "NN", u, y)
     else:

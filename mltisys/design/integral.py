@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array, Shape, is_scalar
+from mltisys._options import holds_states
 from mltisys.analysis.structural import is_stabilizable
 from mltisys.equations.riccati.problem import Problem
 from mltisys.errors import ConvergenceError, MLTIError, NoSolutionError, ShapeError
@@ -21,11 +21,16 @@ from mltisys.spectra.regions import Region
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.arguments import as_operator
-from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.forms.block_diagonal import block_diagonal, side_by_side, stacked
+from mltisys.tensors.forms.block_diagonal import (
+    block_diagonal,
+    side_by_side,
+    stacked,
+    thin_diagonal,
+)
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import LowRank, is_low_rank, zeros
+from mltisys.tensors.forms.low_rank import is_low_rank, zeros
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import as_hermitian
@@ -87,10 +92,8 @@ class Integrators:
                 "leave out QI, or the integrators' part of Q"
             )
         Q, QI = as_hermitian(Q, "Q", self.A.row_shape), as_hermitian(QI, "QI", self.C.row_shape)
-        if is_low_rank(Q) and (factors := Q._low_rank()) is not None:
-            own = np.eye(count), QI._unfolded(), np.eye(count)
-            return LowRank(shape, shape, *map(block_diag, factors, own))
-        return block_diagonal([Q, QI])._reshaped(shape, shape)
+        joint = thin_diagonal if is_low_rank(Q) and count <= MAX_RANK else block_diagonal
+        return joint([Q, QI])._reshaped(shape, shape)
 
     def _cross_weight(self, N: Any) -> PairedTensor:
         (count, n), inputs = self.C._size, self.B.col_shape
@@ -142,7 +145,8 @@ class Integrators:
                 f"there are {count} of them and only {inputs} input{'s' * (inputs != 1)}. Track at "
                 f"most {inputs}, such as averages of them, or add actuators"
             )
-        if not count:
+        # Without room for a state, only the solver can tell.
+        if not (count and holds_states(self.A._size[0])):
             return
         C, D = self.C._unfolded(self.name), self.D._unfolded(self.name)
         both = np.hstack([C, D])

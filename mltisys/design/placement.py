@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg
@@ -21,6 +19,8 @@ from mltisys.tensors.forms.dense import dense
 
 #: The work of SciPy's method grows as the fifth power of the states, and deflation's as the fourth.
 _MAX_ROBUST, _MAX_STATES = 30, 400
+#: SciPy's default tolerance, and limits on its sweeps: a few, which often do, and then its default.
+_SETTLED, _SWEEPS = 1e-3, (4, 30)
 _REMEDY = "Use lqr, or place the poles of a smaller model from balred"
 
 
@@ -42,13 +42,20 @@ def _robust_gain(A: Array, B: Array, poles: Array) -> Array | None:
     """SciPy's gain, which makes the eigenvectors well conditioned, where its method applies."""
     from scipy.signal import place_poles
 
-    with warnings.catch_warnings():
-        # It warns if the conditioning could be better still; the poles are checked anyway.
-        warnings.simplefilter("ignore")
-        try:
-            return place_poles(A, B, poles if poles.imag.any() else poles.real).gain_matrix
-        except ValueError:
-            return None
+    problem = A, B, poles if poles.imag.any() else poles.real
+    try:
+        with np.errstate(all="ignore"):
+            # SciPy warns if it misses a tolerance, and a warning cannot be silenced for one thread.
+            # So it gets its tolerance only once a run without any has shown that it will be met.
+            for sweeps in _SWEEPS:
+                trial = place_poles(*problem, rtol=0, maxiter=sweeps)
+                if not trial.nb_iter > 0:
+                    break  # There was no freedom to use.
+                if trial.rtol < _SETTLED:
+                    return place_poles(*problem, rtol=_SETTLED, maxiter=sweeps).gain_matrix
+    except ValueError:
+        return None
+    return trial.gain_matrix
 
 
 def _deflating_gain(A: Array, B: Array, poles: Array) -> Array:

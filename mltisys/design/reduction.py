@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache, partial
-from typing import Any, Literal, TypeAlias, overload
+from typing import Literal, TypeAlias, overload
 
 import numpy as np
 from scipy.linalg import block_diag, schur
@@ -15,13 +14,12 @@ from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.balancing import components
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, times
-from mltisys.projection.modewise.reduction import Reduction
-from mltisys.spectra.regions import Region
+from mltisys.kernels.staircase import deflated
 from mltisys.spectra.stability import not_stable
-from mltisys.systems.by_axes import through_axes
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import require_system
 from mltisys.systems.realization import Realization
+from mltisys.systems.reduced import through_reduction
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
@@ -35,9 +33,18 @@ Dropping: TypeAlias = Literal["truncate", "matchdc"]
 _WithMaps: TypeAlias = tuple[MLTISystem, PairedTensor, PairedTensor]
 
 
-def _snapped(A: Array, region: Region, level: float) -> tuple[Array, Array]:
-    """A Schur form in which poles that only rounding has moved off the boundary are back on it."""
-    T, U = schur(A) if A.size else (A, A)
+def _snapped(split: Balancing) -> tuple[Array, Array]:
+    """A Schur form of the unstable part, in which barely moved poles are back on the boundary."""
+    A, region, level = split.unstable[0], split.system.region, split.drift
+    if not A.size:
+        return A, A
+    origin = float(region.discrete)
+    # Multiple integrators scatter by far more than `level`, so they are put back first.
+    T, U, k = deflated(A - origin * np.eye(len(A)), level, split.modes.integrators)
+    T += origin * np.eye(len(A))
+    if k < len(A):
+        T[k:, k:], turn = schur(T[k:, k:])
+        T[:k, k:], U[:, k:] = T[:k, k:] @ turn, U[:, k:] @ turn
     for block in components(T):
         part = T[np.ix_(block, block)]
         excess = region.excess(np.linalg.eigvals(part))[0]
@@ -157,36 +164,29 @@ def balred(
 
     if maps and several:
         raise ValueError("maps=True takes one order, not a list")
-    split = cache(partial(balancing, sys))
-
-    def by_axes(count: Any, small: MLTISystem, bases: Reduction, _: float) -> _WithMaps:
-        wanted = None if count is None else min(count, small.nstates)
-        reduced, *both = _reduced(small, balancing(small), wanted, method, tolerance)
-        lift, rows = (
-            from_factored(bases.lifted(t._unfolded()), sys.A.row_shape, reduced.state_shape)
-            for t in (both[0], both[1].H)
-        )
-        return reduced, lift, rows.H
-
-    found = [
-        through_axes(sys, partial(by_axes, count))
-        or _reduced(sys, split(), count, method, tolerance)
-        for count in counts
-    ]
+    projected = through_reduction(sys, any_kind=True)
+    small = sys if projected is None else projected.small
+    split = balancing(small)
+    orders_held = (None if count is None else min(count, small.nstates) for count in counts)
+    results = [_reduced(small, split, count, method, tolerance) for count in orders_held]
     if several:
-        return [reduced for reduced, _, _ in found]
-    return found[0] if maps else found[0][0]
+        return [reduced for reduced, _, _ in results]
+    reduced, lift, restrict = results[0]
+    if maps and projected is not None:
+        shapes = sys.A.row_shape, reduced.state_shape
+        lift = from_factored(projected.reduction.lift(lift._unfolded()), *shapes)
+        rows = projected.reduction.lift(restrict.H._unfolded(), dual=True)
+        restrict = from_factored(rows, *shapes).H
+    return (reduced, lift, restrict) if maps else reduced
 
 
 def _reduced(
     sys: MLTISystem, split: Balancing, order: int | None, method: str, tolerance: float
 ) -> _WithMaps:
     (Au, Bu, Cu), values = split.unstable, split.values
-    largest = values.max(initial=0)
-    usable = int(np.count_nonzero(values > 50 * EPS * largest))
+    usable = int(np.count_nonzero(values > 50 * EPS * values.max(initial=0)))
     if order is None:
-        bounds = split.bounds() - split.missed
-        kept = min(usable, int(np.count_nonzero(bounds > tolerance * largest)))
+        kept = min(usable, split.order_for(tolerance))
     elif order < len(Au):
         raise ValueError(
             f"order must be at least {len(Au)}, the modes that are not stable; got {order}"
@@ -206,7 +206,7 @@ def _reduced(
             "truncation has made a stable mode unstable: the cut falls between Hankel singular "
             "values that are equal or at the noise level. Choose another order"
         )
-    Au, turn = _snapped(Au, sys._region, 100 * EPS * split.stable[0]._magnitude)
+    Au, turn = _snapped(split)
     data = Realization(
         dense(block_diag(Au, A)),
         dense(np.vstack([adj(turn) @ Bu, B])),
@@ -217,7 +217,7 @@ def _reduced(
         sys._data.outputs,
     )
     reduced = assembled(data, sys.dt, sys.name, None)
-    (V, W), shapes = split.modes, (sys.A.row_shape, reduced.state_shape)
+    (V, W), shapes = split.modes[:2], (sys.A.row_shape, reduced.state_shape)
     left = left - times(W, adj(V) @ left)
     lift, rows = (
         split.system.outward(beside(V @ turn, right)),

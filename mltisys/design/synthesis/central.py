@@ -22,6 +22,10 @@ from mltisys.spectra.stability import eigenvalues
 
 #: The least level is found to this ratio, and the design is made this far above it.
 _RESOLUTION, _BACK_OFF = 1.003, 1.008
+#: A relative change of a controller that is small beside the back-off.
+_NUDGE = 1e-4
+#: Beside the level of the H2 design, one this small is rounding: the load can be rejected whole.
+_NOTHING = 1e-12
 
 
 class Candidate(NamedTuple):
@@ -30,15 +34,23 @@ class Candidate(NamedTuple):
     rcond: Array
 
 
-def _game(plant: Plant, t: float) -> tuple[Array, Array, float]:
+def _game(plant: Plant, t: float, thorough: bool) -> tuple[Array, Array, float]:
     """X and the gains of (w, u) in the game at the level 1 / t, and the margin of its poles."""
     (A, C, cancelling), m = plant.cancelled(), plant.B1.shape[1]
     B, D = np.hstack([t * plant.B1, plant.B2]), np.hstack([t * plant.D11, plant.D12])
     R = hermitian_part(adj(D) @ D - np.diag(np.arange(D.shape[1]) < m))
     Q, weights = hermitian_part(adj(C) @ C), (R, adj(C) @ D)
     problem = DenseProblem(A, B, Q, LEFT_HALF_PLANE, np.ones(len(A)), weights)
-    X, gain, margin = stabilizing(problem, thorough=not t)
+    X, gain, margin = stabilizing(problem, thorough)
     return X, np.vstack([-t * gain[:m], cancelling - gain[m:]]), margin
+
+
+def _around(K: Matrices, D22: Array) -> Matrices:
+    """The controller that acts on a plant with the feedthrough `D22` as `K` does without it."""
+    if K.is_ill_posed_with(-D22):
+        # That would take an infinite gain, but a controller near `K` reaches nearly its level.
+        K = K._replace(D=(1 - _NUDGE) * K.D)
+    return K.fed_back(-D22)
 
 
 class Central:
@@ -55,16 +67,19 @@ class Central:
         #: No controller changes these parts of the gain at infinite frequency.
         self.floor = max(np.linalg.norm(M, 2) if M.size else 0.0 for M in (D[:-m], D[:, :-p]))
 
-    def at(self, level: float) -> Candidate | None:
-        """The controller that reaches `level`, if there is one."""
+    def at(self, level: float, thorough: bool = True) -> Candidate | None:
+        """The controller that reaches `level`, if there is one.
+
+        Unless `thorough`, one Riccati method is tried, which can miss it on a very stiff plant.
+        """
         if level <= self.floor:
             return None
         plant, t, (p, m) = self.plant, 1 / level, self.plant.D22.shape
         A, B1, B2, _, C2, D = plant[:6]
         try:
             with np.errstate(all="ignore"):
-                X, F, control = _game(plant, t)
-                Y, L, estimation = _game(plant.H, t)
+                X, F, control = _game(plant, t, thorough)
+                Y, L, estimation = _game(plant.H, t, thorough)
                 L, corner = adj(L), t * D[:-m, :-p]
                 inner = np.linalg.solve(np.eye(len(corner)) - corner @ adj(corner), D[:-m, -p:])
                 direct = -t * D[-m:, :-p] @ adj(corner) @ inner - D[-m:, -p:]
@@ -85,19 +100,24 @@ class Central:
     def _restored(self, K: Matrices) -> Matrices:
         """The controller for the plant as it was given."""
         # Back to discrete time first: the controller may have a pole at z = -1.
-        A, B, C, D = (K.bilinear(-1) if self.discrete else K).fed_back(-self.plant.D22)
+        A, B, C, D = _around(K.bilinear(-1) if self.discrete else K, self.plant.D22)
         K = Matrices(A, B @ self.sense, self.mix @ C, self.mix @ D @ self.sense)
         if self.discrete:
-            K = K._replace(D=K.D + self.first).fed_back(-self.given.D22)
+            K = _around(K._replace(D=K.D + self.first), self.given.D22)
         return K
 
     def least(self, reached: float) -> float:
         """A level just below the least, given one that is `reached`."""
+        quick = self._bisected(reached, thorough=False)
+        is_reached = quick > _NOTHING * reached and self.at(quick) is not None
+        return self._bisected(quick, thorough=True) if is_reached else quick
+
+    def _bisected(self, reached: float, thorough: bool) -> float:
         high, low, step = reached, self.floor, 2.0
         with progress("levels") as bar:
-            while high > _RESOLUTION * low and high > 1e-12 * reached:
+            while high > _RESOLUTION * low and high > _NOTHING * reached:
                 trial = max(np.sqrt(low * high), high / step)
-                low, high = (trial, high) if self.at(trial) is None else (low, trial)
+                low, high = (trial, high) if self.at(trial, thorough) is None else (low, trial)
                 step = min(step * step, 1e3)
                 bar.update()
         return float(low or high)

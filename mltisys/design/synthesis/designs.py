@@ -75,7 +75,7 @@ class MixsynResult(NamedTuple):
 
 def _end(value: Any, name: str, modes: Modes, role: str) -> Modes:
     """The modes of the last signals of the plant, with its labels unless others are given."""
-    declared = None if isinstance(value, bool) else declared_modes(value, name)
+    declared = None if isinstance(value, bool) else declared_modes(value, name, name)
     if declared is None:
         raise TypeError(f"{name} must be a count, a shape or a mapping of labels, got {value!r}")
     if not 0 < declared.size < modes.size:
@@ -258,7 +258,14 @@ def _h2(P: MLTISystem, nmeas: int, ncon: int) -> Design:
                 "infinite. Make the weights strictly proper"
             )
     B, C = B2 @ direct - adj(L), F - direct @ C2
-    K, loop = _closed(P, Matrices(A + B2 @ F - B @ C2, B, C, direct).fed_back(-D22))
+    best = Matrices(A + B2 @ F - B @ C2, B, C, direct)
+    if best.is_ill_posed_with(-D22):
+        raise NoSolutionError(
+            "the best loop is ill-posed: with the feedthrough D22 from u to y, the least H2 norm "
+            "would take a controller of infinite gain. Give the sensor or the actuator a lag, so "
+            "that D22 is zero"
+        )
+    K, loop = _closed(P, best.fed_back(-D22))
     if (level := _h2_level(loop)) == np.inf:
         raise ConvergenceError("rounding errors leave the optimal loop unstable", K, [])
     return Design(K, loop, level, np.zeros(0))

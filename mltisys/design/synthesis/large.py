@@ -7,6 +7,8 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.analysis.balanced import hsvd
+from mltisys.analysis.norms import linfnorm
+from mltisys.analysis.stand_in import proven_stand_in
 from mltisys.design.reduction import balred
 from mltisys.errors import ConvergenceError, NoSolutionError
 from mltisys.systems.connections.fractional import lft
@@ -14,6 +16,9 @@ from mltisys.systems.connections.selection import channels
 from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.fields import diag
 from mltisys.tensors.forms.product import multiply
+
+#: A relative error of the closed loop that no reported level shows.
+_NEGLIGIBLE = 1e-7
 
 
 class Design(NamedTuple):
@@ -48,6 +53,14 @@ def _weights(sys: MLTISystem, nmeas: int, ncon: int, level: float) -> tuple[Arra
     return np.r_[np.full(p, 1 / root), root / noise], np.r_[np.full(m, 1 / root), root / cost]
 
 
+def _as_good_as(loop: MLTISystem) -> MLTISystem:
+    """A small system that provably has the stability and the gains of `loop`, or else `loop`."""
+    proven = proven_stand_in(loop)
+    if proven is not None and proven.error < _NEGLIGIBLE * linfnorm(proven.small).peak:
+        return proven.small
+    return loop
+
+
 def by_reduction(
     P: MLTISystem,
     nmeas: int,
@@ -79,7 +92,9 @@ def by_reduction(
             except (NoSolutionError, ConvergenceError):
                 continue
             for plant in (model, P):
-                history.append(level := measure(loop := lft(plant, found.K)))
+                loop = lft(plant, found.K)
+                level = measure(_as_good_as(loop))
+                history.append(level)
                 if not (level <= most and abs(level - found.level) <= 0.01 * level):
                     break
             else:

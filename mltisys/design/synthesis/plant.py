@@ -13,6 +13,9 @@ from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
 from mltisys.systems.system import MLTISystem
 
+#: Dividing by a return difference this small leaves fewer than four digits.
+_ILL_POSED = 1e-12
+
 
 def net(first: Array | float, left: Array, right: Array) -> Array:
     """``first + left @ right``, with exact zeros where all that remains is rounding."""
@@ -42,6 +45,10 @@ class Matrices(NamedTuple):
         moved, inverse = np.split(divided(shifted, np.hstack([A - sign * unit, unit])), 2, axis=1)
         B = inverse @ B
         return Matrices(moved, np.sqrt(2) * B, np.sqrt(2) * C @ inverse, net(D, C, -sign * B))
+
+    def is_ill_posed_with(self, gain: Array) -> bool:
+        """Whether `fed_back` would divide by a matrix that is singular within rounding."""
+        return bool((np.abs(np.linalg.eigvals(gain @ self.D) - 1) < _ILL_POSED).any())
 
     def fed_back(self, gain: Array) -> Matrices:
         """With `gain` times the output added to the input."""

@@ -6,14 +6,17 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from mltisys._checks import Array, as_scalar, is_scalar, one_of
+from mltisys._options import holds_states
 from mltisys.systems.alignment import read_signal
-from mltisys.systems.by_axes import reducible
-from mltisys.systems.lazy import unread_field
+from mltisys.systems.modes import Modes
 from mltisys.systems.system import MLTISystem, named_parts
 from mltisys.tensors.aliases import FieldLike
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.block_diagonal import stacked
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import zeros
 from mltisys.tensors.forms.tucker import from_factored
+from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.separable import SeparableField, fitted, separable
 
 #: A state, or a mapping from the names of parts of a joint state to theirs.
@@ -35,10 +38,11 @@ def either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
     return one_of(**{name: None if is_scalar(value) and value == 0 else value, alias_name: alias})
 
 
-def read_field(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
+def read_field(value: Any, name: str, modes: Modes) -> PairedTensor:
     """One state as a column; it stays factored if it came so, or is a number on a large grid."""
-    modes = sys._data.states
-    if is_scalar(value) and reducible(sys):
+    if is_scalar(value) and not as_scalar(value, name):
+        return zeros(modes.shape, (1,))
+    if is_scalar(value) and not holds_states(modes.size):
         value = as_scalar(value, name) * separable(*map(np.ones, modes.shape))
     field = value if isinstance(value, SeparableField) else unread_field(value)
     if field is not None and (field is value or getattr(field.shape, "names", ()) == modes.names):
@@ -48,16 +52,15 @@ def read_field(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
 
 def read_state(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
     """As `read_field`, where a mapping gives some parts of a joint state and leaves the rest 0."""
+    parts, states = dict(named_parts(sys._parts)), sys._data.states
+    if is_scalar(value) and len(parts) > 1:
+        value = dict.fromkeys(parts, value)
     if not isinstance(value, Mapping):
-        return read_field(value, name, sys)
-    parts = dict(named_parts(sys._parts))
+        return read_field(value, name, states)
     if unknown := [part for part in value if part not in parts]:
         raise ValueError(f"{name} names {unknown}, but the state's parts are {list(parts)}")
-    if [modes.names for modes in parts.values()] == [sys._data.states.names]:
-        part = next(iter(parts))
-        return read_field(value.get(part, 0), f"{name}[{part!r}]", sys)
-    pieces = [read_signal(value.get(n, 0), f"{name}[{n!r}]", m) for n, m in parts.items()]
-    return dense(np.concatenate([np.zeros(0), *pieces])[:, None], sys.state_shape)
+    pieces = [read_field(value.get(n, 0), f"{name}[{n!r}]", modes) for n, modes in parts.items()]
+    return stacked([zeros((0,), (1,)), *pieces])._reshaped(states.shape, (1,))
 
 
 def read_initial(sys: MLTISystem, value: Any, alias: Any = None) -> PairedTensor:

@@ -7,16 +7,21 @@ from functools import lru_cache
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys.kernels.balancing import balance
 from mltisys.kernels.batches import phi_stacks
-from mltisys.kernels.exponential import matrix_exponential
+from mltisys.kernels.columns import fro
+from mltisys.kernels.exponential import flow, matrix_exponential
 from mltisys.linalg import expm
 from mltisys.simulation.signals import Pieces
 from mltisys.systems.sampling import hold_matrices
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.modal import Modal
 
+#: With more lengths of step than this, one sequence of squarings beats an exponential for each.
+_MANY_LENGTHS = 8
 
-class Stepper:
+
+class Transitions:
     """Steps a dense system under inputs that are polynomials of so many `terms`."""
 
     def __init__(
@@ -40,6 +45,17 @@ class Stepper:
         return states + (coefficients @ responses).sum(axis=0) if self._terms else states
 
 
+def all_steps(A: Array, B: Array, states: Array, pieces: Pieces) -> Array:
+    """As `dense_steps` under a constant input, which is one more state for each trace."""
+    pushes, count = B @ pieces.coefficients[0].sum(axis=0).T, len(states)
+    balanced, scale = balance(A)
+    pushes = pushes / scale[:, None]
+    unit = fro(pushes) / (fro(balanced) or 1.0) or 1.0
+    joint = np.block([[balanced, pushes / unit], [np.zeros((count, len(A) + count))]])
+    starts = np.hstack([states / scale, unit * np.eye(count)])
+    return flow(joint, starts, np.cumsum(pieces.steps))[:, :, : len(A)] * scale
+
+
 def dense_steps(
     A: Array,
     B: Array,
@@ -48,9 +64,12 @@ def dense_steps(
     exponential: Callable[[Array], Array] = matrix_exponential,
 ) -> Iterator[Array]:
     """The `states`, as (traces, n), after each of the pieces."""
-    stepper = Stepper(A, B, pieces.coefficients.shape[1], exponential)
+    if pieces.is_constant and len(np.unique(pieces.steps)) > _MANY_LENGTHS and A.size:
+        yield from all_steps(A, B, states, pieces)
+        return
+    advance = Transitions(A, B, pieces.coefficients.shape[1], exponential)
     for step, coefficients in zip(pieces.steps, pieces.coefficients):
-        states = stepper(states, step, coefficients)
+        states = advance(states, step, coefficients)
         yield states
 
 

@@ -6,16 +6,18 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys._options import fits
-from mltisys.projection.routes import is_large
-from mltisys.projection.scaling import evened
-from mltisys.simulation.run import Record, Settings, run
+from mltisys.analysis.minimal import without_hidden_instability
+from mltisys.simulation.run import Record, run
 from mltisys.simulation.signals import constant
-from mltisys.simulation.timegrid import time_scales, uniform_times
+from mltisys.simulation.stepper import Settings, stepper_for
+from mltisys.simulation.timegrid import TimeScales
 from mltisys.systems.system import MLTISystem
 
 _MAX_SAMPLES = 100_000
 #: A transient is over when it is down to this share of its peak.
 _SETTLED = 0.01
+#: A mode that only rounding errors excite stays below 1e-5 for so many of its time constants.
+_UNNOTICED = 24
 
 
 def _horizon(rates: Array, idle: float) -> float:
@@ -40,7 +42,7 @@ def _until_settled(sys: MLTISystem, start: Array, span: float) -> float:
     if not fits((17, *start.shape), complex):
         return span
     # A projection leaves noise in entries that should be zero.
-    noise = 1e-5 if is_large(sys.A) and not period else 0.0
+    noise = 0.0 if period or stepper_for(sys.A, sys.B).is_exact else 1e-5
     peaks, now, step = np.abs(start), 0.0, span / 16
     for _ in range(12):
         step = period * np.ceil(step / period) if period else step
@@ -73,37 +75,41 @@ def _settling_index(outputs: Array) -> int:
 
 
 def on_default_times(
-    sys: MLTISystem, respond: Callable[[Array], Record], initial: Array | None, driven: bool
+    sys: MLTISystem, respond: Callable[[Array], Record], initial: Array, driven: bool
 ) -> tuple[Array, Record]:
     """The times that show a response, and what `respond` gives at them.
 
     The response is to an `initial` state, as one trace, or is `driven` by the inputs, or both.
     """
-    period, (rates, integrators) = float(sys.dt), time_scales(sys)
-    span = _horizon(rates, 10 * (period or 1))
+    period, scales = float(sys.dt), TimeScales(sys)
+    rates = scales.rates
+    growth = rates.real.max(initial=0)
+    if growth > 0 and not initial.any() and scales.is_complete:
+        # From rest, the outputs do not show a pole that cancels, until its rounding errors grow.
+        shown = TimeScales(without_hidden_instability(sys)).rates
+        span = min(_horizon(shown, 10 * (period or 1)), _UNNOTICED / growth)
+    else:
+        span = _horizon(rates, 10 * (period or 1))
     if period:
         span = period * np.clip(np.ceil(span / period), 10, _MAX_SAMPLES)
-    settles = not integrators and bool(np.all(-rates.real * span > 7.9))
+    settles = not scales.integrators and bool(np.all(-rates.real * span > 7.9))
     if settles and sys.nstates:
-        starts = [] if initial is None else [initial]
+        starts = [initial]
         if driven:
             starts.append(sys.B._apply(1 + np.random.default_rng(0).random((sys.ninputs, 1))).T)
         span = _until_settled(sys, np.vstack(starts), span)
-    times = uniform_times(sys, min(span, _MAX_SAMPLES * period) if period else span, rates)
+    times = scales.uniform_times(min(span, _MAX_SAMPLES * period) if period else span)
     record = respond(times)
     # Slow modes that the outputs hardly show are not waited for.
     zooming = driven and settles and _hidden_rise(record.outputs)
     while zooming and (index := _settling_index(record.outputs)) < len(times) // 20:
-        times = uniform_times(sys, max(2 * times[index], 10 * period), rates)
+        times = scales.uniform_times(max(2 * times[index], 10 * period))
         record = respond(times)
         zooming = times[-1] * sys.A._magnitude > 1
     if period or not _hidden_rise(record.outputs):
         return times, record
     # No uniform grid shows both time scales, so the first step is divided, decade by decade.
-    fastest = (
-        evened(sys.A, sys._region).rates.fast if is_large(sys.A) else np.abs(rates).max(initial=0)
-    )
-    decades = int(np.clip(np.ceil(np.log10(max(5 * fastest * times[1], 1))), 1, 12))
+    decades = int(np.clip(np.ceil(np.log10(max(5 * scales.fastest * times[1], 1))), 1, 12))
     early = times[1] * np.outer(10.0 ** np.arange(-decades, 0), np.arange(1, 10)).ravel()
     times = np.concatenate([[0], early, times[1:]])
     return times, respond(times)

@@ -14,16 +14,21 @@ from mltisys._checks import Array
 from mltisys._options import require_fit, settings
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError, NoSolutionError
-from mltisys.kernels.columns import fro, unit_rows
-from mltisys.kernels.exponential import flow, small_exponential
-from mltisys.projection.krylov import Krylov
+from mltisys.kernels.columns import unit_rows
+from mltisys.kernels.exponential import small_exponential
+from mltisys.kernels.krylov import Krylov
+from mltisys.projection.growth import entrywise_step
 from mltisys.projection.scaling import Rates, Scaled, evened, scaled
-from mltisys.simulation.exact import dense_steps
+from mltisys.simulation.exact import all_steps, dense_steps
 from mltisys.simulation.signals import Pieces
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.base import PairedTensor
 
 _DIMENSION, _MAX_DIRECTIONS = 80, 8
+#: Every trial steps through all times of its window, so one under a varying input has no more.
+_LONGEST_WINDOW = 1000
+#: Under a constant input the motion is smooth, and a trial looks at twice so many of the times.
+_SAMPLES = 100
 
 
 def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
@@ -45,16 +50,22 @@ def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
         count //= 2
 
 
+def _sampled(pieces: Pieces) -> tuple[Pieces, Array]:
+    """The steps that trials take, and how many of `pieces` lie up to the end of each."""
+    count = len(pieces.steps)
+    if count <= 2 * _SAMPLES or not (pieces.is_constant and pieces.reported.all()):
+        return pieces, np.arange(1, count + 1)
+    spread = np.append(np.geomspace(1, count, _SAMPLES), np.linspace(1, count, _SAMPLES))
+    ends = np.unique(spread.round().astype(int))
+    steps = np.diff(np.cumsum(pieces.steps)[ends - 1], prepend=0)
+    return Pieces(steps, pieces.coefficients[ends - 1], pieces.reported[ends - 1]), ends
+
+
 def _response(A: Array, starts: Array, pieces: Pieces) -> Array:
-    state, B, values = starts[:, 0], starts[:, 1:], pieces.coefficients
-    if values.shape[1] > 1 or np.any(values != values[:1]):
-        steps = dense_steps(A, B, state[None], pieces, small_exponential)
-        return np.array([states[0] for states in steps])
-    # A constant input is one more state, and then all times are reached at once.
-    push = (B @ values[0].sum(axis=(0, 1)))[:, None]
-    unit = fro(push) / (fro(A) or 1.0) or 1.0
-    joint = np.block([[A, push / unit], [np.zeros((1, len(A) + 1))]])
-    return flow(joint, np.append(state, unit), np.cumsum(pieces.steps))[:, :-1]
+    state, B = starts[:, :1].T, starts[:, 1:]
+    if pieces.is_constant:
+        return all_steps(A, B, state, pieces)[:, 0]
+    return np.array([states[0] for states in dense_steps(A, B, state, pieces, small_exponential)])
 
 
 def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:
@@ -85,6 +96,8 @@ class Accuracy(NamedTuple):
     rtol: float
     atol: float
     outputs: Array
+    #: Whether small entries must keep their digits, which rules out a projection.
+    entrywise: bool = False
 
 
 def _allowed(states: Array, start: float, accuracy: Accuracy) -> tuple[Array, Array]:
@@ -116,11 +129,18 @@ def _settled(good: Array, pieces: Pieces) -> int:
 
 
 def _window(
-    A: PairedTensor, starts: Array, pieces: Pieces, accuracy: Accuracy
+    system: Scaled, starts: Array, whole: Pieces, accuracy: Accuracy, age: float
 ) -> tuple[Array, Array]:
-    """A basis as rows, and the state's coordinates after as many steps as could be settled."""
+    """A basis as rows, and the state's coordinates after as many steps as could be settled.
+
+    For the time `age` the input has not changed, so the state holds nothing that is faster.
+    """
+    # The states of small parts are held to the tolerance one by one, like outputs: the speed of a
+    # fast actuator that follows a slow command is a tiny share of any norm.
+    A, minor = system.A, system.partition[0]
+    pieces, ends = _sampled(whole)
     elapsed = np.cumsum(pieces.steps)
-    first = elapsed[np.argmax(pieces.reported)]
+    first = min(max(elapsed[np.argmax(pieces.reported)], age), elapsed[-1])
     # The best single shift lies between the rates of the first step and of the whole span.
     shift = 6.1 / np.sqrt(first * min(elapsed[-1], 1e3 * first))
     try:
@@ -134,10 +154,10 @@ def _window(
     capacity = min(_DIMENSION + 20 * (width - 1), settings.max_bytes // (n * dtype.itemsize))
     space = Krylov(starts, capacity, dtype)
     if not space.count:
-        return space.rows[:0], np.zeros((len(elapsed), 0))
+        return space.rows[:0], np.zeros((len(whole.steps), 0))
     # A fast part may start far above the size that it has at any time point.
     old, best, start = None, np.zeros((0, 0)), 1e-2 * float(np.linalg.norm(starts[:, 0]))
-    seen = np.zeros((0, len(accuracy.outputs)))
+    seen = np.zeros((0, len(accuracy.outputs) + len(minor)))
     with progress("Krylov space") as bar:
         while len(best) < len(elapsed) and not space.is_full:
             for _ in range(8 if old is None and capacity > 30 * width else 4):
@@ -145,14 +165,16 @@ def _window(
                     space.grow(solve)
                     bar.update()
             try:
-                new = _response(space.projected(shift)[0], space.starts[: space.done], pieces)
+                small = space.projected(shift)[0]
+                new = _response(small, space.starts[: space.done], pieces)
             except np.linalg.LinAlgError:
                 if space.is_invariant:
                     break
                 continue
-            seen = np.vstack([seen, space.rows[len(seen) : space.done] @ accuracy.outputs.T])
+            added = space.rows[len(seen) : space.done]
+            seen = np.vstack([seen, np.hstack([added @ accuracy.outputs.T, added[:, minor]])])
             if space.is_invariant:
-                best = new
+                best, chosen = new, small
             elif old is not None:
                 good = _agree(new, old, seen, start, accuracy)
                 count = _settled(good, pieces)
@@ -161,8 +183,12 @@ def _window(
                 ):
                     good &= _error_bound(space, shift, pieces) <= _allowed(new, start, accuracy)[0]
                     count = _settled(good, pieces)
-                    best = new[:count] if count > len(best) else best
+                    if count > len(best):
+                        best, chosen = new[:count], small
             old = new
+    if len(best) and ends[len(best) - 1] > len(best):
+        settled = whole.between(0, ends[len(best) - 1])
+        best = _response(chosen, space.starts[: len(chosen)], settled)
     return space.rows[: best.shape[1]], best
 
 
@@ -184,20 +210,28 @@ def krylov_steps(
     """Yield bases, as rows, with the coordinates of the state at successive time points."""
     if not len(pieces.steps):
         return
+    if accuracy.entrywise:
+        for step, coefficients, reported in zip(*pieces):
+            pushes = np.array([B._apply(inputs.T) for inputs in coefficients])
+            state = entrywise_step(A, state[:, None], step, pushes)[:, 0]
+            yield state[None], np.ones((int(reported), 1))
+        return
     system = _scaled_for(A, B, state, pieces)
     largest = 1.0 if system.scale is None else system.scale.max()
     outputs = unit_rows(system.outward(accuracy.outputs.T).T)
     accuracy = Accuracy(accuracy.rtol, accuracy.atol / largest, outputs)
-    reach, failures = len(pieces.steps), 0
+    reach, failures, age, is_constant = len(pieces.steps), 0, 0.0, pieces.is_constant
     while len(pieces.steps):
+        reach = reach if is_constant else min(reach, _LONGEST_WINDOW)
         patterns, ahead = _directions(pieces.between(0, reach))
         starts = system.inward(np.concatenate([state[None], B._apply(patterns).T]).T)
-        basis, coordinates = _window(system.A, starts, ahead, accuracy)
+        basis, coordinates = _window(system, starts, ahead, accuracy, 0.0 if failures else age)
         if count := len(coordinates):
             if system.scale is not None:
                 basis *= system.scale
             state, failures = coordinates[-1] @ basis, 0
             yield basis, coordinates[pieces.reported[:count]]
+            age += is_constant * pieces.steps[:count].sum()
             pieces, reach = pieces.between(count), max(4 * count, reach // 2)
         elif (failures := failures + 1) > 30:
             raise ConvergenceError(

@@ -1,6 +1,5 @@
 """A system's step response until it has settled, on times so close that interpolation is exact."""
 
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +7,48 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys._options import fits, require_fit
 from mltisys.analysis.frequency import dcgain
+from mltisys.analysis.minimal import without_hidden_instability
 from mltisys.analysis.structural import is_stable
-from mltisys.errors import ConvergenceError, TooLargeError, warn
+from mltisys.errors import warn
+from mltisys.kernels.balancing import balance
 from mltisys.kernels.interpolation import Curve
-from mltisys.projection.rational import reach_of
-from mltisys.projection.routes import is_large
-from mltisys.projection.scaling import scaled_for
-from mltisys.simulation.responses import step_response
-from mltisys.simulation.timegrid import time_scales
+from mltisys.projection.plan import Policy, solve_reduced
+from mltisys.projection.poles import excess_of_false_poles
+from mltisys.projection.reduction import Need, Reduction
+from mltisys.simulation.arguments import read_initial
+from mltisys.simulation.experiments import Experiment, as_response, unit_steps
+from mltisys.simulation.reduced import at_least_cost
+from mltisys.simulation.result import Layout
+from mltisys.simulation.ringing import Ringing, split_ringing
+from mltisys.simulation.stepper import Settings, stepper_for
+from mltisys.simulation.timegrid import TimeScales
+from mltisys.systems.reduced import reduced_system
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 
 DEGREE = 7
 _PER_OCTAVE, _STRIDE, _MAX_POINTS = 32, 64, 1_000_000
+#: Uneven times cost far more than samples do.
+_MAX_REFINED = 100_000
+#: A share this small may be rounding errors that an ill-conditioned mode has magnified.
+_FAINT = 1e-6
+
+
+class Step(NamedTuple):
+    """The response of one channel, with the fields of `Steps`."""
+
+    times: Array
+    values: Array
+    final: float
+    noise: float
+    #: What must be added to the values.
+    ringing: Ringing | None = None
+    #: Whether the times are close enough for a polynomial between them.
+    is_resolved: bool = True
+
+
+#: The relative error that a reduction may leave in the state.
+_REDUCED = 1e-7
 
 
 class Steps(NamedTuple):
@@ -33,19 +61,21 @@ class Steps(NamedTuple):
     #: The size of each one's rounding errors.
     noise: Array
 
+    def by_channel(self) -> list[Step]:
+        """One response per channel."""
+        return [Step(self.times, *own) for own in zip(*self[1:])]
+
 
 def _reduced(sys: MLTISystem) -> MLTISystem:
     """A stable system on the space that its inputs reach, where runs cost little."""
-    if is_large(sys.A) and 0 < sys.ninputs <= MAX_RANK and fits((sys.nstates, 1000)):
-        with suppress(ConvergenceError, TooLargeError):
-            system = scaled_for(sys.A, sys.B, sys._region)
-            B = system.inward(sys.B._unfolded())
-            space, residual = reach_of(system, B, 1e-9)
-            if residual > 1e-7:
-                return sys
-            C = sys.C._apply(system.outward(space.V))
-            return MLTISystem(space.A, space.restricted(B), C, sys.D._unfolded(), sys.dt)
-    return sys
+
+    def solve(small: Reduction) -> tuple[MLTISystem, float]:
+        inner = reduced_system(sys, small)
+        excess = small.response_defect(inner.B._unfolded(), sys._region) / _REDUCED
+        return inner, max(excess, excess_of_false_poles(small, sys.A, sys._region))
+
+    need, policy = Need(_REDUCED / 100, forward=[sys.B]), Policy(any_kind=True)
+    return solve_reduced(sys.A, sys._region, need, solve, policy) or sys
 
 
 def _octaves(end: float, count: int) -> Array:
@@ -73,10 +103,14 @@ def _in_strides(sys: MLTISystem, count: int) -> tuple[Array, Array]:
 
 def _run(sys: MLTISystem, times: Array, final: Array) -> Steps:
     state, terms = None, np.zeros(len(final))
-    if sys.dt and len(times) > 50 * _STRIDE and not is_large(sys.A):
+    is_exact = stepper_for(sys.A, sys.B).is_exact
+    if sys.dt and len(times) > 50 * _STRIDE and is_exact:
         values, state = _in_strides(sys, len(times))
     else:
-        response = step_response(sys, times, keep_states=False, squeeze=False)
+        # Not by `step_response`, since growth that cancels is seen to here.
+        how, rest = Settings("auto", 1e-8, None, False), read_initial(sys, 0)
+        found = at_least_cost(sys, rest, how, Experiment(unit_steps, times), True)
+        response = as_response(sys, *found, Layout(squeeze=False), per_input=True)
         values = response.outputs.values.reshape(-1, len(times), order="F")
         if fits((sys.nstates, 16 * sys.ninputs)):
             state = response.final_state.values.reshape(sys.nstates, sys.ninputs, order="F")
@@ -84,7 +118,7 @@ def _run(sys: MLTISystem, times: Array, final: Array) -> Steps:
         # With random signs, the terms that cancel in an output show their size.
         signs = np.random.default_rng(0).standard_normal((3, sys.nstates, 1))
         terms = np.max([np.abs(sys.C._apply(state * own)).ravel("F") for own in signs], axis=0)
-    return Steps(times, values, final, (1e-9 if is_large(sys.A) else 1e-12) * terms)
+    return Steps(times, values, final, (1e-12 if is_exact else 1e-9) * terms)
 
 
 def _until(sys: MLTISystem, span: float, final: Array) -> Steps:
@@ -102,7 +136,7 @@ def _unsettled(steps: Steps, share: float) -> Array:
 
 def _settled(sys: MLTISystem, final: Array, stable: bool, band: float) -> Steps:
     """The response for as long as any channel takes to settle; `final` marks those that do not."""
-    rates, period = time_scales(sys)[0], float(sys.dt)
+    rates, period = TimeScales(sys).rates, float(sys.dt)
     sizes, decays = np.abs(rates), -rates.real
     lasting = (np.abs(decays) <= 1e-9 * sizes) & (not stable)
     with np.errstate(divide="ignore"):
@@ -126,17 +160,19 @@ def _settled(sys: MLTISystem, final: Array, stable: bool, band: float) -> Steps:
     return steps._replace(final=np.where(moving, np.where(unbounded, np.inf, np.nan), final))
 
 
-def _refined(sys: MLTISystem, steps: Steps) -> Steps:
-    """Divide the intervals in which some channel cannot be interpolated."""
+def _refined(sys: MLTISystem, steps: Steps, beside: Array | float = 0.0) -> list[Step]:
+    """Divide the intervals in which some channel cannot be interpolated.
+
+    Errors count relative to a channel's size, and that of what will be added `beside` it.
+    """
     for attempt in range(13):
         times, errors = steps.times, np.zeros(len(steps.times) - 1)
-        for values, final, noise in zip(*steps[1:]):
-            if not np.isinf(final) and (size := np.abs(values).max() + 1e7 * noise):
+        sizes = np.abs(steps.values).max(axis=1) + 1e7 * steps.noise + beside
+        for values, final, size in zip(steps.values, steps.final, sizes):
+            if size and not np.isinf(final):
                 errors = np.maximum(errors, Curve(times, values, DEGREE).errors() / size)
         coarse = np.convolve(errors > 1e-7, np.ones(5), "same") > 0
-        if not coarse.any():
-            return steps
-        if attempt == 12 or len(times) + 3 * coarse.sum() > _MAX_POINTS:
+        if not coarse.any() or attempt == 12 or len(times) + 3 * coarse.sum() > _MAX_REFINED:
             break
         added = times[:-1][coarse, None] + np.outer(np.diff(times)[coarse], [0.25, 0.5, 0.75])
         if coarse[0]:
@@ -147,19 +183,80 @@ def _refined(sys: MLTISystem, steps: Steps) -> Steps:
             f"the step response is resolved only to {errors.max():.0e} of its size: it has too "
             "many oscillations. An earlier end in timepts would help"
         )
-    return steps
+    # Through samples that miss the oscillations, a polynomial invents peaks.
+    return [step._replace(is_resolved=errors.max() < 1e-2) for step in steps.by_channel()]
 
 
-def resolved_steps(sys: MLTISystem, span: float | None, band: float) -> Steps:
-    """The unit step responses of a real system over `span`, or else until well within `band`."""
+def _continuous(sys: MLTISystem, steps: Steps) -> list[Step]:
+    """The same responses, ready to be read between their times."""
+    is_searchable = TimeScales(sys).is_complete and not np.isinf(steps.final).all()
+    if not is_searchable or (parts := split_ringing(sys, steps.times[-1])) is None:
+        return _refined(sys, steps)
+    rest, (poles, amplitudes) = parts
+    smooth = _run(rest, steps.times, steps.final)
+    resolved = _refined(rest, smooth, np.abs(amplitudes).sum(axis=1))
+    return [
+        step._replace(noise=noise, ringing=Ringing(poles, own))
+        for step, noise, own in zip(resolved, steps.noise, amplitudes)
+    ]
+
+
+def _followed(sys: MLTISystem, span: float | None, band: float) -> list[Step]:
+    """All channels from the same runs."""
     gain, stable = dcgain(sys), bool(is_stable(sys))
     final = np.ravel(gain._unfolded() if isinstance(gain, PairedTensor) else gain, "F")
     sys = _reduced(sys) if stable else sys
     if span is None or not stable:
         final = (steps := _settled(sys, final, stable, band)).final
     if span is not None:
-        if span > _MAX_POINTS * (sys.dt or np.inf):
-            raise ValueError(f"timepts must span at most {_MAX_POINTS:,} samples of dt={sys.dt}")
         # What grows has no figures, and might overflow in this time.
         steps = steps if not stable and np.isinf(final).all() else _until(sys, span, final)
-    return steps if sys.dt else _refined(sys, steps)
+    return steps.by_channel() if sys.dt else _continuous(sys, steps)
+
+
+def _is_drowned(step: Step) -> bool:
+    """Whether the rounding errors of growing states cover the response."""
+    return bool(np.abs(step.values).max() < 1e3 * step.noise)
+
+
+def _barely_see_growth(sys: MLTISystem) -> Array:
+    """For each output, whether the growing modes may be hidden from it."""
+    A, scale = balance(sys.A._unfolded(), bool(sys.dt))
+    (poles, modes), C = np.linalg.eig(A), sys.C._unfolded() * scale
+    growing = sys._region.excess(poles) > _FAINT * np.abs(poles - bool(sys.dt))
+    strengths = np.linalg.norm(C @ modes[:, growing], axis=1)
+    return strengths <= _FAINT * np.linalg.norm(C, axis=1)
+
+
+def _beside_growth(sys: MLTISystem, span: float | None, band: float) -> list[Step]:
+    """The channels of a small system with growing modes, each free of those that it does not have.
+
+    Rounding errors would excite such a mode, and it would swamp the channel before that settles.
+    """
+    sys = without_hidden_instability(sys)
+    if not TimeScales(sys).grows:
+        return _followed(sys, span, band)
+    A, B, C, D = (tensor._unfolded() for tensor in sys._data[:4])
+    if sys.ninputs > 1:
+        columns = (MLTISystem(A, B[:, [j]], C, D[:, [j]], sys.dt) for j in range(sys.ninputs))
+        return [step for column in columns for step in _beside_growth(column, span, band)]
+    steps = _followed(sys, span, band)
+    for i in np.flatnonzero(_barely_see_growth(sys)) if len(C) > 1 else ():
+        (steps[i],) = _beside_growth(MLTISystem(A, B, C[[i]], D[[i]], sys.dt), span, band)
+    return steps
+
+
+def resolved_steps(sys: MLTISystem, span: float | None, band: float) -> list[Step]:
+    """The unit step responses of a real system over `span`, or else until well within `band`."""
+    if span is not None and span > _MAX_POINTS * (sys.dt or np.inf):
+        raise ValueError(f"timepts must span at most {_MAX_POINTS:,} samples of dt={sys.dt}")
+    scales = TimeScales(sys)
+    if is_stable(sys) or not scales.grows:
+        return _followed(sys, span, band)
+    steps = (_beside_growth if scales.is_complete else _followed)(sys, span, band)
+    if any(map(_is_drowned, steps)):
+        warn(
+            "rounding leaves it open whether a growing mode shows in the step response, so it is "
+            "taken to. If it cancels, remove it with minreal and a tol"
+        )
+    return [step._replace(final=np.inf) if _is_drowned(step) else step for step in steps]

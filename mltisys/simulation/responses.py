@@ -2,69 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, as_array, as_choice, as_count, is_scalar, one_of, read_only
-from mltisys._options import require_fit
+from mltisys._checks import as_array, as_choice, is_scalar, one_of
 from mltisys.errors import warn
 from mltisys.linalg import norm
 from mltisys.simulation.arguments import SignalLike, StateLike, either, read_initial
-from mltisys.simulation.by_axes import at_least_cost
-from mltisys.simulation.horizon import on_default_times
+from mltisys.simulation.experiments import (
+    Experiment,
+    impulses,
+    response_to,
+    silence,
+    unit_steps,
+)
 from mltisys.simulation.result import Layout, TimeResponse
-from mltisys.simulation.run import Record, Settings, run
-from mltisys.simulation.signals import Signal, constant, read_inputs
-from mltisys.simulation.timegrid import read_times, sample_numbers
+from mltisys.simulation.signals import read_inputs
+from mltisys.simulation.stepper import Settings
+from mltisys.simulation.timegrid import read_times
 from mltisys.systems.connections.selection import Channels, channels
 from mltisys.systems.operands import for_each_system, is_foreign, require_system
-from mltisys.systems.system import MLTISystem, SystemLike, named_parts
+from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.arguments import fits_shape
-from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.labels import is_labelled
 
 
-def _on_times(
-    sys: MLTISystem,
-    timepts: Any,
-    count: int | None,
-    respond: Callable[[Array], Record],
-    initial: Array | None,
-    driven: bool,
-) -> tuple[Array, Record]:
-    """The times, given or chosen, and the response at them; `count` sets the points of a span."""
-    count = None if count is None else as_count(count, "timepts_num", 2)
-    if timepts is None:
-        times, record = on_default_times(sys, respond, initial, driven)
-        if count is None or sys.dt:
-            return times, record
-        timepts = times[-1]
-    times = read_times(timepts, sys)
-    if count is not None and is_scalar(timepts) and not sys.dt:
-        require_fit((count,), float, "the time grid")
-        times = np.linspace(0, times[-1], count)
-    return times, respond(times)
-
-
-def as_response(
-    sys: MLTISystem, times: Array, record: Record, layout: Layout, per_input: bool
-) -> TimeResponse:
-    """Label a record."""
-    modes, parts = sys._data[4:], tuple(named_parts(sys._parts))
-    return TimeResponse(
-        read_only(times), sys.name, record, modes, parts, per_input, bool(sys.dt), layout
-    )
-
-
-def _layout(how: Settings, squeeze: bool | None, transpose: bool, **names: bool | None) -> Layout:
-    layout = Layout(squeeze, transpose, one_of(**names) or False)
-    if layout.return_x and not how.keep_states:
-        raise ValueError("return_x needs the states; leave out keep_states=False")
-    return layout
+def _layout(squeeze: bool | None, transpose: bool, **names: bool | None) -> Layout:
+    return Layout(squeeze, transpose, one_of(**names) or False)
 
 
 def _check_start(sys: Any, *starts: Any) -> None:
@@ -150,7 +116,7 @@ def forced_response(
     """
     _check_start(sys, initial_state, X0)
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states)
-    layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
+    layout = _layout(squeeze, transpose, return_states=return_states, return_x=return_x)
     timepts, inputs = one_of(timepts=timepts, T=T), either(inputs, "inputs", U, "U")
     if layout.transpose and not (callable(inputs) or is_labelled(inputs) or is_scalar(inputs)):
         inputs = np.moveaxis(as_array(inputs, "inputs"), 0, -1)
@@ -159,14 +125,8 @@ def forced_response(
     signal = read_inputs(inputs, times, sys._data.inputs)
     if as_choice(interpolate, "interpolate", (True, False)) and sys.dt:
         signal = signal.at_every_sample(sys.dt)
-        times = signal.times
-
-    def experiment(sys: MLTISystem, start: Array, how: Settings, _: object) -> tuple[Array, Record]:
-        return times, run(sys, start, signal, how)
-
-    return as_response(
-        sys, *at_least_cost(sys, initial, how, experiment, True), layout, per_input=False
-    )
+    experiment = Experiment(lambda _, start, __: (start, signal), signal.times)
+    return response_to(experiment, sys, initial, how, layout)
 
 
 @for_each_system
@@ -213,29 +173,10 @@ def initial_response(
     sys = channels(require_system(sys), rows, None)
     squeeze = True if squeeze is None and rows is not None else squeeze
     how = Settings(method, rtol, atol, keep_states)
-    layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
+    layout = _layout(squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
-    initial = read_initial(sys, initial_state, X0)
-    experiment = partial(free_motion, one_of(timepts=timepts, T=T), count)
-    return as_response(
-        sys, *at_least_cost(sys, initial, how, experiment, False), layout, per_input=False
-    )
-
-
-def free_motion(
-    timepts: Any,
-    count: int | None,
-    sys: MLTISystem,
-    initial: Array,
-    how: Settings,
-    gain: PairedTensor | None,
-) -> tuple[Array, Record]:
-    """The times and the response without input, with `gain` times the state on record."""
-
-    def respond(times: Array) -> Record:
-        return run(sys, initial, _silence(sys, times, 1), how, gain)
-
-    return _on_times(sys, timepts, count, respond, initial, driven=False)
+    experiment = Experiment(silence, one_of(timepts=timepts, T=T), count)
+    return response_to(experiment, sys, read_initial(sys, initial_state, X0), how, layout)
 
 
 def _picked(sys: Any, rows: Any, cols: Any, squeeze: bool | None) -> tuple[MLTISystem, bool | None]:
@@ -243,18 +184,6 @@ def _picked(sys: Any, rows: Any, cols: Any, squeeze: bool | None) -> tuple[MLTIS
     whole = require_system(sys)
     keeps_axes = squeeze is None and (rows is None or cols is None) and not whole.issiso()
     return channels(whole, rows, cols), False if keeps_axes else squeeze
-
-
-def _silence(sys: MLTISystem, times: Array, traces: int) -> Signal:
-    return constant(times, np.broadcast_to(0.0, (traces, sys.ninputs)))
-
-
-def _unit_inputs(sys: MLTISystem, times: Array) -> Array:
-    size = (max(sys.noutputs * len(times), sys.nstates, sys.ninputs), sys.ninputs)
-    require_fit(
-        size, sys.dtype, "one response per input", "forced_response runs one input pattern."
-    )
-    return np.eye(sys.ninputs)
 
 
 @for_each_system
@@ -294,23 +223,10 @@ def step_response(
     rows = one_of(output_indices=output_indices, output=output)
     sys, squeeze = _picked(sys, rows, one_of(input_indices=input_indices, input=input), squeeze)
     how = Settings(method, rtol, atol, keep_states)
-    layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
+    layout = _layout(squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
-    timepts, initial = one_of(timepts=timepts, T=T), read_initial(sys, initial_state, X0)
-    experiment = partial(_steps, timepts, count)
-    return as_response(
-        sys, *at_least_cost(sys, initial, how, experiment, True), layout, per_input=True
-    )
-
-
-def _steps(
-    timepts: Any, count: int | None, sys: MLTISystem, initial: Array, how: Settings, _: object
-) -> tuple[Array, Record]:
-    def respond(times: Array) -> Record:
-        signal = constant(times, _unit_inputs(sys, times))
-        return run(sys, np.repeat(initial, sys.ninputs, axis=0), signal, how)
-
-    return _on_times(sys, timepts, count, respond, initial, driven=True)
+    experiment = Experiment(unit_steps, one_of(timepts=timepts, T=T), count)
+    return response_to(experiment, sys, read_initial(sys, initial_state, X0), how, layout)
 
 
 @for_each_system
@@ -349,34 +265,10 @@ def impulse_response(
     rows = one_of(output_indices=output_indices, output=output)
     sys, squeeze = _picked(sys, rows, one_of(input_indices=input_indices, input=input), squeeze)
     how = Settings(method, rtol, atol, keep_states)
-    layout = _layout(how, squeeze, transpose, return_states=return_states, return_x=return_x)
+    layout = _layout(squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
-    timepts = one_of(timepts=timepts, T=T)
-
-    def experiment(sys: MLTISystem, _: Array, how: Settings, __: object) -> tuple[Array, Record]:
-        return _on_times(sys, timepts, count, partial(_impulses, sys, how), None, driven=True)
-
-    times, record = at_least_cost(sys, read_initial(sys, 0, None), how, experiment, True)
+    experiment = Experiment(impulses, one_of(timepts=timepts, T=T), count)
+    response = response_to(experiment, sys, read_initial(sys, 0), how, layout)
     if not sys.dt and norm(sys.D):
         warn("sys has direct feedthrough; the impulse that D passes through is left out")
-    return as_response(sys, times, record, layout, per_input=True)
-
-
-def _impulses(sys: MLTISystem, how: Settings, times: Array) -> Record:
-    units = _unit_inputs(sys, times)
-    if not sys.dt:
-        return run(sys, sys.B._unfolded().T, _silence(sys, times, sys.ninputs), how)
-    # The pulse must end after one sample, even where the time points skip that sample.
-    numbers, period = sample_numbers(times, sys.dt)
-    skipped = len(times) > 1 and numbers[1] > 1
-    grid = np.insert(times, 1, times[0] + period) if skipped else times
-    require_fit((len(grid), *units.shape), float, "the input")
-    pulse = np.zeros((len(grid), *units.shape))
-    pulse[0] = units / float(sys.dt)
-    record = run(sys, np.zeros((sys.ninputs, sys.nstates)), Signal(grid, pulse), how)
-    if skipped:
-        outputs, states, inputs = (h if h is None else np.delete(h, 1, axis=0) for h in record[:3])
-        record = record._replace(
-            outputs=np.asarray(outputs), states=states, inputs=np.asarray(inputs)
-        )
-    return record
+    return response

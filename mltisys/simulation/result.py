@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +12,8 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_choice, read_only
 from mltisys.simulation.run import Record
-from mltisys.systems.lazy import lazily_labelled
-from mltisys.systems.modes import Modes, axis, dataset, labelled, squeezed
-from mltisys.tensors.factored import Factored
+from mltisys.systems.modes import Modes, axis, dataset, labelled, labelled_fields, squeezed
+from mltisys.tensors.factored import Factored, plain
 
 
 @dataclass(frozen=True)
@@ -65,19 +65,22 @@ class TimeResponse:
     _held: bool = False
 
     def _labelled(
-        self, values: Array, modes: Modes, name: str, is_state: bool = False
+        self, values: Array, modes: Modes, name: str, offset: int | None = None
     ) -> xr.DataArray:
+        """Label signals, or the part of the state that starts at `offset`."""
+        is_state, frame = offset is not None, self._record.frame
         squeeze, (_, inputs, outputs) = self._layout.squeeze, self._modes
         siso = inputs.size == outputs.size == 1
         axes = [modes] if is_state else squeezed([modes], squeeze, siso)
         axes += squeezed([inputs.as_columns()] * self._per_input, squeeze, siso)
         if values.ndim == 3:
             axes.append(axis("time", self.time))
-        if is_state and (bases := self._record.bases):
-            columns = Factored(bases, values.reshape(-1, values.shape[-1]).T)
-            array = lazily_labelled(columns, axes, name)
-        else:
+        if offset is None:
             array = labelled(read_only(values.T), axes, name)
+        else:
+            core = values.reshape(math.prod(values.shape[:-1]), values.shape[-1]).T
+            columns = plain(core) if frame is None else Factored(frame, core)
+            array = labelled_fields(columns.between(offset, offset + modes.size), axes, name)
         return (
             array.transpose("time", ...) if self._layout.transpose and values.ndim == 3 else array
         )
@@ -135,12 +138,12 @@ class TimeResponse:
         On a large grid it may be lazy: only what is selected and read is computed.
         """
         states = self._record.states
-        return None if states is None else self._labelled(states, self._modes[0], "states", True)
+        return None if states is None else self._labelled(states, self._modes[0], "states", 0)
 
     @property
     def final_state(self) -> xr.DataArray:
         """The state at the last time, which can start another run."""
-        return self._labelled(self._record.final, self._modes[0], "final_state", True)
+        return self._labelled(self._record.final, self._modes[0], "final_state", 0)
 
     @property
     def controller_states(self) -> xr.DataArray | None:
@@ -156,7 +159,7 @@ class TimeResponse:
         start = 0
         for part, modes in self._parts:
             if part == name:
-                return self._labelled(values[..., start : start + modes.size], modes, name, True)
+                return self._labelled(values, modes, name, start)
             start += modes.size
         raise ValueError(
             f"the state has no part {name!r}; its parts are {[p for p, _ in self._parts]}"

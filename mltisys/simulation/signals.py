@@ -1,7 +1,7 @@
 """Inputs, and their representation as piecewise polynomials that can be integrated exactly."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,12 @@ _NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 _CHECKS = np.array([1e-10, 0.27, 0.53, 0.74, 1 - 1e-10])
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
 _MAX_PIECES = 100_000
+#: A jump defeats one of the shortest pieces, or two. Noise defeats as many as this in a row.
+_MAX_MISFITS = 20
+NOISE_ADVICE = (
+    "draw noise beforehand, and interpolate it, as by "
+    "scipy.interpolate.make_interp_spline(timepts, samples, k=1, axis=-1)"
+)
 
 
 class Pieces(NamedTuple):
@@ -30,6 +36,13 @@ class Pieces(NamedTuple):
     coefficients: Array
     #: Whether a step ends at one of the time points.
     reported: Array
+
+    @property
+    def is_constant(self) -> bool:
+        values = self.coefficients
+        return values.shape[1] <= 1 and (
+            values.strides[0] == 0 or bool(np.all(values == values[:1]))
+        )
 
     def between(self, start: int, stop: int | None = None) -> "Pieces":
         return Pieces(*(part[start:stop] for part in self))
@@ -53,13 +66,15 @@ class Signal:
     times: Array
     samples: Array
     function: Callable[[float], Array] | None = None
+    #: The argument that it came from.
+    name: str = "inputs"
 
     @property
     def is_constant(self) -> bool:
         return self.function is None and self.samples.strides[0] == 0
 
     def trace(self, index: int) -> "Signal":
-        return Signal(self.times, self.samples[:, index : index + 1], self.function)
+        return replace(self, samples=self.samples[:, index : index + 1])
 
     def at(self, time: float, interval: int) -> Array:
         """The input, as (traces, inputs), at a `time` that follows time point `interval`."""
@@ -80,7 +95,7 @@ class Signal:
         times[numbers] = self.times
         intervals = np.searchsorted(numbers, every[:-1], side="right") - 1
         samples = [*map(self.at, times, intervals), self.samples[-1]]
-        return Signal(times, np.array(samples), self.function)
+        return replace(self, times=times, samples=np.array(samples))
 
     def pieces(self, rtol: float) -> Pieces:
         steps = step_lengths(self.times)
@@ -113,6 +128,7 @@ class Signal:
             np.concatenate([_NODES, _CHECKS]),
             np.vander(_CHECKS, 6, increasing=True),
         )
+        misfits = 0
         for interval, whole in enumerate(steps):
             pending = [(self.times[interval], whole)]
             while pending:
@@ -121,18 +137,17 @@ class Signal:
                 coefficients = _FIT @ values[:6]
                 peaks = np.maximum(peaks, np.abs(values).max(axis=0))
                 error = np.abs(powers @ coefficients - values[6:]).max(axis=0)
-                if (
-                    np.all(error <= 0.1 * rtol * peaks + 1e-12 * peaks.max())
-                    or step < 0.01 * rtol * whole
-                ):
+                is_close = np.all(error <= 0.1 * rtol * peaks + 1e-12 * peaks.max())
+                if is_close or step < 0.01 * rtol * whole:
                     found.append((step, coefficients[:, None], not pending))
+                    misfits = 0 if is_close else misfits + 1
                 else:
                     pending += [(start + step / 2, step / 2), (start, step / 2)]
                 require_fit((len(found), *coefficients.shape), values.dtype, "the input")
-                if len(found) > _MAX_PIECES + len(steps):
+                if misfits > _MAX_MISFITS or len(found) > _MAX_PIECES + len(steps):
                     raise ConvergenceError(
-                        f"inputs(t) is too rough near t = {start:.6g} to be followed to "
-                        f"rtol={rtol:.0e}; give noise as samples rather than as a function"
+                        f"{self.name}(t) is too rough near t = {start:.6g} to be followed to "
+                        f"rtol={rtol:.0e}; {NOISE_ADVICE}"
                     )
         return Pieces(*(np.array(part) for part in zip(*found)))
 
@@ -150,7 +165,8 @@ def read_inputs(inputs: Any, times: Array, modes: Modes, name: str = "inputs") -
             return read_signal(inputs(time), f"the value of {name}(t)", modes)
 
         require_fit((len(times), modes.size), float, "the input")
-        return Signal(times, np.array([function(time) for time in times])[:, None], function)
+        samples = np.array([function(time) for time in times])
+        return Signal(times, samples[:, None], function, name)
     if is_labelled(inputs) and "time" in inputs.dims:
         return Signal(
             times,

@@ -21,8 +21,9 @@ from mltisys._checks import (
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
 from mltisys.kernels.interpolation import Curve
-from mltisys.simulation.resolved_step import DEGREE, Steps, resolved_steps
+from mltisys.simulation.resolved_step import DEGREE, Step, Steps, resolved_steps
 from mltisys.simulation.result import TimeResponse
+from mltisys.simulation.ringing import deciding_points
 from mltisys.systems.modes import dataset, labelled
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.system import SystemLike
@@ -46,7 +47,7 @@ _NOISE = 1e-8
 class _Source(NamedTuple):
     """Responses, the levels that they step from, and an array with the channels' labels."""
 
-    steps: Steps
+    steps: list[Step]
     channels: xr.DataArray
     start: Array
     #: That of the interpolation; 0 where nothing lies between the samples.
@@ -96,13 +97,20 @@ class _Channel:
 
 def _figures(source: _Source, index: int, threshold: float, limits: Array) -> dict[str, float]:
     """Those of the figures that one channel has."""
-    steps, start = source.steps, source.start[index]
-    values, step = steps.values[index] - start, steps.final[index] - start
+    response, start = source.steps[index], source.start[index]
+    times, values = response.times - response.times[0], response.values - start
+    step, degree = response.final - start, source.degree if response.is_resolved else 1
     if np.isinf(step):
         return {"Peak": np.inf, "PeakTime": np.inf}
-    size, noise = np.abs(values).max(), steps.noise[index]
-    step = 0.0 if abs(step) <= max(noise, 1e-10 * size) else step
-    channel = _Channel(steps.times - steps.times[0], values * (size > noise), source.degree)
+    swing = np.abs(response.ringing.amplitudes).sum() if response.ringing else 0.0
+    size = np.abs(values).max() + swing
+    step = 0.0 if abs(step) <= max(response.noise, 1e-10 * size) else step
+    if size <= response.noise:
+        values = np.zeros_like(values)
+    elif response.ringing:
+        smooth, degree = Curve(times, values, degree), 1
+        times, values = deciding_points(smooth, response.ringing, step, limits, threshold)
+    channel = _Channel(times, values, degree)
     peak, when = channel.peak(abs(step) if source.endless else np.nan)
     found = {"Peak": peak, "PeakTime": when, "SteadyStateValue": start + step}
     if not np.isnan(step):
@@ -141,7 +149,7 @@ def _of_system(value: Any, timepts: Any, band: float) -> _Source:
     modes = [sys._data.outputs, sys._data.inputs.as_columns()]
     channels = xr.DataArray(0.0) if count == 1 else labelled(np.zeros(count), modes, "")
     if not count:
-        return _Source(Steps(*np.zeros((4, 0))), channels, np.zeros(0), 0)
+        return _Source([], channels, np.zeros(0), 0)
     degree = 0 if sys.dt else DEGREE
     steps = resolved_steps(sys, span, band)
     return _Source(steps, channels, np.zeros(count), degree, span is None)
@@ -169,7 +177,7 @@ def _of_data(data: Any, timepts: Any) -> _Source:
         raise ValueError("step_info needs a real response; give its real or imaginary part")
     steps = Steps(times, values, values[:, -1], 1e-12 * np.abs(values).max(axis=1))
     start = values[:, 0] * (not from_rest)
-    return _Source(steps, data.isel(time=0, drop=True), start, 0 if discrete else 5)
+    return _Source(steps.by_channel(), data.isel(time=0, drop=True), start, 0 if discrete else 5)
 
 
 def _read_final(value: Any, channels: xr.DataArray) -> Array:
@@ -237,7 +245,9 @@ def step_info(
 
         What does not exist or is not reached is NaN. A channel that grows without bound has an
         infinite peak, and a peak that is only approached an infinite time. A channel that returns
-        to its start has no rise or overshoot, and its band is a share of its peak.
+        to its start has no rise or overshoot, and its band is a share of its peak. An
+        unstable pole that cancels in a channel, as in ``L / (1 + L)``, plays no part in its
+        figures; `is_stable` still reports it.
 
     Examples
     --------
@@ -265,7 +275,8 @@ def step_info(
     )
     channels = source.channels
     if final is not None:
-        steps = source.steps._replace(final=_read_final(final, channels))
+        finals = _read_final(final, channels)
+        steps = [step._replace(final=own) for step, own in zip(source.steps, finals)]
         source = source._replace(steps=steps, endless=False)
     found = [_figures(source, index, threshold, limits) for index in range(channels.size)]
     columns = {key: np.array([own.get(key, np.nan) for own in found], float) for key in _KEYS}

@@ -4,45 +4,75 @@ from typing import Any
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import continuous_poles
 from mltisys.projection.poles import time_scales_of
 from mltisys.projection.routes import is_large
+from mltisys.projection.scaling import evened
 from mltisys.spectra.stability import multiplicity
 from mltisys.systems.system import MLTISystem
 
+#: The fewest and the most steps of a default grid.
+_FEWEST_STEPS, _MOST_STEPS = 200, 5000
 
-def time_scales(sys: MLTISystem) -> tuple[Array, int]:
-    """The poles as rates, and the number of integrators, which are left out of them."""
-    poles, rest = sys.poles(), float(bool(sys.dt))
-    poles = poles[np.argsort(np.abs(poles - rest))]
-    if is_large(sys.A):
+
+class TimeScales:
+    """What the poles say about time. They are computed when they are first needed."""
+
+    def __init__(self, sys: MLTISystem) -> None:
+        self.sys = sys
+        #: Whether all modes can be had, rather than the few least stable.
+        self.is_complete = not is_large(sys.A)
+
+    @cached_property
+    def _poles(self) -> Array:
+        poles = self.sys.poles()
+        return poles[np.argsort(np.abs(poles - bool(self.sys.dt)))]
+
+    @cached_property
+    def integrators(self) -> int:
+        """How many poles are at rest."""
+        sys, rest = self.sys, float(bool(self.sys.dt))
+        if self.is_complete:
+            return multiplicity(sys.A._unfolded(), rest)
         slow = time_scales_of(sys.A, sys._region).slow
-        integrators = int(np.count_nonzero(np.abs(poles - rest) <= 1e-3 * slow))
-    else:
-        integrators = multiplicity(sys.A._unfolded(), rest)
-    # Integrators have no time scale, whatever rounding has made of their poles.
-    return continuous_poles(poles[integrators:], sys.dt), integrators
+        return int(np.count_nonzero(np.abs(self._poles - rest) <= 1e-3 * slow))
 
+    @property
+    def rates(self) -> Array:
+        """The poles as rates. Integrators have none, whatever rounding has made of their poles."""
+        return continuous_poles(self._poles[self.integrators :], self.sys.dt)
 
-def uniform_times(sys: MLTISystem, span: float, rates: Array) -> Array:
-    """A uniform grid from 0 to `span` that resolves the oscillations which last."""
-    if period := float(sys.dt):
-        steps = int(span / period + 1e-9)
-        require_fit((steps + 1,), float, "the time grid")
-        return period * np.arange(steps + 1)
-    lasting = np.abs(rates.imag[-rates.real * span < 100])
-    wanted = 25 * span * lasting.max(initial=0) / (2 * np.pi)
-    return np.linspace(0, span, int(np.clip(wanted, 200, 200 if is_large(sys.A) else 5000)) + 1)
+    @property
+    def fastest(self) -> float:
+        """The rate of the fastest mode."""
+        if self.is_complete:
+            return float(np.abs(self.rates).max(initial=0))
+        return evened(self.sys.A, self.sys._region).rates.fast
+
+    @property
+    def grows(self) -> bool:
+        """Whether some mode grows exponentially."""
+        return bool(np.any(self.rates.real > 1e-9 * np.abs(self.rates)))
+
+    def uniform_times(self, span: float) -> Array:
+        """A uniform grid from 0 to `span` that resolves the oscillations which last, if known."""
+        if period := float(self.sys.dt):
+            steps = int(span / period + 1e-9)
+            require_fit((steps + 1,), float, "the time grid")
+            return period * np.arange(steps + 1)
+        rates = self.rates if self.is_complete else np.zeros(0)
+        lasting = np.abs(rates.imag[-rates.real * span < 100])
+        wanted = 25 * span * lasting.max(initial=0) / (2 * np.pi)
+        return np.linspace(0, span, int(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)) + 1)
 
 
 def read_times(timepts: Any, sys: MLTISystem) -> Array:
     """Read increasing time points; a number is the final time."""
     if is_scalar(timepts):
-        span = as_positive(timepts, "timepts")
-        rates = np.zeros(0) if sys.dt or is_large(sys.A) else time_scales(sys)[0]
-        return uniform_times(sys, span, rates)
+        return TimeScales(sys).uniform_times(as_positive(timepts, "timepts"))
     times = as_real_vector(timepts, "timepts")
     if not times.size:
         raise ValueError("timepts must hold at least one time")

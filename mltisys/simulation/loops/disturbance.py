@@ -9,8 +9,7 @@ from mltisys._checks import Array
 from mltisys._options import settings
 from mltisys.errors import TooLargeError
 from mltisys.kernels.columns import fro
-from mltisys.projection.krylov import Krylov
-from mltisys.projection.routes import is_large
+from mltisys.kernels.krylov import Krylov
 from mltisys.simulation.arguments import read_state
 from mltisys.simulation.integrate import still_real
 from mltisys.simulation.signals import Signal
@@ -77,14 +76,14 @@ def read_disturbance(value: Any, sys: MLTISystem, times: Array, rtol: float) -> 
 
     basis = None
     weights: Callable[[float], Array] = function
-    if is_large(sys.A) or sys.nstates > MAX_RANK:
+    if sys.nstates > MAX_RANK:
         dtype = np.result_type(sys.dtype, function(times[0]), function(times[-1]))
         basis, weights = _follow(function, sys.nstates, dtype)
     samples = np.array([weights(time) for time in times])[:, None]
     if sys.dt or len(times) < 2:
         grid, values = np.append(times, times[-1] + (ends[1] - ends[0])), samples
     else:
-        grid, values = Signal(times, samples, weights).polynomials(rtol)
+        grid, values = Signal(times, samples, weights, "disturbance").polynomials(rtol)
     if basis is None:
         return Disturbance(Identity(shape, (sys.nstates,)), grid, values)
     fields = basis.rows[: basis.count].T.copy()

@@ -8,8 +8,10 @@ import numpy as np
 from mltisys._checks import Array, is_scalar
 from mltisys._options import require_fit
 from mltisys.simulation.arguments import read_field, read_initial
+from mltisys.simulation.loops.disturbance import read_disturbance
 from mltisys.simulation.loops.windup import windup_gain
 from mltisys.simulation.signals import constant, read_inputs
+from mltisys.simulation.stepper import Settings
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.alignment import read_operator, read_signal
 from mltisys.systems.connections.interconnect import as_system, common_timebase, require_match
@@ -40,6 +42,11 @@ def read_limits(limits: Any, inputs: Modes) -> tuple[Array, Array] | None:
     low, high = bounds
     if np.iscomplexobj(low) or np.iscomplexobj(high) or np.any(low > high):
         raise ValueError("limits must be real, with no low above its high")
+    if np.any(low == largest) or np.any(high == -largest):
+        raise ValueError(
+            "limits leave no finite input: a low is inf, or a high is -inf. For no limit, give "
+            "None, or -inf as the low and inf as the high"
+        )
     return low, high
 
 
@@ -75,13 +82,22 @@ def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
 
 
 class Setup:
-    """The controller in one form, whatever it was given as, with its reference and its samples."""
+    """The controller in one form, whatever it was given as, with all that drives the loop."""
 
     def __init__(
-        self, sys: MLTISystem, controller: Any, times: Array, reference: Any, antiwindup: Any
+        self,
+        sys: MLTISystem,
+        controller: Any,
+        times: Array,
+        start: Any,
+        reference: Any,
+        disturbance: Any,
+        limits: tuple[Array, Array] | None,
+        antiwindup: Any,
+        how: Settings,
     ) -> None:
         self.sys, self.times, states, inputs = sys, times, sys._data.states, sys._data.inputs
-        self.law, self.measured = None, (sys.C, sys.D)
+        self.limits, self.law, self.measured = limits, None, (sys.C, sys.D)
         self.controller = as_system(0, "controller", Modes.default("input", (0,)), inputs)
         self.reference = constant(times, np.zeros((1, 0)))
         if is_system(controller):
@@ -90,26 +106,24 @@ class Setup:
         elif callable(controller):
             if not (is_scalar(reference) and reference == 0):
                 raise TypeError("a law f(t, X) takes no reference; build it into the law")
-            self.law, self.measured = (
-                controller,
-                (zeros((0,), states.shape), zeros((0,), inputs.shape)),
-            )
+            self.law = controller
+            self.measured = zeros((0,), states.shape), zeros((0,), inputs.shape)
         else:
             # A gain is a unit controller of the measurement K X.
             gain = read_operator(controller, "controller", inputs, states)
-            self.controller, self.measured = (
-                as_system(1, "controller", inputs),
-                (gain, zeros(inputs.shape, inputs.shape)),
-            )
+            self.controller = as_system(1, "controller", inputs)
+            self.measured = gain, zeros(inputs.shape, inputs.shape)
 
             def target(value: Any) -> Array:
-                return multiply(gain, read_field(value, "reference", sys))._unfolded()[:, 0]
+                return multiply(gain, read_field(value, "reference", states))._unfolded()[:, 0]
 
             flat = Modes.default("input", (inputs.size,))
-            given = (lambda t: target(reference(t))) if callable(reference) else target(reference)
-            self.reference = (
-                read_inputs(given, times, flat) if callable(given) else constant(times, given[None])
-            )
+            if callable(reference):
+                self.reference = read_inputs(
+                    lambda t: target(reference(t)), times, flat, "reference"
+                )
+            else:
+                self.reference = constant(times, target(reference)[None])
         own = self.controller._data.states
         self.windup: PairedTensor = zeros(own.shape, (0,))
         if not isinstance(antiwindup, bool | np.bool_):
@@ -123,8 +137,20 @@ class Setup:
             self.samples = _sample_times(times, sample_numbers(times, sys.dt)[1])
         elif self.controller.dt:
             self.samples = _sample_times(times, self.controller.dt)
+        if self.samples is not None and how.method != "auto":
+            raise ValueError(
+                f'method must be "auto" for a discrete system or controller, got {how.method!r}'
+            )
+        is_complex = any(
+            part.dtype.kind == "c" for part in (sys, self.controller, self.measured[0])
+        )
+        if limits is not None and is_complex:
+            raise ValueError("limits need real signals; convert the systems with to_real")
+        self.starts = self._initial(start)
+        read_at = self.samples if sys.dt and self.samples is not None else times
+        self.load = read_disturbance(disturbance, sys, read_at, how.rtol)
 
-    def initial(self, value: Any) -> tuple[PairedTensor, PairedTensor]:
+    def _initial(self, value: Any) -> tuple[PairedTensor, PairedTensor]:
         """The states of the plant and of the controller, which a mapping may name."""
         own: Any = 0
         if isinstance(value, Mapping) and self.controller.nstates and "controller" in value:

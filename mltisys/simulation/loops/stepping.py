@@ -9,13 +9,12 @@ from scipy.special import comb
 
 from mltisys._checks import Array
 from mltisys.errors import NoSolutionError
-from mltisys.projection.routes import for_repeated_use, is_large
-from mltisys.simulation.exact import Stepper, dense_steps
-from mltisys.simulation.integrate import Law, integrate
+from mltisys.projection.routes import for_repeated_use
+from mltisys.simulation.integrate import integrate
 from mltisys.simulation.loops.disturbance import Disturbance
-from mltisys.simulation.projected import Accuracy, krylov_steps
-from mltisys.simulation.run import Settings
 from mltisys.simulation.signals import Pieces, Signal, constant
+from mltisys.simulation.stepper import Leg, Settings, stepper_for
+from mltisys.simulation.stretches import Law
 from mltisys.simulation.timegrid import step_lengths
 from mltisys.systems.connections.interconnect import algebraic_loop
 from mltisys.tensors.base import PairedTensor
@@ -138,7 +137,7 @@ def _joint(loop: Loop) -> tuple[PairedTensor, PairedTensor]:
     return block_diagonal([part.A for part in parts]), block_diagonal(inputs)
 
 
-def _linear(loop: Loop, grid: Array, how: Settings) -> Iterator[Array]:
+def _linear(loop: Loop, state: Array, grid: Array, how: Settings) -> Iterator[Array]:
     """Without limits the loop is one system, driven by the reference and the disturbance."""
     plant, controller, (A, B) = loop.plant, loop.controller, _joint(loop)
     (n, m), (k, p), d = plant.B._size, controller.B._size, plant.extra._size[1]
@@ -162,14 +161,7 @@ def _linear(loop: Loop, grid: Array, how: Settings) -> Iterator[Array]:
         [np.pad(w, ((0, 0), (0, terms - w.shape[1]), (0, 0))) for w in weights], axis=2
     )
     pieces = Pieces(step_lengths(grid), values[:, :, None], np.isin(grid[1:], loop.reference.times))
-    state = np.concatenate([plant.start, controller.start])
-    if not is_large(A):
-        steps = dense_steps(A._unfolded(), B._unfolded(), state[None], pieces)
-        return (states[0] for states in compress(steps, pieces.reported))
-    accuracy = Accuracy(how.rtol, how.atol or 0.0, np.zeros((0, len(state))))
-    return (
-        row @ basis for basis, rows in krylov_steps(A, B, state, pieces, accuracy) for row in rows
-    )
+    return chain.from_iterable(map(Leg.states, stepper_for(A, B).legs(state[None], pieces, how)))
 
 
 def continuous(loop: Loop, times: Array, how: Settings) -> Iterator[Instant]:
@@ -186,10 +178,9 @@ def continuous(loop: Loop, times: Array, how: Settings) -> Iterator[Instant]:
     later: Iterator[Array] = repeat(state)
     if state.size and len(times) > 1:
         if how.method == "auto" and loop.law is None and loop.limits is None:
-            later = _linear(loop, grid, how)
+            later = _linear(loop, state, grid, how)
         else:
-            # What is still large has found no small space: it is lightly damped, not stiff.
-            method = "RK45" if how.method == "auto" and is_large(A) else how.method
+            method = stepper_for(A, B).nonlinear_method if how.method == "auto" else how.method
             B, silence = for_repeated_use(B, A), constant(grid, np.zeros((1, 0)))
             later = integrate(A, B, state, silence, inputs, method, how.rtol, how.atol)
             later = compress(later, np.isin(grid[1:], times))
@@ -197,27 +188,11 @@ def continuous(loop: Loop, times: Array, how: Settings) -> Iterator[Instant]:
         yield Instant(z[:n], z[n:], signals.at(time, z[:n], z[n:], none)[0])
 
 
-class _Hold:
-    """Steps a continuous plant under a constant input and the disturbance."""
-
-    def __init__(
-        self, plant: Dynamics, grid: Array, disturbance: Disturbance, how: Settings
-    ) -> None:
-        self.A, self.B, self.how = plant.A, side_by_side([plant.B, plant.extra]), how
-        self.steps, self.weights = step_lengths(grid), _pieces(grid, *disturbance[1:])
-        if not is_large(self.A):
-            self.exact = Stepper(self.A._unfolded(), self.B._unfolded(), self.weights.shape[1])
-
-    def __call__(self, index: int, x: Array, u: Array) -> Array:
-        weights, step = self.weights[index], self.steps[index : index + 1]
-        values = np.zeros((len(weights), 1, len(u) + weights.shape[1]), np.result_type(u, weights))
-        values[0, 0, : len(u)], values[:, 0, len(u) :] = u, weights
-        if not is_large(self.A):
-            return self.exact(x[None], step[0], values)[0]
-        pieces = Pieces(step, values[None], np.ones(1, bool))
-        accuracy = Accuracy(self.how.rtol / 100, self.how.atol or 0.0, np.zeros((0, len(x))))
-        *_, (basis, coordinates) = krylov_steps(self.A, self.B, x, pieces, accuracy)
-        return coordinates[-1] @ basis
+def _held(u: Array, weights: Array) -> Array:
+    """A constant input beside the disturbance's `weights`, as (powers, 1, entries)."""
+    values = np.zeros((len(weights), 1, len(u) + weights.shape[1]), np.result_type(u, weights))
+    values[0, 0, : len(u)], values[:, 0, len(u) :] = u, weights
+    return values
 
 
 def sampled(
@@ -231,7 +206,9 @@ def sampled(
     grid = (
         samples if discrete else _merged(times, samples, loop.disturbance.grid.clip(max=times[-1]))
     )
-    hold = None if discrete else _Hold(plant, grid, loop.disturbance, how)
+    if not discrete:
+        stepper = stepper_for(plant.A, side_by_side([plant.B, plant.extra]))
+        lengths, weights = step_lengths(grid), _pieces(grid, *loop.disturbance[1:])
     x, following, u = plant.start, controller.start, np.zeros(plant.B._size[1])
     xc = following
     for index, (time, is_sample, is_reported) in enumerate(
@@ -247,7 +224,7 @@ def sampled(
             yield Instant(x, xc, u)
         if index + 1 == len(grid):
             return
-        if hold is None:
+        if discrete:
             x = _on(plant.A, x) + _on(plant.B, u) + _on(plant.extra, loop.disturbance.at(time))
         else:
-            x = hold(index, x, u)
+            x = stepper.step(x, lengths[index], _held(u, weights[index]), how)

@@ -1,0 +1,187 @@
+"""A closed loop run on reductions of its plant and its controller, and checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mltisys._checks import Array
+from mltisys._options import require_fit
+from mltisys._progress import progress
+from mltisys.kernels.columns import fro
+from mltisys.projection.growth import ROUNDING, growth_rate, is_mild, warn_of_growth
+from mltisys.projection.plan import Policy, solve_reduced
+from mltisys.projection.reduction import Need, Reduction, whole
+from mltisys.projection.routes import for_repeated_use
+from mltisys.simulation.loops.setup import Setup
+from mltisys.simulation.loops.stepping import Dynamics, Loop, continuous, sampled
+from mltisys.simulation.reduced import CHECKED_TIMES, lifted
+from mltisys.simulation.run import Record, overflow
+from mltisys.simulation.stepper import Settings
+from mltisys.systems.alignment import read_signal
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.low_rank import is_zero
+
+
+def _dynamics(
+    small: Reduction, ports: Sequence[PairedTensor], extra: PairedTensor, start: PairedTensor
+) -> Dynamics:
+    B, C, D = ports
+    tensors = small.A, small.columns(B), small.rows(C), D, small.columns(extra)
+    quick = (t if is_zero(t) else for_repeated_use(t, small.A) for t in tensors)
+    A, B, C, D, extra = (t._reshaped(t._size[:1], t._size[1:]) for t in quick)
+    return Dynamics(A, B, C, D, extra, small.columns(start)._unfolded()[:, 0])
+
+
+class _History:
+    """The states of a plant or a controller over time: all, or a few to check the last by."""
+
+    def __init__(self, small: Reduction, count: int, keep: bool) -> None:
+        self.small, self.keep = small, keep
+        self.picks = set(np.geomspace(1, count, CHECKED_TIMES).astype(int) - 1) | {count - 1}
+        if keep:
+            remedy = "keep_states=False stores none."
+            require_fit((small.size, count), small.A.dtype, "the history of the state", remedy)
+        self.states: list[Array] = []
+        self.checked: list[Array] = []
+
+    def add(self, index: int, state: Array) -> None:
+        if self.keep:
+            self.states.append(state)
+        if index in self.picks:
+            self.checked = [*self.checked, state]
+            # Whole states are large, so only the first that has moved and the last are kept.
+            if not self.small.leaks:
+                self.checked = [*[own for own in self.checked[:-1] if own.any()][:1], state]
+
+    def error(self) -> float:
+        """What the residuals do to the states, relative to the peak of each large part."""
+        errors, sizes = self.small.measure(np.array(self.checked).T)
+        errors, peaks = errors[:, 1:].max(axis=1, initial=0), sizes.max(axis=1)
+        return float(np.max(errors[peaks > 0] / peaks[peaks > 0], initial=0))
+
+    def record(self, outputs: Array, inputs: Array) -> Record:
+        states = np.array(self.states)[:, None] if self.keep else None
+        record = Record(outputs[:, None], states, inputs[:, None], self.checked[-1][None])
+        return lifted(self.small, record, self.keep)
+
+
+class _Outcome(NamedTuple):
+    """The histories of the plant and the controller, and the outputs and inputs."""
+
+    histories: list[_History]
+    signals: tuple[Array, Array]
+
+
+def _run(
+    setup: Setup, how: Settings, plant: Reduction, own: Reduction, nudge: float = 0.0
+) -> _Outcome:
+    """One run on reductions of plant and controller, from a start that is off by `nudge`."""
+    sys, controller, times, windup = setup.sys, setup.controller, setup.times, setup.windup
+
+    def law(time: float, coordinates: Array) -> Array:
+        state = plant.lift(coordinates[:, None]).expanded().reshape(sys.state_shape, order="F")
+        assert setup.law is not None
+        value = setup.law(time, state.copy())
+        return read_signal(value, "the value of controller(t, X)", sys._data.inputs)
+
+    dynamics = _dynamics(plant, (sys.B, *setup.measured), setup.load.fields, setup.starts[0])
+    offset = nudge * np.random.default_rng(0).standard_normal(len(dynamics.start))
+    loop = Loop(
+        dynamics._replace(start=dynamics.start + offset),
+        _dynamics(own, controller._data[1:4], windup, setup.starts[1]),
+        setup.law and law,
+        setup.reference,
+        setup.load,
+        setup.limits,
+    )
+    if setup.samples is None:
+        instants = continuous(loop, times, how)
+    else:
+        instants = sampled(loop, times, setup.samples, how, bool(sys.dt))
+    histories = [_History(small, len(times), how.keep_states) for small in (plant, own)]
+    require_fit(
+        (max(sys.noutputs, sys.ninputs), len(times)), sys.dtype, "the history of the signals"
+    )
+    C, outputs, inputs = for_repeated_use(plant.rows(sys.C), plant.A), [], []
+    with progress("simulation", len(times)) as bar, np.errstate(over="ignore", invalid="ignore"):
+        for index, (x, xc, u) in enumerate(instants):
+            if not np.isfinite(x.sum() + xc.sum()):
+                raise overflow(times[index])
+            for history, state in zip(histories, (x, xc)):
+                history.add(index, state)
+            outputs.append((C._apply(x[:, None]) + sys.D._apply(u[:, None]))[:, 0])
+            inputs.append(u)
+            bar.update()
+    return _Outcome(histories, (np.array(outputs), np.array(inputs)))
+
+
+def _on_reductions(setup: Setup, how: Settings) -> _Outcome:
+    """Run with the plant and the controller each on what moves it, if that space is small."""
+    systems, duration = (setup.sys, setup.controller), setup.times[-1] - setup.times[0]
+    extras, rtol = (setup.load.fields, setup.windup), how.rtol
+
+    def with_part(*chosen: Reduction) -> _Outcome:
+        if (index := len(chosen)) == len(systems):
+            return _run(setup, how, chosen[0], chosen[1])
+
+        def solve(small: Reduction) -> tuple[_Outcome, float]:
+            outcome = with_part(*chosen, small)
+            # The estimate is one to four times the error.
+            return outcome, outcome.histories[index].error() / (3 * rtol)
+
+        sys = systems[index]
+        need = Need(rtol / 10, [sys.B, extras[index], setup.starts[index]], horizon=duration or 1.0)
+        # A recurrence at full size costs less than a space for it. Without a small space, as
+        # under light damping, a part is stepped as it is.
+        policy = Policy(any_kind=not sys.dt, lenient=not sys.dt)
+        found = solve_reduced(sys.A, sys._region, need, solve, policy)
+        return found or with_part(*chosen, whole(sys.A))
+
+    return with_part()
+
+
+def _growth_error(outcome: _Outcome, rerun: Callable[[float], _Outcome], noise: float) -> float:
+    """What errors of the relative size `noise` have done to a run on a plant that grows.
+
+    A second run from a nudged start shows it. The plant's own growth does not tell, since the
+    controller may or may not hold it down.
+    """
+    checked, margin = np.array(outcome.histories[0].checked), 100
+    sizes = np.array([fro(state) for state in checked])
+    if not sizes.any():
+        return 0.0
+    nudged = rerun(margin * noise * sizes[sizes > 0][0])
+    changes = np.array([fro(change) for change in nudged.histories[0].checked - checked])
+    levels = np.maximum(sizes, 1e-3 * np.maximum.accumulate(sizes))
+    return float(np.max(changes[levels > 0] / levels[levels > 0])) / margin
+
+
+def run_loop(setup: Setup, how: Settings) -> tuple[Record, Record]:
+    """The records of the plant and of the controller."""
+    sys, times = setup.sys, setup.times
+    at_full_size = whole(sys.A), whole(setup.controller.A)
+    # A law in discrete time may keep a memory, so it gets one run, and that at full size.
+    is_repeatable = not (sys.dt and setup.law)
+    if how.method != "auto" or not is_repeatable:
+        outcome = _run(setup, how, *at_full_size)
+    else:
+        outcome = _on_reductions(setup, how)
+    plant, own = (history.small for history in outcome.histories)
+    duration, noise = times[-1] - times[0], ROUNDING if plant.leaks else how.rtol / 100
+    foldings = growth_rate(sys.A, sys._region) * duration / (float(sys.dt) or 1.0)
+    if is_repeatable and foldings > math.log(how.rtol / noise):
+        error = _growth_error(outcome, partial(_run, setup, how, plant, own), noise)
+        is_stepped = setup.samples is not None or (setup.limits is None and setup.law is None)
+        steps = len(times) + (0 if setup.samples is None else len(setup.samples))
+        if error > how.rtol and is_stepped and not sys.dt and is_mild(sys.A, duration, steps):
+            outcome = _run(setup, replace(how, entrywise=True), *at_full_size)
+        elif error > 10 * how.rtol:
+            warn_of_growth(error)
+    first, second = (history.record(*outcome.signals) for history in outcome.histories)
+    return first, second

@@ -6,13 +6,12 @@ A child process imports this module without the rest of the package, so it must 
 import itertools
 import math
 import os
-import warnings
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys.interop.files import FileProblem
 
 #: The way from a variable to what it holds: field names, and positions that count from 1.
@@ -162,10 +161,7 @@ class Decoder:
         from matio import load_from_mat
 
         self.allow(size)
-        with warnings.catch_warnings():
-            # They are about any object in the file. The caller checks the one that it needs.
-            warnings.simplefilter("ignore")
-            value: Any = load_from_mat(self.file.name, variable_names=[steps[0]])[steps[0]]
+        value: Any = load_from_mat(self.file.name, variable_names=[steps[0]])[steps[0]]
         for step in steps[1:]:
             if isinstance(step, str):
                 value = value.flat[0][step]

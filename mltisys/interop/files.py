@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 
 from mltisys._options import require_fit
-from mltisys.errors import MLTIError, MLTIWarning
+from mltisys.errors import MLTIError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -68,7 +68,10 @@ def replacing(path: PathLike) -> Iterator[io.BytesIO]:
 
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[Path]:
-    """Give the path of a file, and turn whatever its parser trips over into one clear error."""
+    """Give the path of a file, and turn whatever its parser trips over into one clear error.
+
+    Only a `FileProblem` says that the file is at fault. The block should do nothing but read.
+    """
     source = as_path(path)
     if source.exists() and not (source.is_file() or source.is_dir()):
         raise ValueError(f"cannot load {path}: it is a pipe or a device; copy it to a file first")
@@ -77,16 +80,19 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
         yield source
     except FileProblem as error:
         raise ValueError(f"cannot load {path}: {error}") from None
-    except (MLTIWarning, ChildProcessError):
+    except (Warning, ChildProcessError):
         raise
     except ImportError as error:
         raise ImportError(f"cannot load {path}: {error}") from error
     except MLTIError as error:
         raise type(error)(f"cannot load {path}: {error}") from None
     except Exception as error:
+        if isinstance(error, OSError) and error.errno is not None:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from error
         raise ValueError(
-            f"cannot load {path}: it is truncated, damaged or not {kind} "
-            f"({type(error).__name__}: {error})"
+            f"cannot load {path}: its reader failed ({type(error).__name__}: {error}). If other "
+            "programs open it, that is a fault of mltisys or of a library. Otherwise it may be "
+            f"truncated, damaged or not {kind}"
         ) from error
 
 

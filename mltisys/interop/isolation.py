@@ -11,7 +11,7 @@ import pickle
 import signal
 import subprocess
 import sys
-import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -73,7 +73,14 @@ def _send(pipe: IO[bytes], message: Any) -> None:
 
 def serve(requests: IO[bytes], replies: IO[bytes], path: str, library: str, max_bytes: int) -> None:
     """Answer calls to a `Decoder` until the parent hangs up."""
-    importlib.import_module(library)
+    # This process is ours alone. The libraries warn of their own affairs and of any object in the
+    # file, and the caller checks the one that it needs.
+    warnings.simplefilter("ignore")
+    try:
+        importlib.import_module(library)
+    except Exception as error:
+        _send(replies, ImportError(f"{library} is installed but cannot be imported: {error!r}"))
+        return
     decoder = Decoder(open(path, "rb"), _limiter(max_bytes))  # noqa: SIM115
     _send(replies, None)
     with suppress(EOFError):
@@ -87,13 +94,16 @@ def serve(requests: IO[bytes], replies: IO[bytes], path: str, library: str, max_
             except MemoryError:
                 reply = MemoryError()
             except Exception as error:
-                reply = RuntimeError(f"{library}: {error}")
+                reply = RuntimeError(f"{library} raised {error!r}")
             _send(replies, reply)
 
 
 def _can_fork() -> bool:
     """A fork takes milliseconds, but would copy the locks that other threads hold."""
-    return sys.platform == "linux" and threading.active_count() == 1
+    # Only the system knows of native threads, such as those of BLAS.
+    with suppress(OSError):
+        return sys.platform == "linux" and len(os.listdir("/proc/self/task")) == 1
+    return False
 
 
 @contextmanager
@@ -148,7 +158,7 @@ class _Remote:
         try:
             reply = pickle.load(self._replies)
         except (EOFError, pickle.UnpicklingError):
-            raise FileProblem("it is damaged: the process that read it crashed or hung") from None
+            raise RuntimeError("the process that read it crashed or hung") from None
         if isinstance(reply, MemoryError):
             raise TooLargeError(
                 "decoding it needs more memory than its size or the size limit allows. Unless it "
@@ -164,16 +174,20 @@ class _Remote:
 
 @contextmanager
 def isolated(path: Path, library: str) -> Iterator[Decoder]:
-    """A decoder of `path` in a process that has imported `library`, and ends with the block."""
-    importlib.import_module(library)
+    """A decoder of `path` in a process that has imported `library`, and ends with the block.
+
+    This process never imports it for that, since importing mat-io changes options of pandas.
+    """
     start = _forked if _can_fork() else _spawned
     with ExitStack() as stack:
         try:
             requests, replies = stack.enter_context(start(str(path), library, settings.max_bytes))
-            pickle.load(replies)
+            failure = pickle.load(replies)
         except (OSError, EOFError, pickle.UnpicklingError) as error:
             raise ChildProcessError(
                 f"cannot load {path}: this kind of file is read in a child process, and "
                 f"{sys.executable} could not start one ({error!r})"
             ) from error
+        if failure is not None:
+            raise failure
         yield cast(Decoder, _Remote(requests, replies))

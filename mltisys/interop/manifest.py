@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mltisys._checks import Array, as_array, as_scalar, as_shape
+from mltisys._checks import Array, Shape, as_array, as_scalar, as_shape
 from mltisys.equations.linear.on_demand import LyapunovSolution
 from mltisys.interop.files import FileProblem, sparse_matrix
 from mltisys.projection.exponential import Exponential
 from mltisys.systems.modes import Modes, declared_modes
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.factored import Factored
+from mltisys.tensors.factored import Factored, from_tucker, plain
 from mltisys.tensors.forms.block_diagonal import BlockDiagonal
 from mltisys.tensors.forms.cpd import CPD
 from mltisys.tensors.forms.dense import Dense
@@ -32,6 +32,7 @@ from mltisys.tensors.forms.realified import Realified
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum
 from mltisys.tensors.forms.tucker import Tucker
+from mltisys.tensors.frames import Frame, Joint, Plain, Train, Void
 
 #: Each form's class, and the stored names of its fields after the two shapes.
 _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -46,6 +47,8 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "product": (Product, ("left", "right")),
     "kron": (Kron, ("outer", "inner")),
     "block_diagonal": (BlockDiagonal, ("blocks",)),
+    "factored": (Tucker, ("row_frame", "left", "core", "col_frame", "right")),
+    # Version 2 has one basis per axis in place of each frame. This form is only read.
     "tucker": (Tucker, ("row_bases", "left", "core", "col_bases", "right")),
     "long_kron_sum": (LongKronSum, ("factors",)),
     "moebius": (Moebius, ("base", "coefficients")),
@@ -55,6 +58,13 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "lyapunov": (LyapunovSolution, ("dynamics", "weight", "discrete", "hermitian")),
 }
 
+#: Each frame's stored name, and those of its fields.
+_FRAMES: dict[type, tuple[str, tuple[str, ...]]] = {
+    Plain: ("plain", ("length",)),
+    Void: ("void", ("length",)),
+    Train: ("train", ("bases", "links")),
+    Joint: ("joint", ("parts",)),
+}
 Store = Callable[[str, Array], dict[str, Any]]
 Fetch = Callable[[dict[str, Any]], Array]
 
@@ -68,6 +78,10 @@ def describe(value: Any, name: str, store: Store) -> Any:
             own = name if key in ("matrix", "csr") else f"{name}_{key}"
             entry[key] = describe(getattr(value, field.name), own, store)
         return entry
+    if isinstance(value, Frame):
+        frame, keys = _FRAMES[type(value)]
+        pieces = {key: describe(own, f"{name}_{key}", store) for key, own in zip(keys, value)}
+        return {"frame": frame, **pieces}
     if isinstance(value, tuple):
         return [describe(item, f"{name}_{k}", store) for k, item in enumerate(value)]
     if sparse.issparse(value):
@@ -82,67 +96,98 @@ def describe(value: Any, name: str, store: Store) -> Any:
     return value
 
 
-def _total(sizes: list[tuple[int, ...]], combine: Callable[..., int]) -> tuple[int, ...]:
+def _total(sizes: list[Shape], combine: Callable[..., int] = math.prod) -> Shape:
     return tuple(combine(side) for side in zip(*sizes, strict=True))
 
 
-def _implied_sizes(form: str, parts: list[Any]) -> list[tuple[int, ...]]:
-    """The sizes of the unfolding that a form's fields imply; all must be the declared one."""
-    first = parts[0]
-    match form:
-        case "dense" | "sparse":
-            return [first.shape]
-        case "low_rank":
-            left, core, right = parts
-            return [(len(left), len(right))] * (
-                left.shape[1:] + right.shape[1:] == core.shape and core.ndim == 2
-            )
-        case "cpd":
-            alike = len({tuple(factor.shape for factor in term) for term in first}) == 1
-            return [_total([factor.shape for factor in first[0]], math.prod)] * alike
-        case "modal":
-            count = math.prod(len(axis) for axis in first if isinstance(axis, np.ndarray))
-            sides = _total([getattr(axis, "shape", axis) for axis in first], math.prod)
-            square = all(a.shape == (len(a),) * 2 for a in first if isinstance(a, np.ndarray))
-            blocks = parts[1].shape
-            return [sides, tuple(count * n for n in blocks[1:])] * (square and blocks[0] == count)
-        case "kron_sum":
-            sizes = [_total([factor.shape for factor in first], math.prod)]
-            return sizes * all(factor.shape == (len(factor),) * 2 for factor in first)
-        case "tucker":
-            left, right = Factored(*parts[:2]), Factored(*parts[3:])
-            fit = (
-                left.core.shape[1:] + right.core.shape[1:] == parts[2].shape and parts[2].ndim == 2
-            )
-            fit &= all(math.prod(s.ranks) == len(s.core) for s in (left, right) if s.bases)
-            return [(left.length, right.length)] * fit
-        case "long_kron_sum":
-            fit = all(type(f) is Sparse and f._size[0] == f._size[1] for f in first)
-            return [_total([factor._size for factor in first], math.prod)] * fit
-        case "moebius":
-            return [first._size, first._size[::-1]] * (len(parts[1]) == 4 and parts[1][2] != 0)
-        case "exponential":
-            return [first._size, first._size[::-1]] * (parts[1] in (0, 1, 2))
-        case "lyapunov" | "pencil":
-            return [first._size, first._size[::-1], parts[1]._size]
-        case "realified":
-            return [tuple(2 * side for side in first._size)]
-        case "sum":
-            return [part._size for part in first]
-        case "product":
-            return [(first._size[0], parts[1]._size[1])] * (first._size[1] == parts[1]._size[0])
-        case "kron":
-            return [_total([part._size for part in parts], math.prod)]
-    return [_total([block._size for block in first], sum)]
+def _is_square(*sizes: Shape) -> bool:
+    return all(len(size) == 2 and size[0] == size[1] for size in sizes)
+
+
+def _fits(form: str, parts: list[Any], size: Shape) -> bool:
+    """Whether a form's fields fit each other, and an unfolding of this `size`."""
+    stored: list[Any] = [form, *parts]
+    match stored:
+        case "dense" | "sparse", matrix:
+            return matrix.shape == size
+        case "identity", _:
+            return _is_square(size)
+        case "low_rank", left, core, right:
+            return core.ndim == 2 and [left.shape, right.shape] == list(zip(size, core.shape))
+        case "factored" | "tucker", rows, left, core, cols, right:
+            cores_fit = _fits("low_rank", [left, core, right], (rows.rank, cols.rank))
+            return cores_fit and (rows.length, cols.length) == size
+        case "cpd", terms:
+            first, *others = ([factor.shape for factor in term] for term in terms)
+            return all(other == first for other in others) and _total(first) == size
+        case "modal", axes, blocks, _:
+            bases = [axis.shape for axis in axes if isinstance(axis, np.ndarray)]
+            count = math.prod(shape[0] for shape in bases)
+            whole = _total([getattr(axis, "shape", axis) for axis in axes])
+            of_blocks = tuple(count * side for side in blocks.shape[1:])
+            return _is_square(*bases) and len(blocks) == count and whole == of_blocks == size
+        case "kron_sum", factors:
+            sizes = [factor.shape for factor in factors]
+            return _is_square(*sizes) and _total(sizes) == size
+        case "long_kron_sum", factors:
+            is_sparse = all(type(factor) is Sparse for factor in factors)
+            return is_sparse and _fits("kron_sum", [[factor._matrix for factor in factors]], size)
+        case "moebius", base, (_, _, c, _):
+            return _is_square(size) and base._size == size and c != 0
+        case "exponential", exponent, 0 | 1 | 2, _:
+            return _is_square(size) and exponent._size == size
+        case "lyapunov" | "pencil", first, second, *_:
+            return _is_square(size) and first._size == second._size == size
+        case "realified", base:
+            return _total([base._size, (2, 2)]) == size
+        case "sum", terms:
+            return {term._size for term in terms} == {size}
+        case "product", left, right:
+            return left._size[1] == right._size[0] and (left._size[0], right._size[1]) == size
+        case "kron", outer, inner:
+            return _total([outer._size, inner._size]) == size
+        case "block_diagonal", blocks:
+            return _total([block._size for block in blocks], sum) == size
+    return False
+
+
+def _is_train(bases: tuple[Array, ...], links: tuple[Array, ...]) -> bool:
+    """Whether each link fits its basis and the link before it."""
+    rank = 1
+    for basis, link in zip(bases, links):
+        if (basis.ndim, link.ndim) != (2, 3) or link.shape[:2] != (basis.shape[1], rank):
+            return False
+        rank = link.shape[2]
+    return len(bases) == len(links) > 0
+
+
+def _frame(entry: dict[str, Any], field: Callable[[Any], Any]) -> Frame:
+    """Build a frame from its description; `field` reads what that holds."""
+    match entry:
+        case {"frame": "plain" | "void" as name, "length": int(length)} if length >= 0:
+            return Plain(length) if name == "plain" else Void(length)
+        case {"frame": "train", "bases": list(), "links": list()}:
+            bases, links = field(entry["bases"]), field(entry["links"])
+            if _is_train(bases, links):
+                return Train(bases, links)
+        case {"frame": "joint", "parts": [_, _, *_]}:
+            parts = field(entry["parts"])
+            if all(isinstance(part, Plain | Void | Train) for part in parts):
+                return Joint(parts)
+    raise FileProblem("the pieces of a frame in a factored tensor do not fit together")
+
+
+def _from_bases(bases: tuple[Array, ...], core: Array) -> Factored:
+    """A side of version 2's Tucker tensor."""
+    if bases and math.prod(basis.shape[1] for basis in bases) != len(core):
+        raise FileProblem("the arrays of a tucker tensor do not fit its shape")
+    return from_tucker(bases, core) if bases else plain(core)
 
 
 def restore(entry: dict[str, Any], fetch: Fetch) -> PairedTensor:
     """Build a tensor from its description, checking that its pieces fit together."""
     kind, keys = _FORMS[entry["form"]]
-    rows, cols = (
-        as_shape(entry["row_shape"], "row_shape"),
-        as_shape(entry["col_shape"], "col_shape"),
-    )
+    rows, cols = (as_shape(entry[key], key) for key in ("row_shape", "col_shape"))
     size = (math.prod(rows), math.prod(cols))
 
     def field(value: Any) -> Any:
@@ -152,6 +197,8 @@ def restore(entry: dict[str, Any], fetch: Fetch) -> PairedTensor:
             return value if isinstance(value, bool) else as_scalar(value, "a stored number")
         if "form" in value:
             return restore(value, fetch)
+        if "frame" in value:
+            return _frame(value, field)
         if "imag" in value:
             return as_scalar(complex(value["real"], value["imag"]), "a stored number")
         if "indptr" in value:
@@ -170,8 +217,9 @@ def restore(entry: dict[str, Any], fetch: Fetch) -> PairedTensor:
         parts[0] = tuple(tuple(map(int, a)) if isinstance(a, tuple) else a for a in parts[0])
         # Version 1 has one number in place of each block.
         parts[1] = parts[1][:, None, None] if parts[1].ndim == 1 else parts[1]
-    implied = [size[::-1]] if kind is Identity else _implied_sizes(entry["form"], parts)
-    if set(implied) != {size}:
+    if entry["form"] == "tucker":
+        parts = [*_from_bases(*parts[:2]), parts[2], *_from_bases(*parts[3:])]
+    if not _fits(entry["form"], parts, size):
         raise FileProblem(
             f"the arrays of a {entry['form']} tensor do not fit its shape {rows} <- {cols}"
         )

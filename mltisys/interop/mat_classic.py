@@ -8,6 +8,7 @@ import math
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any, BinaryIO, Literal, NamedTuple
 
@@ -190,15 +191,38 @@ def _variable(
     return name, Variable("object" if code == _OBJECT else "other", class_name=class_name)
 
 
+class _Unended(FileProblem):
+    """A zlib stream stops within a block, so its last bytes cannot be trusted."""
+
+
+def _can_end(stream: Any, checksum: int) -> bool:
+    """Whether a zlib stream lacks only its end: the checksum or a part, or an empty last block."""
+    trailer = struct.pack(">I", checksum)
+    for ending in (b"\x03\x00" + trailer, *(trailer[k:] for k in range(4))):
+        trial = stream.copy()
+        with suppress(zlib.error):
+            if not trial.decompress(ending, 1) and trial.eof:
+                return True
+    return False
+
+
 def _inflated(file: BinaryIO, start: int, stop: int) -> Iterator[bytes]:
-    """A compressed range of the file, a little at a time. Its checksum comes last."""
-    stream = zlib.decompressobj()
+    """A compressed range of the file, a little at a time. Its checksum comes last.
+
+    MATLAB leaves some streams without an end, which is accepted if nothing else is missing.
+    """
+    stream, checksum = zlib.decompressobj(), zlib.adler32(b"")
     for piece in pieces(file, start, stop):
-        while unpacked := stream.decompress(piece, 2**20):
-            yield unpacked
-            piece = b"" if stream.eof else stream.unconsumed_tail
+        try:
+            while unpacked := stream.decompress(piece, 2**20):
+                checksum = zlib.adler32(unpacked, checksum)
+                yield unpacked
+                piece = b"" if stream.eof else stream.unconsumed_tail
+        except zlib.error as error:
+            _require(False, f"a compressed variable cannot be unpacked ({error})")
         _require(not stream.unused_data, "a compressed variable ends early")
-    _require(stream.eof, "a compressed variable is incomplete")
+    if not (stream.eof or _can_end(stream, checksum)):
+        raise _Unended("it is truncated or damaged: a compressed variable is incomplete")
 
 
 def _content(source: Callable[[], Iterator[bytes]]) -> memoryview:
@@ -206,6 +230,14 @@ def _content(source: Callable[[], Iterator[bytes]]) -> memoryview:
     for piece in source():
         content += piece
     return memoryview(content)[8:]
+
+
+def _is_whole_array(head: bytes, size: int, order: str) -> bool:
+    """Whether a variable has the size that it declares, and is none that mat-io reads unchecked."""
+    if size < 8 or head[:8] != struct.pack(order + "II", _MATRIX, size - 8):
+        return False
+    name, flags, *_ = _Cursor(memoryview(head)[8:], order).header()
+    return bool(name) and flags & 0xFF != _OBJECT
 
 
 def version_5(file: BinaryIO, order: str) -> tuple[Variables, dict[str, int]]:
@@ -222,9 +254,14 @@ def version_5(file: BinaryIO, order: str) -> tuple[Variables, dict[str, int]]:
         _require(position <= end, "it ends within a variable")
         if kind == _COMPRESSED:
             source, head, size = partial(_inflated, file, start + 8, position), b"", 0
-            for piece in source():
-                head, size = head + piece[: _HEADER_BYTES - len(head)], size + len(piece)
-                _require(size < 2**32 + 8, "a variable is larger than the format allows")
+            try:
+                for piece in source():
+                    head, size = head + piece[: _HEADER_BYTES - len(head)], size + len(piece)
+                    _require(size < 2**32 + 8, "a variable is larger than the format allows")
+            except _Unended:
+                # An array of full length can be listed, and is refused only if it is read.
+                if not _is_whole_array(head, size, order):
+                    raise
         else:
             source, size = partial(pieces, file, start, position), 8 + length
             head = next(source())

@@ -10,6 +10,7 @@ from mltisys._options import require_fit
 from mltisys.errors import warn
 from mltisys.interop.files import FileProblem
 from mltisys.systems.models.transfer_functions import realize
+from mltisys.systems.system import MLTISystem
 
 #: The classes that can be read, and the properties that hold their numbers.
 CLASSES = {"ss": "abcde", "tf": ("num", "den"), "zpk": "zpk"}
@@ -35,18 +36,40 @@ def _loss(roots: Array, discrete: bool) -> float:
         return ((abs(points) + abs(roots)) / abs(points - roots)).prod(axis=1).max(initial=1)
 
 
-def _cascade(zeros: Array, poles: Array, gain: complex, discrete: bool) -> Matrices:
-    """One entry as a chain of sections of first or second order."""
-    from scipy.signal import zpk2sos
+def _sections(zeros: Array, poles: Array) -> list[tuple[list[complex], list[complex]]]:
+    """Proper fractions of first or second order, in which each zero has the nearest free pole.
 
-    if all(np.array_equal(np.sort(r), np.sort(r.conj())) for r in (zeros, poles)) and poles.size:
-        # As "analog", the pairing is plain algebra, which adds no roots at the origin.
-        sections = [(row[:3], row[3:]) for row in zpk2sos(zeros, poles, 1, analog=True)]
-    else:
-        sections = [(np.poly(zeros[k : k + 1]), [1, -pole]) for k, pole in enumerate(poles)]
+    They are real if the roots come in conjugate pairs.
+    """
+    is_real = all(np.array_equal(np.sort(r), np.sort(r.conj())) for r in (zeros, poles))
+
+    def factors(roots: Array) -> list[list[complex]]:
+        if not is_real:
+            return [[root] for root in roots]
+        pairs = [[root, root.conjugate()] for root in roots[roots.imag > 0]]
+        return pairs + [[root] for root in roots[roots.imag == 0]]
+
+    sections: list[tuple[list[complex], list[complex]]] = [([], own) for own in factors(poles)]
+    # Pairs of zeros choose first, so each finds a pair of poles or two single ones.
+    for top in factors(zeros):
+        free = [section for section in sections if len(section[0]) < len(section[1])]
+        free.sort(key=lambda section: abs(section[1][0] - top[0]))
+        if len(free[0][1]) < len(top):
+            singles = [section for section in free if len(section[1]) == 1]
+            if len(singles) > 1:
+                sections = [section for section in sections if section is not singles[1]]
+                singles[0][1].extend(singles[1][1])
+            else:
+                free.pop(0)
+        free[0][0].extend(top)
+    return sections
+
+
+def _cascade(zeros: Array, poles: Array, gain: complex, discrete: bool) -> Matrices:
+    """One entry as a chain of sections."""
     A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
-    for num, den in sections:
-        a, b, c, d = realize([[num]], [[den]], discrete)
+    for top, bottom in _sections(zeros, poles):
+        a, b, c, d = realize([[np.poly(top)]], [[np.poly(bottom)]], discrete)
         # Sections with a gain near 1 keep the states of the chain alike in size.
         size = np.abs(d).max() or np.abs(c).max() * np.abs(b).max() / (np.abs(a).max() or 1)
         scale = 2.0 ** np.frexp(size)[1]
@@ -107,7 +130,7 @@ def _labels(names: list[str], role: str, letter: str, count: int) -> dict[str, A
 
 
 def _is_numeric(value: Any) -> bool:
-    return sparse.issparse(value) or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc")
+    return isinstance(value, np.ndarray) and value.dtype.kind in "biufc"
 
 
 def _is_complete(kind: str, properties: Any) -> bool:
@@ -115,7 +138,9 @@ def _is_complete(kind: str, properties: Any) -> bool:
     if not (isinstance(data, dict) and isinstance(data.get("Delay"), dict)):
         return False
     arrays: list[Any] = [data.get(key) for key in CLASSES[kind]]
-    if kind != "ss":
+    if kind == "ss":
+        arrays = [array for array in arrays if not sparse.issparse(array)]
+    else:
         if len({getattr(array, "shape", None) for array in arrays}) > 1:
             return False
         if not all(
@@ -137,10 +162,10 @@ def _refuse_delays(delays: dict[str, Array], name: str, discrete: bool) -> None:
         )
 
 
-def system_arguments(
-    kind: str, properties: Any, name: str, dt: float | bool | None
-) -> dict[str, Any]:
-    """The arguments of `MLTISystem` for an object; `dt` overrides its own sample time."""
+def object_system(
+    kind: str, properties: Any, name: str, dt: float | bool | None, **labels: Any
+) -> MLTISystem:
+    """The system of an object; `dt` and `labels` override its own sample time and signal names."""
     if isinstance(properties, dict) and isinstance(properties.get("Data_"), np.ndarray):
         raise FileProblem(f"{name} is an array of models; save one, such as {name}(:,:,1), alone")
     if not _is_complete(kind, properties):
@@ -164,11 +189,12 @@ def system_arguments(
         raise FileProblem(f"in {name}, {error}") from None
     if (unit := "".join(_words(properties, "TimeUnit"))) not in ("", "seconds"):
         warn(f"{name} counts time in {unit}, and so will everything that is computed from it")
-    return {
-        **{"A": A, "B": B, "C": C, "D": D, "E": None if E is None or 0 in E.shape else E},
+    options: dict[str, Any] = {
+        "E": None if E is None or 0 in E.shape else E,
         "dt": own if dt is None else dt,
         "name": "".join(_words(properties, "Name")) or None,
         "states": _labels(_words(data, "StateName"), "state", "x", A.shape[0]),
         "inputs": _labels(_words(properties, "InputName"), "input", "u", D.shape[1]),
         "outputs": _labels(_words(properties, "OutputName"), "output", "y", D.shape[0]),
     }
+    return MLTISystem(A, B, C, D, **options | labels)

@@ -284,7 +284,7 @@ class Search:
         # So does the only A, B and C of the file or its structs, but the others are pointed out.
         near = [m for m in certain if "A" in m.arrays and len(m.place.steps) <= 1]
         near = [m for m in near if not m.place.steps] or near
-        if len(near) == 1 and not _misfit(near[0].arrays):
+        if len(near) == 1 and _is_plain(near[0].arrays):
             where = near[0].place.address or "A, B and C"
             warn(f"{self.path} holds several models; {where} was read:{self._listing(models)}")
             return near[0]

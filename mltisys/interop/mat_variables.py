@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -100,14 +101,12 @@ class _Hdf5:
 
 
 def _properties(path: Path, size: Callable[[Any], int], steps: Steps) -> Any:
-    try:
-        import matio  # noqa: F401
-    except ImportError as error:
+    if find_spec("matio") is None:
         raise ImportError(
             "MATLAB's ss, tf and zpk objects need the package mat-io: pip install mat-io, or "
             "install mltisys with its extra 'matlab'. Otherwise run this in MATLAB: "
             "[A,B,C,D,Ts] = ssdata(sys); save('model.mat','A','B','C','D','Ts')"
-        ) from error
+        )
     unpacked = size(steps[0])
     with isolated(path, "matio") as decoder:
         return decoder.properties(steps, unpacked)

@@ -7,6 +7,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,11 @@ from scipy import sparse
 
 from mltisys._checks import EPS, Array
 from mltisys._options import settings
-from mltisys.errors import ShapeError, warn
+from mltisys.errors import ShapeError, TooLargeError, warn
 from mltisys.interop.files import FileProblem, PathLike, reading, replacing, seal
 from mltisys.interop.manifest import describe_modes, restore_modes
 from mltisys.interop.mat_classic import Variable, Variables
-from mltisys.interop.mat_objects import sample_time, system_arguments
+from mltisys.interop.mat_objects import object_system, sample_time
 from mltisys.interop.mat_search import PARTS, PERIODS, Model, Names, Search, letters, renamed
 from mltisys.interop.mat_variables import TEXT_BYTES, TITLE, MatFile, mat_file
 from mltisys.projection.routes import is_large
@@ -109,8 +110,7 @@ def _recipe(
     """The function that builds the model, and its arguments."""
     variable, steps, address = model.place
     if not model.arrays:
-        properties = file.properties(steps)
-        return MLTISystem, system_arguments(variable.class_name, properties, address, dt)
+        return partial(object_system, variable.class_name, file.properties(steps), address, dt), {}
     if "A" in model.arrays:
         return MLTISystem, _first_order(renamed(variable.read(), names), names, file, dt)
     if dt or any(names.get(role) for role in ("A", "E", "Ts")):
@@ -189,15 +189,15 @@ def load_mat(
     labels = {"states": states, "inputs": inputs, "outputs": outputs}
     try:
         return build(**arguments | {key: spec for key, spec in labels.items() if spec is not None})
-    except ValueError as error:
-        kind = ShapeError if isinstance(error, ShapeError) else ValueError
+    except (ValueError, TooLargeError) as error:
+        kind = type(error) if isinstance(error, ShapeError | TooLargeError) else ValueError
         where = f"{model.place.address} from " if model.place.steps else ""
         raise kind(f"cannot load {where}{path}: {error}") from None
 
 
 def _assembled(tensor: PairedTensor, most: int) -> Any:
     """The sparse unfolding, or None if a coupling or a block may fill more than `most` entries."""
-    if (band := tensor._banded()) is not None:
+    if (band := tensor._band) is not None:
         return band[0]
     if is_zero(tensor):
         return sparse.csc_array(tensor._size)

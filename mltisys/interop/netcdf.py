@@ -30,9 +30,10 @@ from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
 
-#: Version 2 only adds storage forms and the digest, so version 1 needs no migration.
-FORMAT_VERSION = 2
+#: `restore` migrates the forms that earlier versions stored differently.
+FORMAT_VERSION = 3
 _DTYPES = re.compile(r"str|bool|u?int(8|16|32|64)|float(16|32|64|128)|complex128")
+_UNSTORABLE = re.compile(r"[\0\ud800-\udfff]")
 
 
 class _Writer:
@@ -67,13 +68,18 @@ class _Writer:
 
     def array(self, name: str, array: Array) -> dict[str, Any]:
         if id(array) not in self.written:
-            dims = [
-                f"{name}_{axis}" for axis in ("block", "row", "col")[array.ndim < 3 :][: array.ndim]
-            ]
+            axes = ("block", "row", "col") if array.ndim == 3 else ("row", "col")[: array.ndim]
+            dims = [f"{name}_{axis}" for axis in axes]
             self.written[id(array)] = array, self._write(name, array, dims)
         return self.written[id(array)][1]
 
     def coordinates(self, mode: str, coords: Array) -> dict[str, Any]:
+        for label in coords.tolist() if coords.dtype.kind == "U" else ():
+            if _UNSTORABLE.search(label):
+                raise ValueError(
+                    f"sys has the label {label!r} along {mode!r}, but netCDF cannot store a NUL "
+                    "character or a lone surrogate; change that label"
+                )
         if id(coords) not in self.written:
             taken = {"re_im", *self.file.variables, *self.file.dimensions}
             name = mode if re.fullmatch(r"[A-Za-z]\w{0,99}", mode, re.ASCII) else "mode"

@@ -1,3 +1,8 @@
+import _thread
+import errno
+import inspect
+import struct
+import zlib
 from pathlib import Path
 from sys import modules
 
@@ -9,12 +14,19 @@ from hypothesis import strategies as st
 from scipy import io, sparse
 
 import mltisys as mlti
+from mltisys.interop.isolation import _can_fork
 from tests.helpers import assert_close, draw, matrices, needs_data, seeds
 from tests.interop.writers import bare_object, cell, quoted_calls, write_mat
 from tests.models import DATA, block
 
 A, B, C = -np.arange(1.0, 37).reshape(6, 6), np.arange(12.0).reshape(6, 2), np.ones((3, 6))
 MODEL = {"A": A, "B": B, "C": C}
+
+
+def loadmat(path):
+    """SciPy's reading. From 1.15 it takes a choice of sparse type, and later it asks for one."""
+    choice = {"spmatrix": False} if "spmatrix" in inspect.signature(io.loadmat).parameters else {}
+    return io.loadmat(path, **choice)
 
 
 @pytest.fixture(params=["5", "7", "7.3"])
@@ -110,7 +122,7 @@ def test_octaves_own_format_gets_instructions(tmp_path):
 def test_a_large_kronecker_sum_is_exported_sparse(tmp_path, rng):
     sys, X = block(30), rng.random((30, 30, 30))
     mlti.save_mat(sys, tmp_path / "model.mat")
-    stored = io.loadmat(tmp_path / "model.mat")
+    stored = loadmat(tmp_path / "model.mat")
     assert_close(stored["A"] @ X.ravel("F"), (sys.A @ X).ravel("F"))
     assert stored["state_shape"].tolist() == [[30, 30, 30]]
 
@@ -264,8 +276,67 @@ def test_a_large_connection_is_written_sparse(gain, tmp_path):
     loop = mlti.feedback(plant * mlti.tf([1, 3], [1, 2, 5]))
     with mlti.options(max_bytes=2**21):
         mlti.save_mat(loop, path)
-    assert_close(io.loadmat(path)["A"].toarray(), loop.A.unfold())
+    assert_close(loadmat(path)["A"].toarray(), loop.A.unfold())
     assert_close(mlti.load_mat(path)(1j).unfold(), loop(1j).unfold())
     full = mlti.feedback(mlti.ss(A, np.ones((1200, 1)), plant.C))
     with mlti.options(max_bytes=2**21), pytest.raises(mlti.TooLargeError, match=r"mlti\.save"):
         mlti.save_mat(full, path)
+
+
+def unended(path, content, missing):
+    """A compressed variable without its last bytes, or else without its last block."""
+    plain = write_mat(path, content, "5").read_bytes()[128:]
+    packer = zlib.compressobj()
+    packed = packer.compress(plain)
+    packed += packer.flush()[:-missing] if missing else packer.flush(zlib.Z_SYNC_FLUSH)
+    return struct.pack("<II", 15, len(packed)) + packed
+
+
+@pytest.mark.parametrize("missing", [0, 1, 4])
+@pytest.mark.parametrize("last", [{"log": np.arange(50.0)}, {"C": C}], ids=["unrelated", "needed"])
+def test_a_compressed_variable_may_lack_its_end_mark(last, missing, tmp_path):
+    tail = unended(path := tmp_path / "m.mat", last, missing)
+    others = {name: value for name, value in MODEL.items() if name not in last}
+    path.write_bytes(write_mat(path, others, "7").read_bytes() + tail)
+    np.testing.assert_equal(matrices(mlti.load_mat(path))[:3], [io.loadmat(path)[m] for m in "ABC"])
+
+
+def test_a_stream_that_stops_within_a_block_is_refused_where_it_is_needed(tmp_path):
+    path = tmp_path / "m.mat"
+    packer = zlib.compressobj()
+    packed = packer.compress(write_mat(path, {"F": 2 * A}, "5").read_bytes()[128:])
+    packed += packer.flush(zlib.Z_SYNC_FLUSH)[:-2]
+    start = write_mat(path, MODEL, "7").read_bytes()
+    path.write_bytes(start + struct.pack("<II", 15, len(packed)) + packed)
+    assert_close(mlti.load_mat(path).A, A, 0)
+    with pytest.raises(ValueError, match="incomplete"):
+        mlti.load_mat(path, names={"A": "F"})
+    path.write_bytes(start + struct.pack("<II", 15, len(packed) - 30) + packed[:-30])
+    with pytest.raises(ValueError, match="incomplete"):
+        mlti.load_mat(path)
+
+
+def test_a_process_with_a_native_thread_is_not_forked(tmp_path, monkeypatch):
+    monkeypatch.setattr("mltisys.interop.isolation._can_fork", _can_fork)
+    monkeypatch.setattr("os.fork", lambda: pytest.fail("forked"), raising=False)
+    with (busy := _thread.allocate_lock()):
+        # The module threading does not know of this one.
+        _thread.start_new_thread(busy.acquire, ())
+        assert mlti.load_mat(write_mat(tmp_path / "m.mat", MODEL, "7.3")).nstates == 6
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind", "words"),
+    [
+        (DeprecationWarning("old"), DeprecationWarning, "^old$"),
+        (OSError(errno.EIO, "Input/output error"), OSError, "output error.*m.mat"),
+        (IndexError("slip"), ValueError, "IndexError: slip.*fault of mltisys or of a library"),
+    ],
+)
+def test_a_fault_of_the_reader_is_not_blamed_on_the_file(fault, kind, words, tmp_path, monkeypatch):
+    def fail(*arguments):
+        raise fault
+
+    monkeypatch.setattr("mltisys.interop.mat_variables.version_5", fail)
+    with pytest.raises(kind, match=words):
+        mlti.load_mat(write_mat(tmp_path / "m.mat", MODEL, "7"))

@@ -1,13 +1,22 @@
+import subprocess
+import warnings
+from sys import executable
+
 import numpy as np
 import pytest
+from hypothesis import given
 from scipy import signal
 
 import mltisys as mlti
-from tests.helpers import assert_close, assert_same_set, matrices, needs_data
+from mltisys.interop import mat_objects
+from tests.helpers import assert_close, assert_same_set, matrices, needs_data, seeds
 from tests.interop.writers import cell, lti, quoted_calls, write_objects
 from tests.models import DATA
 
-matio = pytest.importorskip("matio")
+with warnings.catch_warnings():
+    # It sets an option of pandas that is deprecated.
+    warnings.simplefilter("ignore")
+    matio = pytest.importorskip("matio")
 
 A, B, C, D = np.array([[-1.0, 2], [0, -3]]), np.array([[1.0], [2]]), np.eye(3, 2), np.ones((3, 1))
 SS = {"a": A, "b": B, "c": C, "d": D}
@@ -88,8 +97,9 @@ def test_a_filter_in_powers_of_the_delay(load):
         (signal.butter(9, 1e-3, output="zpk"), 1),
         (signal.ellip(6, 1, 60, [1e3, 1.01e3], "bandpass", analog=True, output="zpk"), 0),
         ((np.array([0.5j]), 0.999 * np.exp(1e-3j * np.arange(8)), 1e-20), 1),
+        ((np.exp(1e-3 * np.array([-3, -1 + 5j, -1 - 5j])), np.exp([-1e-3, -2e-3, -4e-3]), 1), 1e-3),
     ],
-    ids=["slow low pass", "narrow band", "complex"],
+    ids=["slow low pass", "narrow band", "complex", "a pair of zeros over real poles"],
 )
 def test_roots_that_polynomials_would_move_stay_in_place(load, roots, Ts):
     z, p, k = roots
@@ -142,8 +152,50 @@ def test_published_objects():
     assert list(models[2].input_labels["input_0"]) == ["del_s", "del_b"]
     assert list(models[2].state_labels["state_0"]) == ["z_dot", "theta_dot", "theta", "z"]
     sys = mlti.load_mat(folder / "TFxa0.mat")
+    assert sys.nstates == 12
     data = matio.load_from_mat(folder / "TFxa0.mat")["sys"].properties["Data_"].properties
     value = np.vectorize(lambda coefficients, s: np.polyval(coefficients[0], s))
     for s in (0.01j, 1j, 30j):
         expected = value(data["num"], s) / value(data["den"], s)
         np.testing.assert_allclose(sys(s).unfold(), expected, rtol=1e-9)
+
+
+@given(seeds)
+def test_any_real_set_of_roots_has_real_sections(seed):
+    rng = np.random.default_rng(seed)
+
+    def roots(count):
+        pairs = rng.integers(count // 2 + 1)
+        upper = -rng.random(pairs) + 1j * rng.random(pairs)
+        return np.exp(1e-3 * np.r_[upper, upper.conj(), -rng.random(count - 2 * pairs)])
+
+    poles = roots(rng.integers(1, 9))
+    zeros = roots(rng.integers(len(poles) + 1))
+    chain, z = mlti.ss(*mat_objects._cascade(zeros, poles, 3.0, True), 1), np.exp(7e-4j)
+    assert chain.dtype == float and chain.nstates == len(poles)
+    assert chain(z).unfold().item() == pytest.approx(3 * np.prod(z - zeros) / np.prod(z - poles))
+
+
+def test_a_fault_in_realizing_an_object_is_not_blamed_on_the_file(load, monkeypatch):
+    monkeypatch.setattr(mat_objects, "realize", lambda *arguments: [][0])
+    with pytest.raises(IndexError):
+        load(zpk([[]], [[-1]], [[1]]))
+
+
+@pytest.mark.parametrize("place", [dict, lambda scalars: {"gains": scalars}], ids=["top", "struct"])
+def test_three_scalars_do_not_come_before_objects(place, tmp_path):
+    lags = {f"G{k}": lti("tf", {"num": rows([1]), "den": rows([1, k])}) for k in (2, 3)}
+    content = {**place({"A": -5.0, "B": 1.0, "C": 1.0}), "t": np.arange(9.0), **lags}
+    offered = quoted_calls(write_objects(tmp_path / "m.mat", content, "7"))
+    assert sorted(sys.poles().item().real for sys in offered) == [-5, -3, -2]
+
+
+def test_mat_io_and_its_warnings_stay_out_of_the_program(tmp_path):
+    path = write_objects(tmp_path / "m.mat", {"G": lti("ss", SS)}, "7")
+    code = (
+        "import sys, mltisys; print(mltisys.load_mat(sys.argv[1]).nstates, 'matio' in sys.modules)"
+    )
+    assert subprocess.check_output([executable, "-Werror", "-c", code, path]).split() == [
+        b"2",
+        b"False",
+    ]

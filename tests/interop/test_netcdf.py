@@ -93,7 +93,7 @@ def test_plain_xarray_reads_the_file(rng, tmp_path):
     sys = system(rng, states={"x": [0.5, 1, 2], "y": ["a", "b"]})
     mlti.save(sys, tmp_path / "a.nc")
     with xr.open_dataset(tmp_path / "a.nc") as data:
-        assert data.attrs["format_version"] == 2
+        assert data.attrs["format_version"] == 3
         assert (list(data.x), list(data.y)) == ([0.5, 1, 2], ["a", "b"])
         assert_close(data.A, sys.A, 0)
 
@@ -121,6 +121,57 @@ def test_a_file_of_version_2_still_opens():
     assert_close(sys.D, np.array([[1, -2], [2, 1]]) + np.diag([3 / 2, 3 / 4]) + np.diag([7, 8]) + 9)
 
 
+def outer(*vectors):
+    return np.einsum("i,j,k->ijk", *vectors).ravel(order="F")
+
+
+def test_tucker_tensors_of_version_2_open_as_trains():
+    """The release that had one basis per axis wrote this file."""
+    sys = mlti.load(FIXTURE.with_name("version_2_tucker.nc"))
+    first = outer([1, 2, 3], [1, 1j], [2, 0, 1, 5]) + outer([0, 1, 0], [3, 1], [1, 1, 1, 1])
+    B = np.column_stack([first, outer([1, 0, 2], [1, 4], [0, 1, 2, 3])])
+    C = outer([3, 1, 1], [1, 2], [1, 0, 0, 7]) + outer([1, 1, 2], [0, 1], [1, 2, 3, 4])
+    for tensor_read, expected in ((sys.A, np.outer(B @ [1, 2], C)), (sys.B, B), (sys.C, C[None])):
+        assert "train" in repr(tensor_read)
+        assert_close(tensor_read, expected)
+
+
+def test_a_file_of_version_3_still_opens():
+    """It has every kind of frame; once released, it must never be written again."""
+    sys = mlti.load(FIXTURE.with_name("version_3.nc"))
+    field = np.kron([1, 10j, 100], [1, 2])
+    assert_close(sys.B, np.concatenate([[3], field, [0, 0]])[:, None])
+    assert_close(sys.A, -np.eye(9))
+
+
+DAMAGED_FRAMES = {
+    "unknown kind": lambda joint, train: train.update(frame="ring"),
+    "missing link": lambda joint, train: train["links"].pop(),
+    "no axes": lambda joint, train: train.update(bases=[], links=[]),
+    "basis as link": lambda joint, train: train.update(links=train["bases"]),
+    "links swapped": lambda joint, train: train["links"].reverse(),
+    "negative length": lambda joint, train: joint["parts"][2].update(length=-2),
+    "fractional length": lambda joint, train: joint["parts"][2].update(length=2.0),
+    "wrong length": lambda joint, train: joint["parts"][2].update(length=10**30),
+    "wrong rank": lambda joint, train: joint["parts"][2].update(frame="plain"),
+    "number as part": lambda joint, train: joint["parts"].append(1),
+    "nested joint": lambda joint, train: joint.update(parts=[dict(joint), joint["parts"][2]]),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGED_FRAMES)
+def test_a_damaged_frame_gets_a_clear_error(damage, tmp_path):
+    path = tmp_path / "a.nc"
+    path.write_bytes(FIXTURE.with_name("version_3.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        manifest = json.loads(file.attrs["manifest"])
+        joint = manifest["B"]["row_frame"]
+        DAMAGED_FRAMES[damage](joint, joint["parts"][1])
+        file.attrs["manifest"] = json.dumps(manifest)
+    with pytest.raises(ValueError, match="cannot load .* do not fit"):
+        mlti.load(reseal(path))
+
+
 def forms_in(path):
     with h5py.File(path) as file:
         return set(re.findall(r'"form": "(\w+)"', str(file.attrs["manifest"])))
@@ -136,7 +187,8 @@ def test_every_form_of_the_package_is_in_a_fixture_and_survives(tmp_path):
     for path in FIXTURE.parent.glob("version_*.nc"):
         mlti.save(sys := mlti.load(path), tmp_path / "a.nc")
         assert_identical(mlti.load(tmp_path / "a.nc"), sys)
-        assert forms_in(tmp_path / "a.nc") == forms_in(path)
+        migrated = {"factored" if form == "tucker" else form for form in forms_in(path)}
+        assert forms_in(tmp_path / "a.nc") == migrated
         seen |= forms_in(path)
     assert seen == stored_forms._FORMS.keys()
 
@@ -191,8 +243,8 @@ def test_bad_files_get_a_clear_error(rng, tmp_path):
         manifest["B"]["row_shape"] = [5]
         file.attrs["manifest"] = json.dumps(manifest)
 
-    with pytest.raises(ValueError, match="version 3.*newer"):
-        mlti.load(edited(lambda file: file.attrs.modify("format_version", 3)))
+    with pytest.raises(ValueError, match="version 4.*newer"):
+        mlti.load(edited(lambda file: file.attrs.modify("format_version", 4)))
     with pytest.raises(ValueError, match="do not fit"):
         mlti.load(edited(resize))
     with pytest.raises(mlti.TooLargeError, match="'A'"):
@@ -226,3 +278,10 @@ def test_a_large_loop_keeps_its_structure(tmp_path):
     mlti.save(loop, tmp_path / "a.nc")
     assert (tmp_path / "a.nc").stat().st_size < 1e6
     assert_identical(mlti.load(tmp_path / "a.nc"), loop)
+
+
+@pytest.mark.parametrize("label", ["a\0b", "\ud800"], ids=["NUL", "surrogate"])
+def test_a_label_that_cannot_be_stored_is_named(label, tmp_path):
+    with pytest.raises(ValueError, match="sys has the label .* along 'heater'"):
+        mlti.save(mlti.ss(-1, 1, 1, inputs={"heater": [label]}), tmp_path / "m.nc")
+    assert not list(tmp_path.iterdir())

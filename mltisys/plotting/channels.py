@@ -18,6 +18,7 @@ from mltisys.plotting.common import (
     listed,
     panels,
     require_axes,
+    titled,
     words,
 )
 
@@ -79,9 +80,6 @@ class Trace:
     @property
     def channels(self) -> Array:
         return self.values.reshape(self.count, len(self.x), order="F")
-
-    def titled(self, text: str) -> str:
-        return ": ".join(filter(None, (self.label, text)))
 
 
 def overlay_style(number: int, count: int, width: float = 1.5) -> dict[str, Any]:
@@ -146,7 +144,7 @@ class Quantity:
         if not self.split:
             return [(t.label, t.x, t.channels, t.rows + t.columns) for t in self.traces]
         return [
-            (t.titled(t.columns.name(k)), t.x, t.values[:, k], t.rows)
+            (titled(t.label, t.columns.name(k)), t.x, t.values[:, k], t.rows)
             for t in self.traces
             for k in range(len(t.columns))
         ]
@@ -180,7 +178,7 @@ class Quantity:
             text = f"{trace.count} channels" if crowded else names.name(k)
             look = self._look(number, k if 1 < trace.count <= MAX_CURVES else number)
             look |= {"linewidth": 0.8} if crowded else {}
-            look |= {} if crowded and k else listed(trace.titled(text))
+            look |= {} if crowded and k else listed(titled(trace.label, text))
             lines += self.axes[0].plot(trace.x, row, **look)
         return lines
 
@@ -196,9 +194,10 @@ class Quantity:
         values, look = np.ma.masked_invalid(trace.channels), self._look(number, number)
         band = {"color": look["color"], "alpha": 0.2, "lw": 0}
         band |= {"step": "post"} if "drawstyle" in look else {}
-        band |= listed(trace.titled(f"range of {trace.count} channels"))
+        band |= listed(titled(trace.label, f"range of {trace.count} channels"))
+        look |= listed(titled(trace.label, "mean"))
         return [
-            *self.axes[0].plot(trace.x, values.mean(0), **look, **listed(trace.titled("mean"))),
+            *self.axes[0].plot(trace.x, values.mean(0), **look),
             self.axes[0].fill_between(trace.x, values.min(0), values.max(0), **band),
         ]
 

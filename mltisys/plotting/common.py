@@ -7,16 +7,19 @@ import numpy as np
 import xarray as xr
 
 from mltisys._checks import Array
-from mltisys.errors import ShapeError
+from mltisys.errors import ShapeError, abridged
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
+else:
+    # Matplotlib is imported on first use, but annotations must evaluate before that.
+    Axes = Colormap = Any
 
 #: Matplotlib axes, or a sequence or array of them.
-AxesLike: TypeAlias = "Axes | Sequence[Axes] | Array"
+AxesLike: TypeAlias = Axes | Sequence[Axes] | Array
 #: A colour map or its name.
-ColormapLike: TypeAlias = "str | Colormap"
+ColormapLike: TypeAlias = str | Colormap
 #: What a plot draws: one system, result or array, a list of them, or a mapping from labels.
 Plottable: TypeAlias = object
 
@@ -69,6 +72,11 @@ def listed(label: str) -> dict[str, str]:
     return {"label": label, "gid": "mltisys"} if label else {}
 
 
+def titled(label: str, text: str) -> str:
+    """The `text` after the `label` of a response, where there are both."""
+    return ": ".join(filter(None, (label, text)))
+
+
 def words(value: Any) -> str:
     """A coordinate as text."""
     return f"{value:.5g}" if isinstance(value, float | np.floating) else str(value)
@@ -116,10 +124,9 @@ def selected(
             else:
                 array = array.sel({dim: wanted if isinstance(wanted, slice) else np.ravel(wanted)})
         except (KeyError, TypeError, ValueError, OverflowError):
-            with np.printoptions(threshold=8):
-                raise ValueError(
-                    f"select[{dim!r}] must be among {coords}, got {wanted!r}"
-                ) from None
+            raise ValueError(
+                f"select[{dim!r}] must be among {abridged(coords)}, got {wanted!r}"
+            ) from None
     return array
 
 

@@ -18,6 +18,7 @@ from mltisys.plotting.common import (
     panels,
     several,
     symmetric_log,
+    titled,
     whole_ticks,
 )
 from mltisys.systems.operands import is_system, require_system
@@ -43,7 +44,7 @@ def _spectrum(label: str, item: Any) -> tuple[str, Array, bool | None]:
     if len(poles) > _MAX_POLES:
         poles = poles[np.argsort(-region.excess(poles))[:_MAX_POLES]]
     if len(poles) < total:
-        label = f"{label}: " * bool(label) + f"the {len(poles):,} least stable of {total:,} poles"
+        label = titled(label, f"the {len(poles):,} least stable of {total:,} poles")
     return label, poles, region.discrete
 
 

@@ -9,13 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_count, as_positive, as_real_vector
-from mltisys.plotting.common import (
-    AxesLike,
-    ColormapLike,
-    panels,
-    selected,
-    words,
-)
+from mltisys.plotting.common import AxesLike, ColormapLike, panels, selected, words
 from mltisys.plotting.frames import MAX_PANELS, Frames, spread
 from mltisys.simulation.result import TimeResponse
 

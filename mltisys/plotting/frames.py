@@ -1,6 +1,7 @@
 """Drawing a row of fields on one scale."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +23,10 @@ from mltisys.plotting.common import (
 from mltisys.plotting.meshes import read_mesh
 
 MAX_PANELS = 20
+#: The most entries of a field that are searched for its peak, and that are drawn.
+_SEARCHED, _DRAWN = 2e6, 1e6
+#: So many characters fit along a colour bar.
+_LABEL_WIDTH = 32
 
 
 def _strides(array: xr.DataArray, dims: Sequence[Any], most: float) -> dict[Any, slice]:
@@ -30,6 +35,33 @@ def _strides(array: xr.DataArray, dims: Sequence[Any], most: float) -> dict[Any,
     while math.prod(min(array.sizes[dim], longest) for dim in dims) > most:
         longest = int(0.9 * longest)
     return {dim: slice(None, None, -(-array.sizes[dim] // longest)) for dim in dims}
+
+
+def _peak(array: xr.DataArray) -> dict[Any, int]:
+    """Where the first field is largest, or if that is zero, a few later ones."""
+    modes = array.dims[:-1]
+    steps = {dim: every.step for dim, every in _strides(array, modes, _SEARCHED).items()}
+    coarse = array.isel({dim: slice(step // 2, None, step) for dim, step in steps.items()})
+    for frames in ([0], spread(array.shape[-1], 4)):
+        sizes = np.abs(coarse[..., frames].values)
+        if sizes.any():
+            break
+    *place, frame = np.unravel_index(sizes.argmax(), sizes.shape)
+    peak = {dim: steps[dim] // 2 + int(index) * steps[dim] for dim, index in zip(modes, place)}
+    # With many modes the coarse grid is a single point, so climb from there, one mode at a time.
+    for dim in 2 * [dim for dim in modes if steps[dim] > 1]:
+        line = array[..., frames[frame]].isel({**peak, dim: slice(None)})
+        peak[dim] = int(np.abs(line.values).argmax())
+    return peak
+
+
+def _cut_name(array: xr.DataArray, cut: dict[Any, int]) -> str:
+    """The labels at which a field is cut; of many modes, only the first and last are named."""
+    if len(cut) <= 3:
+        return entry_name(array, cut)
+    first, *_, last = cut
+    labels = ", ".join(words(array[dim].values[index]) for dim, index in cut.items())
+    return f"{first} to {last} =\n{textwrap.fill(labels, _LABEL_WIDTH)}"
 
 
 def _is_shuffled(coords: Array) -> bool:
@@ -59,24 +91,20 @@ class Frames:
         if self.mesh and self.triangulation is None:
             x = self.mesh.points[:, 0]
             array = array.assign_coords({self.mesh.mode: x}).isel({self.mesh.mode: np.argsort(x)})
-        strides = _strides(array, modes, 2e6)
-        coarse = array.isel(strides)
-        sizes = np.abs(coarse[..., :1].values)
-        sizes = sizes if sizes.any() else np.abs(coarse[..., spread(coarse.shape[-1], 4)].values)
-        peak = dict(zip(array.dims, np.unravel_index(sizes.argmax(), sizes.shape)))
-        cut = {dim: int(peak[dim]) * strides[dim].step for dim in modes if dim not in shown}
-        where = entry_name(
-            array, {d: i for d, i in cut.items() if d in array.coords or array.sizes[d] > 1}
-        )
+        cut = {dim: index for dim, index in _peak(array).items() if dim not in shown}
+        named = {dim: i for dim, i in cut.items() if dim in array.coords or array.sizes[dim] > 1}
+        where = _cut_name(array, named)
         array = array.isel(cut)
         array = array.assign_coords({dim: array[dim] for dim in shown})
-        array = array.isel({} if self.mesh else _strides(array, shown, 1e6)).compute()
+        array = array.isel({} if self.mesh else _strides(array, shown, _DRAWN)).compute()
         for dim in () if self.mesh else shown:
             array = array.sortby(dim) if _is_shuffled(array[dim].values) else array
         if np.iscomplexobj(array.values):
-            array, label = abs(array), f"|{label}|"
+            array, label = array.copy(data=np.abs(array.values)), f"|{label}|"
         self.array, self.label = array, f"{label} at {where}" if where else label
-        self.low, self.high = float(self.array.min()), float(self.array.max())
+        # xarray's own reductions swap the warning filters, which all threads share.
+        self.low = float(np.fmin.reduce(array.values, axis=None))
+        self.high = float(np.fmax.reduce(array.values, axis=None))
         self.clipped = False
         if limits is not None:
             bounds = as_real_vector(limits, "limits")

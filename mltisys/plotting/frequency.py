@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_choice, as_real_vector
+from mltisys.analysis.evaluator import evaluator
 from mltisys.analysis.frequency import FrequencyResponse
 from mltisys.analysis.margins.classical import Margins, margin
-from mltisys.analysis.transfer import Transfer, boundary_points, transfer_values
+from mltisys.analysis.transfer import boundary_points
 from mltisys.errors import ShapeError, warn
 from mltisys.plotting.channels import Layout, Quantity, Trace, draw_quantities, overlay_style
 from mltisys.plotting.common import (
@@ -31,7 +31,6 @@ from mltisys.plotting.common import (
 from mltisys.plotting.frequency_axis import responses_of, scale_frequencies
 from mltisys.plotting.margins import mark_gain_margin, mark_phase_margin
 from mltisys.plotting.phase import TURN, continuous_phase, hidden_turns, looks_coarse
-from mltisys.projection.routes import is_large
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
 
@@ -61,13 +60,13 @@ def _unseen_turns(trace: Trace, sys: MLTISystem | None, channels: Array, unit: f
     if sys is None:
         lost, remedy = looks_coarse(omega, values), "Plot the system itself, or use a finer grid"
     else:
-        transfer = cache(lambda: None if is_large(sys.A) else Transfer(sys))
+        transfer = evaluator(sys)
 
         def sample(point: float) -> Array:
             points = boundary_points(np.array([point]), sys.dt)
-            return transfer_values(sys, points, transfer()).ravel()[channels.ravel()]
+            return transfer(points).ravel()[channels.ravel()]
 
-        turns, lost = hidden_turns(omega, values, sample, 200 if is_large(sys.A) else 2000)
+        turns, lost = hidden_turns(omega, values, sample, 2 * transfer.budget)
         total[:, 1:], remedy = turns.cumsum(axis=1), "Use a finer grid there"
         total -= total[:, [np.abs(omega).argmin()]]
     if lost is not None:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mltisys._checks import Array, as_real_vector
+from mltisys.analysis.evaluator import Evaluator, evaluator
 from mltisys.analysis.frequency import FrequencyResponse, frequency_response, respaced
 from mltisys.plotting.common import symmetric_log
-from mltisys.projection.routes import is_large
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem
 
@@ -53,17 +53,21 @@ def _at_default_frequencies(sys: MLTISystem) -> FrequencyResponse:
     return replace(response, omega=response.omega[kept], _values=response._values[:, :, kept])
 
 
+def _budget(item: Any) -> int:
+    return evaluator(item).budget if isinstance(item, MLTISystem) else Evaluator.budget
+
+
+def _landmarks(response: FrequencyResponse) -> Array:
+    omega = np.sort(response.omega)
+    return np.concatenate([omega[::5], omega[-1:], _turns(response)])
+
+
 def _on_one_grid(items: Sequence[Any]) -> list[FrequencyResponse]:
     """Each system at the default frequencies of all; a discrete one up to its Nyquist frequency."""
     found = [x if isinstance(x, FrequencyResponse) else _at_default_frequencies(x) for x in items]
-    large = [isinstance(x, MLTISystem) and is_large(x.A) for x in items]
-    grids = [
-        # A frequency costs a large system a solve, so the others keep only their landmarks.
-        np.concatenate([np.sort(r.omega)[::5], np.sort(r.omega)[-1:], _turns(r)])
-        if any(large) and not is_big
-        else r.omega
-        for r, is_big in zip(found, large)
-    ]
+    least = min(map(_budget, items), default=0)
+    # Where a frequency costs some system a solve, the others keep only their landmarks.
+    grids = [_landmarks(r) if _budget(x) > least else r.omega for x, r in zip(items, found)]
     grid = np.unique(np.concatenate(grids))
     return [
         known if item is known else _extended(item, known, _up_to_nyquist(item, grid))
@@ -86,13 +90,12 @@ def responses_of(
         if not (grid := as_real_vector(omega, "omega")).size:
             raise ValueError("omega must hold at least one frequency")
         return [frequency_response(x, grid) if isinstance(x, MLTISystem) else x for x in items]
-    systems = [item for item in items if isinstance(item, MLTISystem)]
-    usual = 100 if any(is_large(sys.A) for sys in systems) else 1000
     if limits is None:
         grid = np.unique(np.concatenate([response.omega for response in _on_one_grid(items)]))
         grid = respaced(grid, None, count)
     else:
-        grid = unit * respaced(np.zeros(0), limits, usual if count is None else count)
+        count = min(map(_budget, items)) if count is None else count
+        grid = unit * respaced(np.zeros(0), limits, count)
     return [
         frequency_response(x, _up_to_nyquist(x, grid)) if isinstance(x, MLTISystem) else x
         for x in items

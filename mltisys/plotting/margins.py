@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mltisys.analysis.margins.classical import Margins
-from mltisys.plotting.common import legend, listed
+from mltisys.plotting.common import legend, listed, titled
 from mltisys.plotting.phase import TURN
 
 
@@ -20,7 +20,7 @@ def _bar(line: Any, x: float, ends: tuple[float, float], text: str) -> list[Any]
 
 def _text(label: str, kind: str, value: str, x: float, Hz: bool) -> str:
     where = f"{value} at {x:.3g} {'Hz' if Hz else 'rad per unit time'}"
-    return f"{label}: " * bool(label) + f"{kind} margin {'infinite' if np.isnan(x) else where}"
+    return titled(label, f"{kind} margin {'infinite' if np.isnan(x) else where}")
 
 
 def mark_gain_margin(line: Any, margins: Margins, label: str, dB: bool, Hz: bool) -> list[Any]:

@@ -12,9 +12,10 @@ from mltisys._checks import Array, as_choice, as_positive, as_real_vector
 from mltisys._options import require_fit
 from mltisys.analysis.frequency import FrequencyResponse, frequency_response
 from mltisys.analysis.margins.contour import loci, nyquist_curves
-from mltisys.analysis.margins.loops import channels, on_fewest_states, require_few
+from mltisys.analysis.margins.loops import channels, require_few
 from mltisys.analysis.margins.response import response_of
 from mltisys.errors import ShapeError
+from mltisys.kernels.columns import selection
 from mltisys.plotting.common import (
     LITERAL,
     AxesLike,
@@ -28,6 +29,7 @@ from mltisys.plotting.common import (
 from mltisys.systems.connections.interconnect import require_match
 from mltisys.systems.modes import Modes, labelled
 from mltisys.systems.operands import require_system
+from mltisys.systems.reduced import on_fewest_states
 
 #: The ring that holds the rest of the plane reaches this multiple of the radius that is to scale.
 _RING = 1.35
@@ -53,10 +55,6 @@ def _chosen(outputs: Modes, inputs: Modes, select: Mapping[str, Any] | None) -> 
     return [rows, columns]
 
 
-def _picking(indices: Array, size: int) -> Array:
-    return (indices[:, None] == np.arange(size)).astype(float)
-
-
 def _curves(item: Any, omega: Array | None, select: Mapping[str, Any] | None) -> tuple[Array, bool]:
     """A column per locus by rising frequency, and whether the mirror image belongs to it."""
     if isinstance(item, FrequencyResponse):
@@ -65,13 +63,11 @@ def _curves(item: Any, omega: Array | None, select: Mapping[str, Any] | None) ->
         return loci(values.transpose(2, 0, 1)), False
     sys = require_system(item, "data")
     rows, columns = _chosen(sys._data.outputs, sys._data.inputs, select)
-    left, right = _picking(rows, sys.noutputs), _picking(columns, sys.ninputs).T
+    left, right = selection(sys.noutputs, rows).T, selection(sys.ninputs, columns)
     if omega is not None:
         curves = _curves(frequency_response(sys, omega), None, select)[0]
     else:
-        curves = on_fewest_states(
-            sys, lambda small: nyquist_curves(response_of(channels(small, left, right), False))
-        )
+        curves = nyquist_curves(response_of(channels(on_fewest_states(sys), left, right), False))
     return curves, sys.dtype.kind == "f"
 
 

@@ -8,23 +8,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mltisys._options import fits, require_fit
 from mltisys.errors import ShapeError
-from mltisys.plotting.common import (
-    AxesLike,
-    ColormapLike,
-    entry_name,
-    selected,
-)
+from mltisys.kernels.columns import selection
+from mltisys.plotting.common import AxesLike, ColormapLike, entry_name, selected
 from mltisys.plotting.frames import MAX_PANELS, Frames, spread
-from mltisys.systems.lazy import lazily_labelled
-from mltisys.systems.modes import Modes, axis, labelled
+from mltisys.systems.modes import Modes, axis, labelled, labelled_fields
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import SystemLike
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.factored import Factored
+from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.forms.product import applied
 
 
@@ -34,11 +30,8 @@ def _sides(operator: PairedTensor, sys: SystemLike | None) -> tuple[bool, Modes,
     if sys is None:
         by_row = operator._size[1] > operator._size[0]
         field, other = (cols, rows) if by_row else (rows, cols)
-        return (
-            by_row,
-            Modes.default("mode", field),
-            Modes.default("row" if by_row else "column", other),
-        )
+        role = "row" if by_row else "column"
+        return by_row, Modes.default("mode", field), Modes.default(role, other)
     sys = require_system(sys)
     x, u, y = sys._data[4:]
     # A gain maps the state to inputs, and an estimator gain maps outputs to it.
@@ -55,6 +48,17 @@ def _sides(operator: PairedTensor, sys: SystemLike | None) -> tuple[bool, Modes,
         f"operator must map the state {x.shape} to or from the inputs, outputs or state of sys, "
         f"got rows {rows} and columns {cols}"
     )
+
+
+def _drawable(columns: Factored, field: Modes, sys: SystemLike | None) -> tuple[Factored, Modes]:
+    """The fields and their modes; of a joint state that is too large to draw, the largest part."""
+    if sys is None or fits((columns.length, columns.count)):
+        return columns, field
+    parts = [modes for _, modes in require_system(sys)._parts]
+    sizes = [modes.size for modes in parts]
+    largest = sizes.index(max(sizes))
+    start = sum(sizes[:largest])
+    return columns.between(start, start + sizes[largest]), parts[largest] if parts[1:] else field
 
 
 def plot_operator(
@@ -74,7 +78,7 @@ def plot_operator(
     ----------
     operator : PairedTensor
     sys : MLTISystem, optional
-        Supplies the labels.
+        Supplies the labels. Of a joint state above the size limit, the largest part is drawn.
     select : mapping, optional
         Labels that pick the fields or cut them; column modes end in ``_in``. Of more than 20
         fields, 20 evenly spread ones are drawn.
@@ -93,6 +97,7 @@ def plot_operator(
     by_row, field, other = _sides(tensor, sys)
     if not min(tensor._size):
         raise ValueError("there is no operator to draw: it is empty")
+    require_fit((other.size,), int, "listing the fields", "Plot operator @ field instead.")
     numbers = labelled(np.arange(other.size), [other], "number")
     numbers = numbers.assign_coords({dim: numbers[dim].values for dim in numbers.dims})
     # Where a mode belongs to both sides, its label picks fields rather than cutting them.
@@ -100,14 +105,10 @@ def plot_operator(
     chosen = selected(numbers, select, partial=True).values.ravel(order="F")
     label = f"entry ({MAX_PANELS} of {len(chosen)} fields)" if len(chosen) > MAX_PANELS else "entry"
     chosen = chosen[spread(len(chosen), min(len(chosen), MAX_PANELS))]
-    units = np.zeros((other.size, len(chosen)))
-    units[chosen, np.arange(len(chosen))] = 1
-    oriented, axes = tensor.T if by_row else tensor, [field, axis("time", chosen)]
-    columns = oriented._on_factored(Factored((), units)) if oriented._sides() else None
-    if columns is not None and tuple(map(len, columns.bases)) == field.shape:
-        array = lazily_labelled(columns, axes, "entry")
-    else:
-        array = labelled(applied(oriented, units), axes, "entry")
+    oriented, units = tensor.T if by_row else tensor, selection(other.size, chosen)
+    columns = oriented._on_factored(plain(units)) if oriented._sides() else None
+    columns, field = _drawable(columns or plain(applied(oriented, units)), field, sys)
+    array = labelled_fields(columns, [field, axis("time", chosen)], "entry")
     places = (np.unravel_index(k, other.shape, order="F") for k in chosen)
     titles = [entry_name(numbers, dict(zip(other.names, place))) for place in places]
     frames = Frames(selected(array, cuts), label, cmap, limits, mesh=(points, triangles))

@@ -2,37 +2,25 @@
 
 import argparse
 import re
-import signal
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import groupby
 
-from tests.invariance.grid import TOLERANCE, Case, cases, disagreements, sample
-
-
-class _Timeout(BaseException):
-    """Not an Exception, so that no fallback catches it."""
-
-
-def _expire(*_):
-    raise _Timeout
+from tests.invariance.grid import TOLERANCE, Case, Timeout, cases, disagreements, sample, within
 
 
 def _outcome(case, timeout, tolerance):
     """The case, what is wrong with it if anything, and its processor time."""
     start = time.process_time()
-    signal.signal(signal.SIGPROF, _expire)
-    signal.setitimer(signal.ITIMER_PROF, timeout)
     try:
-        fault = ", ".join(disagreements(case, tolerance))
-    except _Timeout:
+        with within(timeout):
+            fault = ", ".join(disagreements(case, tolerance))
+    except Timeout:
         fault = f"not done after {timeout:g} s"
     except Exception as error:
         fault = f"{type(error).__name__}: {' '.join(str(error).split())[:140]}"
-    finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
     return case, fault, time.process_time() - start
 
 

@@ -43,6 +43,18 @@ def _plus_diagonal(part):
     return mlti.cp([*part.terms, (-np.diag(ramp), *map(np.eye, part.shape[1:]))]) + mlti.diag(field)
 
 
+def _plus_terms(part):
+    """Three terms of low rank in two forms, which cancel: none may be overlooked."""
+    bumps = [[np.cos(k + np.linspace(0, 2, m)) / np.sqrt(m) for m in part.shape] for k in (0, 1)]
+    first, second = (mlti.from_columns([mlti.separable(*vectors)]) for vectors in bumps)
+    plain, rate = (
+        mlti.fold(first.unfold(), part.shape, (1,)),
+        np.abs(part.matrix.diagonal() - 1).min(),
+    )
+    terms = plain @ plain.H + second @ second.H - (first @ first.H + second @ second.H)
+    return _natural(part) + min(rate, np.abs(part.matrix.diagonal()).min()) / 10 * terms
+
+
 @dataclass(frozen=True)
 class Change:
     #: The factors on the states of the parts, in turn.
@@ -62,7 +74,7 @@ class Change:
 
     @property
     def keeps_form(self):
-        return self.form is _natural and not self.flattened
+        return self.form in (_natural, _plus_terms) and not self.flattened
 
 
 CHANGES = {
@@ -81,6 +93,7 @@ CHANGES = {
     "sparse-whole": Change(flattened=True),
     "cpd": Change(form=_cpd),
     "plus-diagonal": Change(form=_plus_diagonal),
+    "plus-terms": Change(form=_plus_terms),
     "dense": Change(form=_dense),
 }
 

@@ -1,6 +1,7 @@
 """The cases, and the check of one against the dense route on the unchanged plant."""
 
 import random
+import signal
 import warnings
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -35,7 +36,7 @@ class Case(NamedTuple):
 def _is_stable(plant):
     sys = Changed(PLANTS[plant](), CHANGES["none"]).sys
     poles = np.linalg.eigvals(sys.A.unfold())
-    return np.abs(poles).max() < 1 if sys.dt else poles.real.max() < 0
+    return np.abs(poles).max() < 1 - 1e-9 if sys.dt else poles.real.max() < -1e-7
 
 
 def _applies(case):
@@ -44,7 +45,7 @@ def _applies(case):
         clock in call.clocks
         and (clock in call.large if case.side != "dense" else case.change != "none")
         and not (case.side == "modewise" and case.plant.startswith("elements"))
-        and (case.side != "modewise" or ("-bare-" in case.plant and change.keeps_form))
+        and (case.side != "modewise" or change.keeps_form)
         and not (
             plants.FINE and case.side != "dense" and (change.flattened or case.change == "dense")
         )
@@ -105,6 +106,28 @@ def on_side(side):
         yield
 
 
+class Timeout(BaseException):
+    """Not an Exception, so that no fallback catches it."""
+
+
+@contextmanager
+def within(seconds):
+    """Raise `Timeout` after so much processor time; None sets no limit."""
+
+    def expire(*_):
+        raise Timeout(f"not done after {seconds:g} s")
+
+    if seconds is None:
+        yield
+        return
+    signal.signal(signal.SIGPROF, expire)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
 def results(case):
     with on_side(case.side):
         return CALLS[case.call].run(Changed(PLANTS[case.plant](), CHANGES[case.change]))
@@ -116,10 +139,12 @@ def reference(plant, call):
 
 
 def distance(got, expected):
-    """The largest difference, relative to the largest expected entry; infinities must match."""
+    """The largest difference, relative to the largest expected entry; inf and NaN must match."""
     got, expected = np.asarray(got, complex), np.asarray(expected, complex)
     finite = np.isfinite(expected)
-    if got.shape != expected.shape or not np.array_equal(got[~finite], expected[~finite]):
+    if got.shape != expected.shape or not np.array_equal(
+        got[~finite], expected[~finite], equal_nan=True
+    ):
         return np.inf
     error = np.abs(got[finite] - expected[finite]).max(initial=0)
     # In the plants' own units nothing is this small but what is left of a mode that has died out.

@@ -81,6 +81,19 @@ def _stretched(m, ratio):
     return -0.05 * (jumps.T / gaps) @ jumps / widths[:, None]
 
 
+def _insulated(m, ratio):
+    """The same between walls that let nothing through."""
+    widths = np.geomspace(1, ratio, m * (3 if FINE else 1))
+    points = np.cumsum(widths) / widths.sum()
+    return mlti.laplacian(points, boundary="neumann", coefficient=0.05).unfold()
+
+
+def _growing(m):
+    """An axis that loses heat where the ports are, and heats itself at the far end."""
+    factor = line(m)
+    return factor + np.diag(np.where(np.arange(len(factor)) >= 0.85 * len(factor), 8.0, -2.0))
+
+
 def _elements():
     """The stiffness and the mass of linear elements along each of two graded axes."""
     sizes = (39, 27) if FINE else (12, 9)
@@ -104,6 +117,9 @@ FIELDS = {
     "membrane": _membrane,
     "resonant": partial(_membrane, 0.1, 0.001),
     "stretched": lambda: _kron_sum(_stretched(13 if FINE else 12, 100), _stretched(9, 10)),
+    "thin": lambda: _kron_sum(1e3 * _insulated(13 if FINE else 12, 10), line(9)),
+    "insulated": lambda: _kron_sum(_insulated(13 if FINE else 12, 30), _insulated(9, 1)),
+    "growing": lambda: _kron_sum(_growing(13), line(9)),
     "unstable": lambda: _kron_sum(_plus(line(13), 1.4), line(9)),
     "complex": lambda: _kron_sum((1 + 0.4j) * line(13 if FINE else 12, 0.1), _plus(line(9), 0.3j)),
     "elements": lambda: _kron_sum(*(-0.05 * np.linalg.solve(M, K) for K, M in _elements())),
@@ -122,7 +138,9 @@ def _field(kind, inputs, outputs):
         B, C = B * np.exp(0.01j * np.arange(len(B)))[:, None], C * np.exp(-0.5j)
     masses = tuple(M for _, M in _elements()) if kind == "elements" else ()
     part = Part("field", terms, B, C, np.zeros((outputs, inputs)), masses)
-    return replace(part, C=C / abs(C[0] @ np.linalg.solve(part.matrix, B[:, 0])))
+    # An insulated field integrates, so its gain is taken at its slow rates.
+    A = _plus(part.matrix, -1.0 * (kind == "insulated"))
+    return replace(part, C=C / abs(C[0] @ np.linalg.solve(A, B[:, 0])))
 
 
 def _small(name, A, B, C, D=0.0):

@@ -1,6 +1,7 @@
 """H2 and H-infinity designs. The least level is defined to 1% only, so a given one is compared."""
 
 import numpy as np
+import pytest
 
 import mltisys as mlti
 from tests.invariance.calls.registry import (
@@ -39,5 +40,10 @@ def hinfsyn(c):
 def mixsyn(c):
     weight = mlti.ss(-0.1 * c.rate, c.rate, 0.5, 0.2)
     weight = mlti.c2d(weight, c.sys.dt) if c.sys.dt else weight
+    if np.isinf(np.asarray(mlti.dcgain(c.sys))).any():
+        # The set point alone cannot excite the plant's integrator, so no controller is optimal.
+        with pytest.raises(mlti.NoSolutionError, match="on the stability boundary"):
+            mlti.mixsyn(c.sys, weight, c.y / c.u, gamma=LEVEL)
+        return {}
     found = mlti.mixsyn(c.sys, weight, c.y / c.u, gamma=LEVEL)
     return {"response": response_of(c, found.K) * c.y / c.u, "gamma": found.gamma}

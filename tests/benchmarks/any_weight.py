@@ -1,6 +1,6 @@
 """The projection method: any weight, discrete time and the peak gain, against the low-rank one.
 
-A trace of noise in the fields keeps them from the basis per axis, which is far faster still.
+A trace of noise in the fields keeps them from the tensor train, which is far faster still.
 """
 
 import numpy as np

@@ -3,15 +3,8 @@
 import numpy as np
 
 import mltisys as mlti
-from mltisys.kernels import commuting
 from tests.benchmarks.harness import error, once, seconds, table, versus
 from tests.models import image_model, membrane, platoon
-
-
-def cold(function):
-    """One run that finds no eigenvectors left over from another."""
-    commuting._eigenvectors.cache_clear()
-    return once(function)
 
 
 def spacing_cost(sys):
@@ -21,31 +14,31 @@ def spacing_cost(sys):
 def platoon_calls(n):
     sys = platoon(n)
     Q, start = spacing_cost(sys), np.random.default_rng(0).standard_normal(sys.state_shape)
-    time, design = cold(lambda: mlti.lqr(sys, Q, 1))
+    time, design = once(lambda: mlti.lqr(sys, Q, 1))
     yield "`lqr`", time, f"residual {design.residual:.0e}"
     t = np.linspace(0, 20, 201)
-    yield "`simulate`", cold(lambda: mlti.simulate(sys, t, start, controller=design.K))[0], ""
-    time, peak = cold(lambda: mlti.hinfnorm(mlti.state_feedback(sys, design.K)))
+    yield "`simulate`", once(lambda: mlti.simulate(sys, t, start, controller=design.K))[0], ""
+    time, peak = once(lambda: mlti.hinfnorm(mlti.state_feedback(sys, design.K)))
     yield "`hinfnorm` of the loop", time, f"{peak.peak:.6g}"
 
 
 def image_calls(m):
     for design in (mlti.dlqr, mlti.dlqe):
-        time, result = cold(lambda design=design: design(image_model(m), 1, 1))
+        time, result = once(lambda design=design: design(image_model(m), 1, 1))
         yield f"`{design.__name__}`", time, f"residual {result.residual:.0e}"
 
 
 def membrane_calls(m):
     sys = membrane(m)
-    time, verdict = cold(lambda: mlti.is_stable(sys))
+    time, verdict = once(lambda: mlti.is_stable(sys))
     yield "`is_stable`", time, bool(verdict)
-    time, design = cold(lambda: mlti.lqr(sys, sys.C.H @ sys.C, 1e-3))
+    time, design = once(lambda: mlti.lqr(sys, sys.C.H @ sys.C, 1e-3))
     yield "`lqr`", time, f"residual {design.residual:.0e}"
-    time, verdict = cold(lambda: mlti.is_stable(mlti.state_feedback(sys, design.K)))
+    time, verdict = once(lambda: mlti.is_stable(mlti.state_feedback(sys, design.K)))
     yield "`is_stable` of the loop", time, bool(verdict)
-    time, response = cold(lambda: mlti.frequency_response(mlti.state_feedback(sys, design.K)))
+    time, response = once(lambda: mlti.frequency_response(mlti.state_feedback(sys, design.K)))
     yield "`frequency_response` of the loop", time, f"{len(response.omega)} frequencies"
-    time, peak = cold(lambda: mlti.hinfnorm(mlti.state_feedback(sys, design.K)))
+    time, peak = once(lambda: mlti.hinfnorm(mlti.state_feedback(sys, design.K)))
     yield "`hinfnorm` of the loop", time, f"{peak.peak:.6g}"
 
 
@@ -70,7 +63,7 @@ def against_dense(states=2000):
     )
 
     def row(name, sys, weights, design, target):
-        ours, gain = cold(lambda: design(sys, *weights, method="modal")[0])
+        ours, gain = once(lambda: design(sys, *weights, method="modal")[0])
         theirs, expected = once(lambda: design(sys, *weights, method="doubling")[0])
         difference = f"{error(gain.unfold(), expected.unfold()):.0e}"
         return name, f"{sys.nstates:,}", seconds(ours), versus(ours, theirs, target), difference

@@ -18,6 +18,8 @@ PLANT = mlti.ss(A.unfold(), np.ones((12, 1)), np.ones((1, 12)))
 def slow_machine(monkeypatch):
     monkeypatch.setattr(_progress, "_FEW_FLOPS", 0)
     monkeypatch.setattr(_progress, "_speed", lambda: 1000.0)
+    # On so slow a machine no system is small enough for its poles to be had in passing.
+    monkeypatch.setattr("mltisys.simulation.cancellation._FEW_STATES", 0)
 
 
 @pytest.mark.parametrize(

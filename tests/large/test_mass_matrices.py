@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 import mltisys as mlti
 from mltisys.kernels import lu
+from mltisys.tensors.solvers import Resolvent
 from tests.helpers import draw
 from tests.meshes import line_elements, plate
 from tests.models import DATA
@@ -157,6 +158,23 @@ def test_a_design_shares_its_factorizations(with_mass, monkeypatch):
     monkeypatch.setattr(lu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
     design = mlti.lqr(sys, sys.C.H @ sys.C, 1)
     assert design.residual < 1e-9 and len(calls) < len(design.history)
+
+
+def test_a_resolvent_keeps_the_factors_that_fit_through_updates(rng, monkeypatch):
+    E, A, B, C = plate(40)
+    sys, calls, splu = mlti.ss(A, B, C, E=E), [], lu.splu
+    loop, target = sys.A - sys.B @ sys.B.H, rng.standard_normal((1600, 1))
+    monkeypatch.setattr(lu, "splu", lambda *a, **k: calls.append(1) or splu(*a, **k))
+    resolvent = Resolvent(sys.A)
+    resolvent.at(2.0)
+    solution = resolvent.of(loop).at(2.0)(target)
+    assert len(calls) == 1
+    close(loop @ solution[:, 0] - 2 * solution[:, 0], target[:, 0], 1e-8)
+    assert [resolvent.cheapest_shift(shift) for shift in (3.0, 30.0)] == [2.0, 30.0]
+    assert Resolvent(sys.A).cheapest_shift(3.0) == 3.0
+    with mlti.options(max_bytes=100_000):
+        resolvent.at(5.0)
+    assert resolvent.cheapest_shift(3.0) == 3.0
 
 
 @pytest.mark.parametrize("cooling", [1e-3, 0, -1e-3])

@@ -103,7 +103,7 @@ def test_every_call_agrees_with_the_dense_solver(name, dt):
     for signal in ("states", "outputs", "inputs", "final_state"):
         assert_close(*(getattr(run, signal) for run in runs), 1e-7)
         assert_close(*(getattr(step, signal) for step in steps), 1e-7)
-    assert runs[0]._record.bases
+    assert runs[0]._record.frame is not None
     assert_close(*(mlti.frequency_response(s, [0.1, 1, 9]).complex for s in (sys, twin)), 1e-7)
     assert_close(*(mlti.balred(s, 4)(0.5j) for s in (sys, twin)), 1e-7)
     if verdict:
@@ -232,3 +232,31 @@ def test_separable_fields_are_checked():
         mlti.separable([1, np.nan])
     with pytest.raises(mlti.TooLargeError):
         np.asarray(separable_spot(10_000, (0.5, 0.5, 0.5)))
+
+
+@pytest.mark.parametrize(
+    "part",
+    [lambda X: X, lambda X: X.T, lambda X: X[2:9, [0, 5, 7]]],
+    ids=["whole", "transposed", "selected"],
+)
+def test_a_lazy_state_is_read_only_and_its_copy_can_be_edited(part):
+    x, y = grid(160), grid(170)
+    B = mlti.from_columns([np.outer(x, 1 - y)])
+    plate = mlti.ss(mlti.laplacian(x, y), B, B.H)
+    final = mlti.step_response(plate, [0, 0.1]).final_state
+    assert not final.variable._in_memory
+    state = part(final)
+    before = state.values.copy()
+    with pytest.raises(ValueError, match="read-only"):
+        state.values[0, :] = 5
+    with pytest.raises(ValueError, match="read-only"):
+        final[1, 1] = 5
+
+    edited, expected = state.copy(), before.copy()
+    edited.values[0, :] = expected[0, :] = 5
+    edited[1, 1] = expected[1, 1] = 6
+    np.testing.assert_array_equal(edited, expected)
+    np.testing.assert_array_equal(state, before)
+    if edited.shape == final.shape:
+        restarted = mlti.initial_response(plate, [0, 1e-3], edited).outputs[0]
+        assert_close(restarted.values, np.sum(np.outer(x, 1 - y) * expected), 1e-6)

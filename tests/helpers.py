@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
 import mltisys as mlti
+from mltisys.projection import plan
+from mltisys.projection.reductions.train import build
 from tests.models import DATA
 
 seeds = st.integers(0, 2**32 - 1)
@@ -30,12 +32,9 @@ SIGNATURES = [
 
 @contextmanager
 def always_by_axes():
-    """Take a basis per axis wherever it applies, however little it saves."""
-    with (
-        mock.patch("mltisys.projection.modewise.reduction.MIN_STATES", 0),
-        mock.patch("mltisys.projection.modewise.reduction.SHRINKAGE", 0),
-        mock.patch("mltisys.projection.modewise.axis.SHORT", 3),
-    ):
+    """Take a tensor train wherever it applies, however little it saves."""
+    kinds = [kind._replace(least_states=0) for kind in plan.KINDS]
+    with mock.patch.object(plan, "KINDS", kinds), mock.patch.object(build, "ECHO_STATES", 0):
         yield
 
 

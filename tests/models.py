@@ -130,3 +130,17 @@ def generalized_plant(seed, n=None):
     if n > 12:
         B, C = B / np.sqrt(n), C / np.sqrt(n)
     return mlti.ss(A, B, C, D), int(nmeas), int(ncon)
+
+
+def chain(modes, m=30):
+    """A flow along each of many axes, with two inputs and two outputs whose fields have norm 1."""
+    x = np.arange(1, m + 1) / (m + 1)
+
+    def bump(centre):
+        profile = np.exp(-(((x - centre) / 0.25) ** 2))
+        return mlti.separable(*[profile / np.linalg.norm(profile)] * modes)
+
+    A = mlti.kron_sum(*[line(m, 0.5)] * modes)
+    return mlti.ss(
+        A, mlti.from_columns(map(bump, (0.4, 0.55))), mlti.from_rows(map(bump, (0.5, 0.6)))
+    )

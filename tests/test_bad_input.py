@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import mltisys as mlti
 from mltisys import linalg as la
@@ -248,3 +249,27 @@ print("survived")
     ]
     result = subprocess.run(command, capture_output=True, text=True, timeout=600)
     assert result.stdout == "survived\n", result.stdout + result.stderr
+
+
+@pytest.mark.parametrize(
+    "mass",
+    [
+        1e-300,
+        1e-300 * (I + 0.1),
+        sparse.csr_array(1e-300 * I),
+        sparse.csr_array(1e-300 * (I + 0.1)),
+    ],
+    ids=["scalar", "dense", "diagonal", "sparse"],
+)
+def test_a_mass_by_which_the_dynamics_overflow_is_named(mass):
+    for call in (
+        lambda: mlti.ss(1e10 * A, B, C, E=mass),
+        lambda: mlti.ss(A, 1e10 * B, C, E=mass),
+        lambda: mlti.lyap(1e10 * A, I, E=mass),
+    ):
+        with pytest.raises(ValueError, match="^E "):
+            call()
+    with pytest.raises(ValueError, match="^M "):
+        mlti.second_order(mass, 1, 1e10 * I, B, C)
+    with pytest.raises(ValueError, match="^E "):
+        mlti.ss(-1e10, 1, 1, E=1e-300)

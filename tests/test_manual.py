@@ -60,7 +60,14 @@ PRINTS = {
         r"peak 1\.20",
         r"pole \d{3}\n.*pole \d\d\nH2.*norm +4\.",
     ],
-    "grids": ["1,000,000,000,000 states", "'modewise'", "Tucker", "10000 points.* at -0"],
+    "grids": [
+        "1,000,000,000,000 states",
+        "'modewise'",
+        "Tucker",
+        "10000 points.* at -0",
+        "settles at 1.0000",
+        "peak gain 0.1",
+    ],
     "scale": ["modewise", "modal", "lowrank", "both: "],
     "methods": ["^stable"],
     "layout": [

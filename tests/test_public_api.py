@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import subprocess
 import sys
+import typing
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,23 @@ def public_interface():
 
 def test_names_and_signatures_are_as_pinned():
     assert public_interface() == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def public_functions():
+    for module in (mlti, mlti.linalg):
+        for item in (getattr(module, name) for name in module.__all__):
+            yield item
+            members = inspect.getmembers(item) if inspect.isclass(item) else []
+            for name, member in members:
+                if name == "__init__" or not name.startswith("_"):
+                    yield getattr(member, "fget", member)
+
+
+def test_annotations_can_be_evaluated():
+    annotated = [f for f in public_functions() if inspect.isfunction(f) or inspect.isclass(f)]
+    assert {mlti.compress, mlti.MLTISystem.feedback, mlti.plot_bode} <= set(annotated)
+    for function in annotated:
+        typing.get_type_hints(function)
 
 
 def test_nothing_else_looks_public():

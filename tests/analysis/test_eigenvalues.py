@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import mltisys as mlti
 from mltisys.kernels.balancing import components, symmetrizing_exponents
 from mltisys.spectra.stability import eigenvalues
 
@@ -46,3 +47,11 @@ def test_components_come_in_triangular_order():
     M = np.triu(np.ones((6, 6)))[np.ix_(order, order)]
     found = np.concatenate(components(M))
     assert not np.tril(M[np.ix_(found, found)], -1).any()
+
+
+@pytest.mark.parametrize("period", [0, 0.1])
+def test_an_integrator_has_no_damping_ratio_in_any_coordinates(period, rng):
+    turn = np.linalg.qr(rng.standard_normal((3, 3)))[0]
+    sys = mlti.ss(turn @ np.diag([0, -1e-6, -2]) @ turn.T, np.ones((3, 1)), np.ones((1, 3)))
+    wn, zeta, _ = mlti.damp(mlti.c2d(sys, period) if period else sys, False, count=3)
+    np.testing.assert_allclose([wn, zeta], [[0, 1e-6, 2], [np.nan, 1, 1]], 1e-6)

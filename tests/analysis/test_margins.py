@@ -1,3 +1,5 @@
+import ctypes
+import os
 import pickle
 import warnings
 
@@ -9,6 +11,8 @@ from scipy import linalg, optimize, signal, sparse
 import mltisys as mlti
 from mltisys.analysis.margins.mu import mu_bound
 from mltisys.analysis.transfer import Transfer
+from mltisys.kernels import blas, triangular
+from mltisys.kernels.lu import SparsePencil
 from mltisys.kernels.resolvent import Elimination
 from tests import models
 from tests.helpers import (
@@ -342,3 +346,45 @@ def test_a_sketch_is_within_its_errors(signals, is_complex):
     exact = np.dstack([plant(s).unfold() / (s + 1) ** 7 for s in points])
     assert errors.any() and (errors < 1e-2 * np.abs(exact)).all()
     assert (np.abs(values - exact) <= errors + 1e-9 * np.abs(exact)).all()
+
+
+def test_a_disk_that_touches_the_imaginary_axis_allows_any_gain():
+    assert mlti.disk_margins(mlti.tf([4, 2], [1, 1, 0])) == pytest.approx((2, np.inf, 90))
+
+
+def printed(capfd):
+    """All that was written, also by compiled libraries, which buffer it."""
+    if os.name == "posix":
+        ctypes.CDLL(None).fflush(None)
+    return "".join(capfd.readouterr())
+
+
+def test_an_integrator_in_a_sparse_loop_prints_nothing(capfd):
+    x, edge, probe = np.linspace(0, 1, 20), np.zeros((20, 20)), np.zeros((20, 20))
+    edge[0], probe[2, 2] = 1e-3, 1
+    A = mlti.laplacian(x, x, coefficient=1e-3) - mlti.diag(edge)
+    delay = mlti.tf([-1, 3, -3.75, 1.875], [1, 3, 3.75, 1.875])
+    plant = mlti.series(delay, mlti.ss(A, mlti.from_columns([edge]), mlti.from_rows([probe])))
+    small = mlti.balred(plant, 6)
+    loop = mlti.lqg(small, small.C.H @ small.C, 1e-2, 1, 1e-2, QI=1e-4) * plant
+    gm, _, wcg, _ = mlti.margin(loop)
+    assert gm * loop(1j * wcg).unfold().item() == pytest.approx(-1)
+    assert not printed(capfd)
+
+
+def test_a_matrix_that_its_pattern_makes_singular_prints_nothing(capfd, rng):
+    for _ in range(20):
+        matrix = (rng.random((40, 40)) < 0.1) * rng.standard_normal((40, 40)) + np.eye(40)
+        matrix[rng.choice(40, 3)] = 0
+        with pytest.raises(mlti.NoSolutionError):
+            SparsePencil(sparse.csr_array(matrix)).solver(0.0)
+    assert not printed(capfd)
+
+
+def test_kernels_take_empty_blocks_in_silence(capfd):
+    none, some = np.zeros((0, 0)), np.eye(2)
+    for solve in (triangular.sylvester_triangular, triangular.stein_triangular):
+        assert solve(none, some, np.zeros((0, 2))).shape == (0, 2)
+        assert solve(some, none, np.zeros((2, 0))).shape == (2, 0)
+    assert blas.mean_modulus(none) == 1
+    assert not printed(capfd)

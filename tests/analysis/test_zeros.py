@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from scipy.linalg import block_diag
+from scipy.special import gammainc
 
 import mltisys as mlti
 from tests.helpers import (
@@ -80,6 +81,15 @@ def test_zeros_of_very_different_sizes_keep_their_digits():
     assert mlti.zeros(nearly_proper)[1] == pytest.approx(-2, rel=1e-10)
 
 
+def test_several_zeros_far_beyond_the_poles():
+    expected = [-4e4, -3e4, -2e4, -1e4]
+    assert_same_set(mlti.zeros(with_roots(expected, [-1] * 6)), expected)
+
+
+def test_rounding_noise_ahead_of_a_numerator_adds_no_zeros():
+    assert_same_set(mlti.zeros(mlti.tf([1e-16, -2e-16, 1, 100], np.poly([-1] * 5))), [-100])
+
+
 def test_slow_zeros_beside_a_very_fast_pole():
     # The output is the rate of the fast state, but for terms that are 1e8 times smaller.
     row, small = 2.0**29 * np.array([1, 1, -6, 13]), np.array([0, 40.5, 42, 2])
@@ -92,6 +102,32 @@ def test_slow_zeros_beside_a_very_fast_pole():
 def test_sampling_zeros_of_a_triple_integrator(period):
     sys = mlti.c2d(mlti.ss(np.eye(3, k=1), np.eye(3)[:, 2:], np.eye(3)[:1]), period)
     assert_same_set(mlti.zeros(sys), [-2 - 3**0.5, -2 + 3**0.5], 1e-8)
+
+
+def test_a_finely_sampled_chain_of_lags_has_the_sampling_zeros():
+    sys = mlti.c2d(mlti.tf(1, np.poly([-1] * 6)), 1e-3)
+    # The step response is the incomplete gamma function; its differences are the pulse response.
+    pulses = np.diff(gammainc(6, 1e-3 * np.arange(7)))
+    numerator = np.convolve(pulses, np.poly([np.exp(-1e-3)] * 6))[:6]
+    np.testing.assert_allclose(mlti.zeros(sys), np.sort(np.roots(numerator)), rtol=1e-8)
+
+
+def test_sampling_zeros_that_the_coordinates_have_lost_come_with_a_warning(rng):
+    plant = rotated(rng, mlti.tf(1, np.poly([-1] * 6)))
+    with pytest.warns(mlti.MLTIWarning, match="sampled so fast"):
+        mlti.zeros(mlti.c2d(plant, 1e-3))
+    assert len(mlti.zeros(mlti.c2d(plant, 0.1))) == 5
+
+
+def test_the_sampling_zeros_of_nine_integrators_are_the_roots_of_eulers_polynomial():
+    sys = mlti.c2d(mlti.tf(1, np.poly([0] * 9)), 1e-4)
+    eulerian = [1, 502, 14608, 88234, 156190, 88234, 14608, 502, 1]
+    np.testing.assert_allclose(np.poly(mlti.zeros(sys)), eulerian, rtol=1e-8)
+
+
+def test_sensors_that_read_states():
+    sys = mlti.ss([[-1, 2, 1], [0, -3, 2], [1, 1, -4]], [[1, 2], [3, 1], [1, 1]], np.eye(2, 3))
+    assert_same_set(mlti.zeros(sys), [-4.8])
 
 
 def test_the_zeros_of_a_rod_are_the_poles_of_the_part_beyond_the_probe():

@@ -125,3 +125,12 @@ def test_the_order_follows_from_the_tolerance(rng):
         assert mlti.balred(mlti.ss(-np.eye(3), np.ones((3, 1)), np.ones((1, 3))), 2).nstates == 1
     with pytest.raises(ValueError, match="at least 2"):
         mlti.balred(mlti.ss(np.eye(2), 1, 1), 1)
+
+
+@pytest.mark.parametrize(("n", "expected"), [(14, -0.25713), (17, -0.21565), (22, -0.16988)])
+def test_balred_keeps_all_of_a_free_beams_scattered_poles(n, expected):
+    bending, end = np.diff(np.eye(n), 2, axis=0), np.eye(n, 1)
+    K = 1e6 * bending.T @ bending
+    reduced = mlti.balred(mlti.second_order(np.eye(n), 1e-4 * K, K, end, end.T), 10)
+    assert complex(reduced(1j)).real == pytest.approx(expected, abs=1e-5)
+    assert np.count_nonzero(reduced.poles() == 0) == 4

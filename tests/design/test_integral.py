@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import linalg, sparse
 
 import mltisys as mlti
-from mltisys.projection.rational import reach_of
+from mltisys.projection.rational import Space
 from mltisys.projection.scaling import scaled_for
 from tests import models
 from tests.helpers import assert_close, assert_same_set, draw, matrices, system
@@ -113,7 +113,7 @@ def test_the_loop_of_two_fields_and_integrators_can_be_projected(request):
     assert_close(mlti.step_info(loop).Peak.values, peaks, 1e-6)
     assert_close(mlti.hsvd(loop)[:4], values, 1e-6)
     scaled = scaled_for(loop.A, loop.B, loop._region)
-    assert reach_of(scaled, scaled.inward(loop.B.unfold()), 1e-9)[1] < 1e-8
+    assert Space(scaled, scaled.inward(loop.B.unfold())).converge(1e-9, on_boundary=True) < 1e-8
 
 
 def test_very_slow_integrators_do_not_fill_the_space_with_rounding_errors(structured):

@@ -62,6 +62,12 @@ def test_common_factors_cancel(zeros, poles, left):
     assert transfer(small, 0.01j).item() == pytest.approx(G(0.01j), rel=1e-7)
 
 
+def test_entries_share_their_multiple_poles():
+    small = mlti.minreal(mlti.tf([[[1], [1]]], [[[1, 0, 0, 0], [1, 0.3, 0, 0, 0]]]))
+    assert_same_set(small.poles(), [0, 0, 0, -0.3])
+    assert_close(transfer(small, 2), [[1 / 8, 1 / 18.4]])
+
+
 def test_tol_cancels_a_near_pair():
     G = ct.tf([1, 1 + 1e-7], np.poly([-1, -2]))
     assert [mlti.minreal(G, tol).nstates for tol in (None, 0, 1e-10, 1e-5)] == [2, 2, 2, 1]

@@ -226,3 +226,23 @@ def test_a_large_plant_gets_a_small_controller_that_is_as_good(dt, unit, request
 
 def test_an_actuator_that_settles_within_one_sample():
     assert not disagreements(Case("downstream-actuator-sampled", "reordered", "hinfsyn", "dense"))
+
+
+@pytest.mark.parametrize("unit", [1, 0.3, 7e5])
+def test_a_best_loop_that_is_ill_posed(unit):
+    P = mlti.ss(-1, [[1, unit]], [[1], [1]], [[2, unit], [1, 0.5 * unit]])
+    with pytest.raises(mlti.NoSolutionError, match="ill-posed.*D22"):
+        mlti.h2syn(P, 1, 1)
+    # D22 does not change which levels can be approached.
+    P = mlti.ss(-1, [[1, 0, unit]], [[1], [1], [1]], [[0, 0, 0], [0, 2, unit], [0, 1, 0.5 * unit]])
+    without = mlti.ss(P.A, P.B, P.C, P.D.unfold() * [[1, 1, 1], [1, 1, 1], [1, 1, 0]])
+    assert mlti.hinfsyn(P, 1, 1).gamma == pytest.approx(mlti.hinfsyn(without, 1, 1).gamma, 0.01)
+
+
+def test_bad_counts_and_empty_weights_are_named():
+    for counts, name in (((-1, 1), "nmeas"), ((1, 0.5), "ncon"), (({}, 1), "nmeas")):
+        with pytest.raises((ValueError, TypeError), match=f"^{name} must"):
+            mlti.hinfsyn(INTEGRATOR, *counts)
+    for empty in ([], np.zeros((0, 0)), np.zeros((0, 1))):
+        with pytest.raises(ValueError, match="w1 is empty.*None"):
+            mlti.mixsyn(mlti.tf(1, [1, 2, 1]), empty, 0.1)

@@ -1,10 +1,9 @@
-"""Single precision loses no digit, and every method knows about how accurate it is."""
+"""Doubling loses no digit, and every method knows about how accurate it is."""
 
 import numpy as np
 import pytest
 
 import mltisys as mlti
-from mltisys.equations.riccati.dense import solve as dense
 from tests import models
 from tests.helpers import assert_same_set, both_fields, draw
 
@@ -16,10 +15,8 @@ def distance(found, exact):
 @both_fields
 @pytest.mark.parametrize("solve", [mlti.care, mlti.dare])
 @pytest.mark.parametrize("kind", ["plain", "other units", "stiff", "one input"])
-def test_mixed_precision_gives_the_digits_of_the_schur_method(
-    solve, kind, is_complex, rng, monkeypatch
-):
-    n, m, served, attempt = 70, 1 if kind == "one input" else 20, [], dense.mixed_precision
+def test_doubling_gives_the_digits_of_the_schur_method(solve, kind, is_complex, rng):
+    n, m = 70, 1 if kind == "one input" else 20
     A, B, C = (
         draw(rng, *shape, is_complex=is_complex) / 12 for shape in [(n, n), (n, m), (n + m, n)]
     )
@@ -34,18 +31,15 @@ def test_mixed_precision_gives_the_digits_of_the_schur_method(
     if kind == "other units":
         units = np.geomspace(1e-25, 1e25, n)
         A, B, C = A * units / units[:, None], B / units[:, None], C * units
-    monkeypatch.setattr(dense, "mixed_precision", lambda p: served.append(attempt(p)) or served[0])
     data = A, B, C.conj().T @ C, D.conj().T @ D, C.conj().T @ D
     found, exact = solve(*data), solve(*data, method="schur")
-    if kind != "one input":
-        assert (served[0] is None) == (kind == "stiff")
     sizes = np.sqrt(np.diagonal(exact.X).real)
     assert (
         np.abs((found.X - exact.X).unfold() / sizes / sizes[:, None]).max()
         <= 10 * max(found.error, exact.error)
         <= 1e-13
     )
-    if served[0] is not None:
+    if kind in ("plain", "other units"):
         assert_same_set(found.poles, exact.poles, 1e-10)
 
 

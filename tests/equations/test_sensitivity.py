@@ -48,3 +48,13 @@ def test_the_bounds_equal_the_explicit_formulas(is_complex, real, rng):
 def test_real_bounds_refuse_a_complex_perturbation():
     with pytest.raises(ValueError, match="real=False"):
         mlti.arte_condition(-1, 1, 1).bound([[1j]])
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e14])
+def test_condition_numbers_do_not_depend_on_the_unit_of_time(unit):
+    # The operators' largest singular values are crowded, so an iteration must not stop early.
+    n = 12
+    data = -np.diag(np.linspace(1, 1.05, n)) + 0.01 * np.eye(n, k=1), np.eye(n), np.eye(n)
+    plain, scaled = (mlti.arte_condition(*(k * M for M in data)) for k in (1, unit))
+    assert unit * scaled.bound(dK=1) == pytest.approx(plain.bound(dK=1), 1e-8)
+    assert scaled.kappa3 == pytest.approx(plain.kappa3, 1e-8)

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from hypothesis import given
-from scipy import linalg
+from scipy import linalg, sparse
 
 import mltisys as mlti
 from mltisys import linalg as la
@@ -335,3 +335,19 @@ def test_edge_cases_of_the_scalar_valued_functions():
     assert_close(la.solve(mlti.diag([1, 1e-18]), [1, 1]), [1, 1e18])
     with pytest.warns(mlti.MLTIWarning, match="range"):
         assert la.det(mlti.outer(10j * np.eye(50), np.eye(51))).real == -np.inf
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e-12, 1e160])
+def test_norms_and_eigenvalues_of_a_large_tensor_follow_its_unit(unit):
+    n = 1500
+    line = sparse.diags_array([1.0, -2, 1], offsets=[-1, 0, 1], shape=(n, n), format="csr")
+    values = 2 * np.cos(np.pi * np.arange(1, n + 1) / (n + 1)) - 2
+    assert la.norm(unit * line, 2) / unit == pytest.approx(-values[-1], 1e-8)
+    nearest = la.rayleigh_quotient_iteration(unit * line, shift=-1.0003 * unit)[0]
+    assert nearest / unit == pytest.approx(values[np.abs(values + 1.0003).argmin()], 1e-10)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e160])
+def test_a_kronecker_sum_in_extreme_units_is_not_taken_for_symmetric(unit, rng, structured):
+    A = mlti.kron_sum(rng.standard_normal((5, 5)), rng.standard_normal((7, 7)))
+    assert la.norm(unit * A, 2) / unit == pytest.approx(np.linalg.norm(A.unfold(), 2), 1e-8)

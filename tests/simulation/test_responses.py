@@ -162,3 +162,32 @@ def test_a_small_state_is_integrated_accurately_beside_a_large_one(method):
     start, t = [1e5, 1e-3, 0], np.arange(4)
     run = mlti.simulate(sys, t, start, controller=lambda t, X: 0, method=method)
     assert_close(run.outputs, mlti.initial_response(sys, t, start).outputs, 1e-4)
+
+
+def cancelling_loop():
+    """``L / (1 + L)`` with the pole of L at 3 above and below, and the same without it."""
+    L = control.tf([60, 30], [1, 11, -42, 0])
+    return mlti.from_control(L / (1 + L)), control.feedback(L)
+
+
+@pytest.mark.parametrize("period", [0, 0.1])
+@pytest.mark.parametrize("name", ["step_response", "impulse_response", "forced_response"])
+def test_a_growing_mode_that_cancels_stays_out_of_long_runs(name, period):
+    (sys, clean), times = cancelling_loop(), np.linspace(0, 40, 401)
+    if period:
+        sys, clean = mlti.c2d(sys, period), control.c2d(control.ss(clean), period)
+    inputs = [np.sin(times)] if name == "forced_response" else []
+    found = getattr(mlti, name)(sys, times, *inputs, keep_states=False)
+    assert_close(found.outputs.values, getattr(control, name)(clean, times, *inputs).outputs, 1e-8)
+
+
+def test_growth_that_only_rounding_starts_or_shows_warns(rng):
+    turn, times = np.linalg.qr(rng.standard_normal((2, 2)))[0], np.linspace(0, 40, 41)
+    A, both, stable = turn @ np.diag([2.0, -1.0]) @ turn.T, turn.sum(axis=1), turn[:, 1]
+    with pytest.warns(mlti.MLTIWarning, match="the states are not"):
+        found = mlti.step_response(mlti.ss(A, stable[:, None], both[None]), times)
+    assert_close(found.outputs.values, 1 - np.exp(-times), 1e-10)
+    with pytest.warns(mlti.MLTIWarning, match="cancels in some output"):
+        mlti.initial_response(mlti.ss(A, both[:, None], stable[None]), times, both)
+    with pytest.warns(mlti.MLTIWarning, match="cancels in some output"):
+        mlti.step_response(mlti.ss(A, both[:, None], turn.T), times)

@@ -119,6 +119,27 @@ def test_channels_that_do_not_settle_or_do_not_move():
     assert (delay["RiseTime"], delay["SettlingTime"], delay["PeakTime"]) == (0, 15, 15)
 
 
+def test_an_unstable_pole_that_cancels_plays_no_part():
+    s = ct.tf("s")
+    L = (60 * s + 30) / (s * (s - 3) * (s + 14))
+    info = figures(L / (1 + L))
+    assert (info["Peak"], info["SteadyStateValue"]) == approx((2.609332, 1))
+    assert info["SettlingTime"] == approx(5.8422, abs=1e-4)
+    assert mlti.step_response(L / (1 + L)).time[-1] > 5.8422
+    L = (40 * s + 20) / (s * (s - 3) * (s + 13))
+    assert figures(L / (1 + L)) == approx(figures(mlti.ss(1, 1, 1)), nan_ok=True)
+
+
+@pytest.mark.parametrize(("damping", "omega"), [(2.5e-5, 2), (8e-5, 7), (1e-6, 1e3)])
+def test_a_barely_damped_oscillator(damping, omega):
+    info, over = figures(oscillator(damping, omega)), np.exp(-np.pi * damping)
+    assert (info["Overshoot"], info["SettlingMin"]) == approx((100 * over, 1 - over**2), abs=1e-9)
+    assert info["PeakTime"] * omega == approx(np.pi)
+    assert info["RiseTime"] * omega == approx(np.arccos(0.1) - np.arccos(0.9), rel=1e-4)
+    # The last swing out of the band comes within half a period of the envelope's end.
+    assert 0 <= np.log(50) / damping - info["SettlingTime"] * omega <= np.pi
+
+
 def test_a_single_run_steps_from_its_first_output():
     sys, times = oscillator(0.3), 7 + np.linspace(0, 60, 301)
     unit, run = figures(sys), mlti.forced_response(sys, times, 20, [25, 0])
@@ -148,7 +169,7 @@ def test_a_large_plant_agrees_with_its_unfolding(request, monkeypatch, dt, proje
     expected = mlti.step_info(mlti.ss(*matrices(sys), dt))
     request.getfixturevalue("structured")
     if not projected:
-        monkeypatch.setattr("mltisys.simulation.resolved_step.MAX_RANK", 0)
+        monkeypatch.setattr("mltisys.simulation.resolved_step.solve_reduced", lambda *args: None)
     assert expected.Overshoot.min() > 1
     xr.testing.assert_allclose(mlti.step_info(sys), expected, rtol=1e-5)
 

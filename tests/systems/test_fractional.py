@@ -62,3 +62,8 @@ def test_bad_operands_are_refused():
         mlti.augw(g, 1, mlti.ss(-np.eye(3), 1, 1))
     with pytest.raises(ValueError, match="w1"):
         mlti.augw(g, np.nan)
+
+
+def test_an_empty_list_is_no_controller():
+    with pytest.raises(ValueError, match="K must be a system or a gain"):
+        mlti.lft(mlti.augw(mlti.ss(-1, 1, 1), 1, 1), [])

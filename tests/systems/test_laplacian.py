@@ -111,3 +111,9 @@ def test_labelled_axes_label_a_system():
 def test_bad_input_is_named(axes, options, message):
     with pytest.raises(ValueError, match=message):
         mlti.laplacian(*axes, **options)
+
+
+def test_a_varying_coefficient_is_not_advised_to_multiply_the_laplacian():
+    with pytest.raises(mlti.ShapeError, match=r"div\(k grad u\)") as caught:
+        mlti.laplacian(np.arange(5), coefficient=np.ones(5))
+    assert "diag" not in str(caught.value)

@@ -177,3 +177,30 @@ def test_tensors_are_immutable_and_own_their_data():
 def test_bad_input_names_its_cause(call, error, words):
     with pytest.raises(error, match=words):
         call()
+
+
+@both_fields
+@pytest.mark.parametrize("kind", ["split", "profiles", "jump", "random field"])
+def test_sums_without_a_direct_solver_are_solved_in_few_steps(
+    kind, is_complex, rng, structured, monkeypatch
+):
+    X, Y = (linalg.expm(0.02 * line(m, 0.3)) for m in (23, 17))
+    X, rows = X * np.exp(0.01j) if is_complex else X, np.arange(17)[:, None] % 2
+    if kind == "split":
+        A = mlti.cp([(X, Y * rows), (X, Y * (1 - rows))])
+    elif kind == "profiles":
+        field = np.add.outer(np.linspace(0, 300, 23), np.linspace(0, 200, 17) + 50j * is_complex)
+        A = mlti.kron_sum(line(23, 0.3), line(17)) - mlti.diag(field)
+    elif kind == "jump":
+        corner = np.add.outer(np.arange(23), np.arange(17)) < 19
+        A = mlti.kron_sum(line(23, 0.3), line(17)) - mlti.diag(100.0 * corner)
+    else:
+        A = mlti.outer(X, Y) - mlti.diag(0.3 + 0.01 * rng.random((23, 17)))
+    target, matrix, steps = rng.standard_normal((23 * 17, 1)), A.unfold(), []
+    apply = type(A)._apply
+    monkeypatch.setattr(type(A), "_band", None)
+    monkeypatch.setattr(type(A), "_apply", lambda *args: steps.append(1) or apply(*args))
+    solve = A._shifted_solver(1.0)
+    steps.clear()
+    assert_close(solve(target), np.linalg.solve(matrix - np.eye(len(matrix)), target), 1e-10)
+    assert 0 < len(steps) <= (80 if kind == "jump" else 20)

@@ -1,6 +1,7 @@
 """The exponential of a dense matrix."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg
@@ -36,18 +37,6 @@ def matrix_exponential(matrix: Array) -> Array:
     return result * scale[:, None] / scale
 
 
-def phi_functions(matrix: Array, columns: Array, count: int) -> list[Array]:
-    """``phi_k(matrix) columns`` for k up to `count`: exp(z), (exp(z) - 1) / z and so on."""
-    (n, m), size = columns.shape, len(matrix) + count * columns.shape[1]
-    augmented = np.eye(size, k=m, dtype=np.result_type(matrix, columns))
-    augmented[:n] = 0
-    augmented[:n, :n] = matrix
-    if count:
-        augmented[:n, n : n + m] = columns
-    top = small_exponential(augmented)[:n]
-    return [top[:, :n] @ columns, *(top[:, n + k * m : n + (k + 1) * m] for k in range(count))]
-
-
 _PADE = np.array([math.comb(13, k) / math.perm(26, k) for k in range(14)])
 
 
@@ -81,6 +70,23 @@ def small_exponential(matrix: Array) -> Array:
         increment = 2 * increment + increment @ increment
     last = 2 ** min(squarings, _PLAIN_SQUARINGS)
     return np.linalg.matrix_power(np.eye(len(matrix)) + increment, last)
+
+
+def phi_functions(
+    matrix: Array,
+    columns: Array,
+    count: int,
+    exponential: Callable[[Array], Array] = small_exponential,
+) -> tuple[Array, list[Array]]:
+    """``exp(matrix)``, and `count` more functions times `columns`: (exp(z) - 1) / z and so on."""
+    n, m = columns.shape
+    augmented = np.eye(n + count * m, k=m, dtype=np.result_type(matrix, columns))
+    augmented[:n] = 0
+    augmented[:n, :n] = matrix
+    if count:
+        augmented[:n, n : n + m] = columns
+    top = exponential(augmented)[:n]
+    return top[:, :n], [top[:, n + k * m : n + (k + 1) * m] for k in range(count)]
 
 
 def _raised(power: Array, states: Array, counts: Array) -> Array:

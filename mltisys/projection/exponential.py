@@ -35,13 +35,14 @@ _PROBES = np.concatenate([-np.geomspace(0.1, 1e4, 6) * (1 + 0.1j), [0.03j, 1j, -
 
 
 def _phi(order: int, matrix: Array, column: Array) -> Array:
-    return phi_functions(matrix, column, order)[order]
+    exponential, integrals = phi_functions(matrix, column, order)
+    return integrals[-1] if order else exponential @ column
 
 
 def _regular_part(pole: complex, matrix: Array, column: Array) -> Array:
     """``1 / (exp(m) - 1) - 1 / m`` for ``m = matrix - pole I``."""
     identity = np.eye(len(matrix))
-    _, first, second = phi_functions(matrix - pole * identity, identity, 2)
+    _, (first, second) = phi_functions(matrix - pole * identity, identity, 2)
     return -np.linalg.solve(first, second @ column)
 
 

@@ -7,13 +7,14 @@ if the motion itself grows as fast, but a start may barely touch the region that
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from mltisys._checks import Array
 from mltisys.errors import ConvergenceError, TooLargeError, warn
 from mltisys.projection.poles import stability
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import by_size
 from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.sum import split_low_rank
@@ -41,15 +42,18 @@ def growth_rate(A: PairedTensor, region: Region) -> float:
     A feedback is examined only if the plant grows without it. Growth that the feedback alone brings
     about passes through its few channels, where it cannot hide.
     """
-    if not is_large(A) or (plant := split_low_rank(A)[0]) is None or _cannot_grow(plant, region):
+
+    def structured() -> float:
+        plant = split_low_rank(A)[0]
+        if plant is None or _cannot_grow(plant, region):
+            return 0.0
+        with suppress(ConvergenceError, TooLargeError):
+            growth = growth_of(stability(plant, region)[0], region)
+            has_feedback = plant is not A
+            return growth_of(stability(A, region)[0], region) if growth and has_feedback else growth
         return 0.0
-    try:
-        values = stability(plant, region)[0]
-        if plant is not A and region.excess(values).max(initial=0) > 0:
-            values = stability(A, region)[0]
-    except (ConvergenceError, TooLargeError):
-        return 0.0
-    return growth_of(values, region)
+
+    return by_size(A, structured, lambda: 0.0)
 
 
 def growth_of(poles: Array, region: Region) -> float:

@@ -12,7 +12,7 @@ from mltisys.analysis.minimal import without_hidden_instability
 from mltisys.analysis.structural import is_stabilizable
 from mltisys.errors import warn
 from mltisys.simulation.run import Record
-from mltisys.simulation.timegrid import TimeScales
+from mltisys.simulation.timegrid import time_scales
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
 
@@ -26,7 +26,7 @@ _DROWNED = 1e-6
 
 def _foldings(sys: MLTISystem, times: Array) -> float:
     """How many time constants of the fastest growth the times span."""
-    return float(TimeScales(sys).rates.real.max(initial=0) * (times[-1] - times[0]))
+    return float(time_scales(sys).rates.real.max(initial=0) * (times[-1] - times[0]))
 
 
 def _is_drowned(sys: MLTISystem, record: Record) -> bool:
@@ -51,7 +51,7 @@ def without_cancelled_growth(
 
     `from_rest` repeats the run on another system, which serves if the `initial` state is zero.
     """
-    if not TimeScales(sys).is_complete:
+    if not time_scales(sys).is_complete:
         return record
     is_drowned = _is_drowned(sys, record)
     foldings = _foldings(sys, times) if is_drowned or sys.nstates <= _FEW_STATES else 0.0

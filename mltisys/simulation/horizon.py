@@ -9,8 +9,8 @@ from mltisys._options import fits
 from mltisys.analysis.minimal import without_hidden_instability
 from mltisys.simulation.run import Record, run
 from mltisys.simulation.signals import constant
-from mltisys.simulation.stepper import Settings, stepper_for
-from mltisys.simulation.timegrid import TimeScales
+from mltisys.simulation.stepper import Settings
+from mltisys.simulation.timegrid import time_scales
 from mltisys.systems.system import MLTISystem
 
 _MAX_SAMPLES = 100_000
@@ -42,7 +42,7 @@ def _until_settled(sys: MLTISystem, start: Array, span: float) -> float:
     if not fits((17, *start.shape), complex):
         return span
     # A projection leaves noise in entries that should be zero.
-    noise = 0.0 if period or stepper_for(sys.A, sys.B).is_exact else 1e-5
+    noise = 0.0 if period or time_scales(sys).is_complete else 1e-5
     peaks, now, step = np.abs(start), 0.0, span / 16
     for _ in range(12):
         step = period * np.ceil(step / period) if period else step
@@ -81,12 +81,12 @@ def on_default_times(
 
     The response is to an `initial` state, as one trace, or is `driven` by the inputs, or both.
     """
-    period, scales = float(sys.dt), TimeScales(sys)
+    period, scales = float(sys.dt), time_scales(sys)
     rates = scales.rates
     growth = rates.real.max(initial=0)
     if growth > 0 and not initial.any() and scales.is_complete:
         # From rest, the outputs do not show a pole that cancels, until its rounding errors grow.
-        shown = TimeScales(without_hidden_instability(sys)).rates
+        shown = time_scales(without_hidden_instability(sys)).rates
         span = min(_horizon(shown, 10 * (period or 1)), _UNNOTICED / growth)
     else:
         span = _horizon(rates, 10 * (period or 1))

@@ -19,7 +19,8 @@ from mltisys.simulation.stepper import Settings
 from mltisys.spectra.stability import eigenvalues
 from mltisys.systems.reduced import reduced_system
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.thin import has_few_columns, has_few_rows
 
 #: Runs a system from initial states, as (traces, entries), with a gain to record.
 Experiment: TypeAlias = Callable[
@@ -96,7 +97,7 @@ def at_least_cost(
         return (times, lifted(small, record, how.keep_states)), error
 
     found = None
-    if how.method == "auto" and max(sys.ninputs, sys.noutputs) <= MAX_RANK:
+    if how.method == "auto" and has_few_columns(sys.B) and has_few_rows(sys.C):
         need = Need(how.rtol / 10, forward=[state, *[sys.B] * driven])
         found = solve_reduced(sys.A, sys._region, need, solve)
     times, record = found or experiment(sys, state._unfolded("the state").T, how, gain)

@@ -20,8 +20,8 @@ from mltisys.simulation.experiments import Experiment, as_response, unit_steps
 from mltisys.simulation.reduced import at_least_cost
 from mltisys.simulation.result import Layout
 from mltisys.simulation.ringing import Ringing, split_ringing
-from mltisys.simulation.stepper import Settings, stepper_for
-from mltisys.simulation.timegrid import TimeScales
+from mltisys.simulation.stepper import Settings
+from mltisys.simulation.timegrid import time_scales
 from mltisys.systems.reduced import reduced_system
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
@@ -103,7 +103,7 @@ def _in_strides(sys: MLTISystem, count: int) -> tuple[Array, Array]:
 
 def _run(sys: MLTISystem, times: Array, final: Array) -> Steps:
     state, terms = None, np.zeros(len(final))
-    is_exact = stepper_for(sys.A, sys.B).is_exact
+    is_exact = time_scales(sys).is_complete
     if sys.dt and len(times) > 50 * _STRIDE and is_exact:
         values, state = _in_strides(sys, len(times))
     else:
@@ -136,7 +136,7 @@ def _unsettled(steps: Steps, share: float) -> Array:
 
 def _settled(sys: MLTISystem, final: Array, stable: bool, band: float) -> Steps:
     """The response for as long as any channel takes to settle; `final` marks those that do not."""
-    rates, period = TimeScales(sys).rates, float(sys.dt)
+    rates, period = time_scales(sys).rates, float(sys.dt)
     sizes, decays = np.abs(rates), -rates.real
     lasting = (np.abs(decays) <= 1e-9 * sizes) & (not stable)
     with np.errstate(divide="ignore"):
@@ -189,7 +189,7 @@ def _refined(sys: MLTISystem, steps: Steps, beside: Array | float = 0.0) -> list
 
 def _continuous(sys: MLTISystem, steps: Steps) -> list[Step]:
     """The same responses, ready to be read between their times."""
-    is_searchable = TimeScales(sys).is_complete and not np.isinf(steps.final).all()
+    is_searchable = time_scales(sys).is_complete and not np.isinf(steps.final).all()
     if not is_searchable or (parts := split_ringing(sys, steps.times[-1])) is None:
         return _refined(sys, steps)
     rest, (poles, amplitudes) = parts
@@ -234,7 +234,7 @@ def _beside_growth(sys: MLTISystem, span: float | None, band: float) -> list[Ste
     Rounding errors would excite such a mode, and it would swamp the channel before that settles.
     """
     sys = without_hidden_instability(sys)
-    if not TimeScales(sys).grows:
+    if not time_scales(sys).grows:
         return _followed(sys, span, band)
     A, B, C, D = (tensor._unfolded() for tensor in sys._data[:4])
     if sys.ninputs > 1:
@@ -250,7 +250,7 @@ def resolved_steps(sys: MLTISystem, span: float | None, band: float) -> list[Ste
     """The unit step responses of a real system over `span`, or else until well within `band`."""
     if span is not None and span > _MAX_POINTS * (sys.dt or np.inf):
         raise ValueError(f"timepts must span at most {_MAX_POINTS:,} samples of dt={sys.dt}")
-    scales = TimeScales(sys)
+    scales = time_scales(sys)
     if is_stable(sys) or not scales.grows:
         return _followed(sys, span, band)
     steps = (_beside_growth if scales.is_complete else _followed)(sys, span, band)

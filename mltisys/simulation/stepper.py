@@ -15,8 +15,9 @@ from mltisys.simulation.exact import Transitions, block_steps, dense_steps, free
 from mltisys.simulation.integrate import METHODS
 from mltisys.simulation.projected import Accuracy, krylov_steps
 from mltisys.simulation.signals import Pieces
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.modal import SMALL_BLOCK, decouple
+from mltisys.tensors.thin import has_few_rows
 
 #: The errors of single steps add up, so each is held to this share of the tolerance.
 _PER_STEP = 0.01
@@ -116,7 +117,7 @@ class _LargeStepper(NamedTuple):
                 yield from time_by_time(free_steps(A, initial, pieces.steps))
                 return
         outputs = np.zeros((0, A._size[0]))
-        if modal is None and C is not None and C._size[0] <= MAX_RANK:
+        if modal is None and C is not None and has_few_rows(C):
             outputs = unit_rows(C._unfolded())
         accuracy = Accuracy(how.rtol, how.atol or 0.0, outputs, how.entrywise)
         for trace, state in enumerate(initial):

@@ -9,7 +9,7 @@ from mltisys._checks import EPS, Array, as_positive, as_real_vector, is_scalar
 from mltisys._options import require_fit
 from mltisys.analysis.transfer import continuous_poles
 from mltisys.projection.poles import time_scales_of
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import by_size
 from mltisys.projection.scaling import evened
 from mltisys.spectra.stability import multiplicity
 from mltisys.systems.system import MLTISystem
@@ -21,24 +21,21 @@ _FEWEST_STEPS, _MOST_STEPS = 200, 5000
 class TimeScales:
     """What the poles say about time. They are computed when they are first needed."""
 
+    #: Whether all modes can be had, rather than the few least stable.
+    is_complete = True
+
     def __init__(self, sys: MLTISystem) -> None:
-        self.sys = sys
-        #: Whether all modes can be had, rather than the few least stable.
-        self.is_complete = not is_large(sys.A)
+        self.sys, self.rest = sys, float(bool(sys.dt))
 
     @cached_property
     def _poles(self) -> Array:
         poles = self.sys.poles()
-        return poles[np.argsort(np.abs(poles - bool(self.sys.dt)))]
+        return poles[np.argsort(np.abs(poles - self.rest))]
 
     @cached_property
     def integrators(self) -> int:
         """How many poles are at rest."""
-        sys, rest = self.sys, float(bool(self.sys.dt))
-        if self.is_complete:
-            return multiplicity(sys.A._unfolded(), rest)
-        slow = time_scales_of(sys.A, sys._region).slow
-        return int(np.count_nonzero(np.abs(self._poles - rest) <= 1e-3 * slow))
+        return multiplicity(self.sys.A._unfolded(), self.rest)
 
     @property
     def rates(self) -> Array:
@@ -48,9 +45,7 @@ class TimeScales:
     @property
     def fastest(self) -> float:
         """The rate of the fastest mode."""
-        if self.is_complete:
-            return float(np.abs(self.rates).max(initial=0))
-        return evened(self.sys.A, self.sys._region).rates.fast
+        return float(np.abs(self.rates).max(initial=0))
 
     @property
     def grows(self) -> bool:
@@ -69,10 +64,30 @@ class TimeScales:
         return np.linspace(0, span, int(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS)) + 1)
 
 
+class _LeadingScales(TimeScales):
+    """The same from the least stable poles, and an estimate of the range of the others."""
+
+    is_complete = False
+
+    @cached_property
+    def integrators(self) -> int:
+        slow = time_scales_of(self.sys.A, self.sys._region).slow
+        return int(np.count_nonzero(np.abs(self._poles - self.rest) <= 1e-3 * slow))
+
+    @property
+    def fastest(self) -> float:
+        return evened(self.sys.A, self.sys._region).rates.fast
+
+
+def time_scales(sys: MLTISystem) -> TimeScales:
+    """The time scales of `sys`, from as many poles as come cheaply."""
+    return by_size(sys.A, lambda: _LeadingScales(sys), lambda: TimeScales(sys))
+
+
 def read_times(timepts: Any, sys: MLTISystem) -> Array:
     """Read increasing time points; a number is the final time."""
     if is_scalar(timepts):
-        return TimeScales(sys).uniform_times(as_positive(timepts, "timepts"))
+        return time_scales(sys).uniform_times(as_positive(timepts, "timepts"))
     times = as_real_vector(timepts, "timepts")
     if not times.size:
         raise ValueError("timepts must hold at least one time")

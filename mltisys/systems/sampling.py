@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -14,27 +13,28 @@ from mltisys._options import holds_states, require_fit
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.batches import phi_stacks
 from mltisys.kernels.columns import fro, unit_columns
-from mltisys.kernels.exponential import matrix_exponential
+from mltisys.kernels.exponential import matrix_exponential, phi_functions
 from mltisys.kernels.lu import equilibrated_solver
 from mltisys.linalg import norm
 from mltisys.projection.exponential import Exponential
 from mltisys.projection.growth import entrywise_step, growth_rate, is_mild
 from mltisys.projection.plan import solve_reduced
 from mltisys.projection.reduction import Need, Reduction
-from mltisys.projection.routes import by_size, dense_work, for_repeated_use, is_large
+from mltisys.projection.routes import by_size, dense_work, for_repeated_use
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.matched import matched
 from mltisys.systems.modes import ROLES, Modes
 from mltisys.systems.operands import relabelled, require_system
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.forms.tucker import from_factored, in_bases
+from mltisys.tensors.thin import has_few_columns
 
 Sampling: TypeAlias = Literal[
     "zoh",
@@ -50,8 +50,6 @@ Sampling: TypeAlias = Literal[
 ]
 #: The weight that each rule of integration gives to the end of a step.
 _WEIGHTS = {"euler": 0.0, "forward_diff": 0.0, "tustin": 0.5, "bilinear": 0.5, "backward_diff": 1.0}
-
-
 #: The relative error that a reduction may leave in a sampled operator.
 _REDUCED = 1e-10
 
@@ -64,21 +62,13 @@ def hold_matrices(
     exponential: Callable[[Array], Array] = matrix_exponential,
 ) -> tuple[Array, list[Array]]:
     """``exp(A step)``, and the state that the input ``(t / step)^j`` leaves, for j < `terms`."""
-    n, m = B.shape
-    size, dtype = n + terms * m, np.result_type(A, B)
-    require_fit((size, size), dtype, "the exponential")
+    size = len(A) + terms * B.shape[1]
+    require_fit((size, size), np.result_type(A, B), "the exponential")
     # At unit size B neither causes needless squarings nor is lost beside A.
     unit = fro(B) * step or 1.0
-    augmented = np.zeros((size, size), dtype)
-    augmented[:n, :n] = A * step
-    if terms:
-        augmented[:n, n : n + m] = B * (step / unit)
-        augmented[n:, n:] = np.eye(terms * m, k=m)
-    top = exponential(augmented)[:n]
-    responses = [
-        unit * math.factorial(j) * top[:, n + j * m : n + (j + 1) * m] for j in range(terms)
-    ]
-    return np.ascontiguousarray(top[:, :n]), responses
+    transition, integrals = phi_functions(A * step, B * (step / unit), terms, exponential)
+    responses = [unit * math.factorial(j) * integral for j, integral in enumerate(integrals)]
+    return np.ascontiguousarray(transition), responses
 
 
 def _times(
@@ -94,48 +84,50 @@ def _times(
         error = small.defect(unit_columns(image)[0]) / _REDUCED
         return from_factored(small.lift(image), A.row_shape, B.col_shape), error
 
-    few = 0 < B._size[1] <= MAX_RANK
-    found = solve_reduced(A, LEFT_HALF_PLANE, Need(_REDUCED / 10, [B]), solve) if few else None
+    found = None
+    if B._size[1] and has_few_columns(B):
+        found = solve_reduced(A, LEFT_HALF_PLANE, Need(_REDUCED / 10, [B]), solve)
     return found or multiply(function, B)
 
 
-def modal_dynamics(sys: MLTISystem) -> Modal | None:
-    """A large A as small blocks, in bases that suit B too if there are such."""
-    if not is_large(sys.A):
-        return None
-    found = decouple(sys.A, sys.B, largest=SMALL_BLOCK)
-    return found[0] if found else sys.A._modal()
+def modal_dynamics(A: PairedTensor, B: PairedTensor) -> Modal | None:
+    """`A` as small blocks, in bases that suit `B` too if there are such."""
+    found = decouple(A, B, largest=SMALL_BLOCK)
+    return found[0] if found else A._modal()
+
+
+def _needs_every_entry(sys: MLTISystem, period: float) -> bool:
+    """Far from the inputs the entries of the sampled B are tiny, and may be what grows."""
+    is_thin = has_few_columns(sys.B) and (sys.B._is_dense or sys.B._sides() is not None)
+    is_affordable = is_thin and is_mild(sys.A, period, columns=sys.ninputs)
+    return is_affordable and growth_rate(sys.A, sys._region) > 0
 
 
 def _integrals(
     sys: MLTISystem, period: float, terms: int
 ) -> tuple[PairedTensor, list[PairedTensor]]:
     """`hold_matrices` as tensors, for up to two terms."""
+    exponent, shape = sys.A * period, sys.A.row_shape
 
-    def held_input(power: int, A: Array, B: Array) -> Array:
-        return hold_matrices(A, B, period, power + 1)[1][power]
+    def by_series(power: int) -> PairedTensor:
+        B = sys.B._unfolded()
+        pushes = np.array([*[0 * B] * power, B])
+        return dense(entrywise_step(sys.A, 0 * B, period, pushes))
+
+    def by_projection(power: int) -> PairedTensor:
+        integral = Exponential(shape, shape, exponent, power + 1.0, period)
+        return _times(
+            sys.A, integral, lambda A, B: hold_matrices(A, B, period, power + 1)[1][power], sys.B
+        )
 
     def structured() -> tuple[PairedTensor, list[PairedTensor]]:
-        exponent, shape = sys.A * period, sys.A.row_shape
-        few = sys.ninputs <= MAX_RANK and (sys.B._is_dense or sys.B._sides() is not None)
-        if few and is_mild(sys.A, period, columns=sys.ninputs) and growth_rate(sys.A, sys._region):
-            # Far from the inputs the entries of the sampled B are tiny, and may be what grows.
-            B, transition = sys.B._unfolded(), exponent._expm()
-            pushes = (np.multiply.outer(np.eye(k + 1)[k], B) for k in range(terms))
-            held: list[PairedTensor] = [
-                dense(entrywise_step(sys.A, 0 * B, period, push)) for push in pushes
-            ]
-            return transition or Exponential(shape, shape, exponent), held
-        if (modal := modal_dynamics(sys)) is not None:
+        is_entrywise = _needs_every_entry(sys, period)
+        if not is_entrywise and (modal := modal_dynamics(sys.A, sys.B)) is not None:
             first, *rest = map(modal._with, phi_stacks(modal._blocks * period, terms))
             own = exponent._expm() if exponent._factorwise() else None
             return own or first, [multiply(integral * period, sys.B) for integral in rest]
-        integrals = (Exponential(shape, shape, exponent, k + 1.0, period) for k in range(terms))
         transition = exponent._expm() or Exponential(shape, shape, exponent)
-        return transition, [
-            _times(sys.A, integral, partial(held_input, k), sys.B)
-            for k, integral in enumerate(integrals)
-        ]
+        return transition, list(map(by_series if is_entrywise else by_projection, range(terms)))
 
     def unfolded() -> tuple[PairedTensor, list[PairedTensor]]:
         A, B = sys.A._unfolded("sampling"), sys.B._unfolded("sampling")
@@ -175,14 +167,16 @@ def _by_substitution(sys: MLTISystem, step: float, alpha: float) -> dict[str, Pa
     def solved(small: Array, columns: Array) -> Array:
         return equilibrated_solver(np.eye(len(small)) - alpha * step * small, pole)(columns)
 
-    resolvent = moebius(A, 0.0, 1.0, -alpha * step, 1.0)
+    def stored(resolvent: PairedTensor) -> tuple[PairedTensor, PairedTensor]:
+        return resolvent, multiply(resolvent, moebius(A, (1 - alpha) * step, 1.0, 0.0, 1.0))
+
+    def structured() -> tuple[PairedTensor, PairedTensor]:
+        modal = modal_dynamics(A, sys.B)
+        return (implicit, transition) if modal is None else stored(modal._resolvent(pole) * -pole)
+
+    implicit = moebius(A, 0.0, 1.0, -alpha * step, 1.0)
     try:
-        if (modal := modal_dynamics(sys)) is not None:
-            resolvent = modal._resolvent(pole) * -pole
-        elif not is_large(A):
-            resolvent = dense(resolvent._unfolded())
-        if modal is not None or not is_large(A):
-            transition = multiply(resolvent, moebius(A, (1 - alpha) * step, 1.0, 0.0, 1.0))
+        resolvent, transition = by_size(A, structured, lambda: stored(dense(implicit._unfolded())))
         B = _times(sys.A, resolvent, solved, sys.B * step)
         C = _times(sys.A.H, resolvent.H, solved, sys.C.H).H
     except NoSolutionError:

@@ -15,10 +15,14 @@ from mltisys.simulation.integrate import still_real
 from mltisys.simulation.signals import Signal
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import zeros
+from mltisys.tensors.thin import has_few_columns
+
+#: The most fields in a disturbance. With the inputs they are still few enough for a reduction.
+_MOST_SHAPES = 51
 
 
 class Disturbance(NamedTuple):
@@ -41,7 +45,7 @@ def _follow(
     function: Callable[[float], Array], n: int, dtype: np.dtype
 ) -> tuple[Krylov, Callable[[float], Array]]:
     """A basis that grows to hold every value of `function`, and the coordinates in it."""
-    capacity = min(n, MAX_RANK // 2 + 1, settings.max_bytes // (n * dtype.itemsize))
+    capacity = min(n, _MOST_SHAPES, settings.max_bytes // (n * dtype.itemsize))
     basis = Krylov(np.zeros((n, 0)), capacity, dtype)
 
     def coordinates(time: float) -> Array:
@@ -76,7 +80,7 @@ def read_disturbance(value: Any, sys: MLTISystem, times: Array, rtol: float) -> 
 
     basis = None
     weights: Callable[[float], Array] = function
-    if sys.nstates > MAX_RANK:
+    if not has_few_columns(sys.A):
         dtype = np.result_type(sys.dtype, function(times[0]), function(times[-1]))
         basis, weights = _follow(function, sys.nstates, dtype)
     samples = np.array([weights(time) for time in times])[:, None]

@@ -190,7 +190,7 @@ def stand_in(sys: MLTISystem) -> StandIn | None:
     blocks = base._diagonal_blocks() or [base]
     if not any(map(is_large, blocks)):
         return None
-    factors = list(filter(None, (term._low_rank() for term in thin)))
+    factors = list(filter(None, (term._factored() for term in thin)))
     links = sum(right.shape[1] for _, _, right in factors)
     if len(factors) < len(thin) or links + max(sys.D._size) > MAX_RANK:
         return None

@@ -23,9 +23,9 @@ from mltisys.systems.reduced import through_reduction
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import from_factored
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.forms.tucker import from_factored
 
 Dropping: TypeAlias = Literal["truncate", "matchdc"]
 

@@ -19,7 +19,7 @@ from mltisys.tensors.forms.cpd import CPD, aligned, kron_sum_part
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.kron_sum import KronSum
-from mltisys.tensors.forms.low_rank import LowRank, multiple_of
+from mltisys.tensors.forms.low_rank import LowRank, multiple_of, stored_factors
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import Pencil, mass_solver
 from mltisys.tensors.forms.sparse import Sparse
@@ -138,7 +138,7 @@ class Mass:
     def on_both_sides(self, T: PairedTensor, adjoint: bool = False) -> PairedTensor:
         """``E^-1 T E^-H``, or with `adjoint` ``E^-H T E^-1``."""
         left = self.inverse.H if adjoint else self.inverse
-        if (factors := None if T._sides() else T._low_rank()) and factors[0] is factors[2]:
+        if (factors := None if T._sides() else stored_factors(T)) and factors[0] is factors[2]:
             shared = left._apply(factors[0])
             return LowRank(T.row_shape, T.col_shape, shared, factors[1], shared)
         if T._unfolds_cheaply:

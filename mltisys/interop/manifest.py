@@ -31,7 +31,6 @@ from mltisys.tensors.forms.quotients import Moebius, Pencil
 from mltisys.tensors.forms.realified import Realified
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum
-from mltisys.tensors.forms.tucker import Tucker
 from mltisys.tensors.frames import Frame, Joint, Plain, Train, Void
 
 #: Each form's class, and the stored names of its fields after the two shapes.
@@ -47,9 +46,9 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "product": (Product, ("left", "right")),
     "kron": (Kron, ("outer", "inner")),
     "block_diagonal": (BlockDiagonal, ("blocks",)),
-    "factored": (Tucker, ("row_frame", "left", "core", "col_frame", "right")),
+    "factored": (LowRank, ("row_frame", "left", "core", "col_frame", "right")),
     # Version 2 has one basis per axis in place of each frame. This form is only read.
-    "tucker": (Tucker, ("row_bases", "left", "core", "col_bases", "right")),
+    "tucker": (LowRank, ("row_bases", "left", "core", "col_bases", "right")),
     "long_kron_sum": (LongKronSum, ("factors",)),
     "moebius": (Moebius, ("base", "coefficients")),
     "pencil": (Pencil, ("stiffness", "mass", "mass_first")),
@@ -73,10 +72,13 @@ def describe(value: Any, name: str, store: Store) -> Any:
     """The JSON description of a tensor or of one of its fields; arrays go to `store`."""
     if isinstance(value, PairedTensor):
         form = next(form for form, (kind, _) in _FORMS.items() if type(value) is kind)
+        held = [getattr(value, field.name) for field in fields(value)[2:]]
+        if (sides := value._sides()) is not None:
+            form, held = "factored", [*sides[0], sides[1], *sides[2]]
         entry = {"form": form, "row_shape": value.row_shape, "col_shape": value.col_shape}
-        for key, field in zip(_FORMS[form][1], fields(value)[2:]):
+        for key, item in zip(_FORMS[form][1], held):
             own = name if key in ("matrix", "csr") else f"{name}_{key}"
-            entry[key] = describe(getattr(value, field.name), own, store)
+            entry[key] = describe(item, own, store)
         return entry
     if isinstance(value, Frame):
         frame, keys = _FRAMES[type(value)]
@@ -223,6 +225,9 @@ def restore(entry: dict[str, Any], fetch: Fetch) -> PairedTensor:
         raise FileProblem(
             f"the arrays of a {entry['form']} tensor do not fit its shape {rows} <- {cols}"
         )
+    if entry["form"] in ("factored", "tucker"):
+        row_frame, left, core, col_frame, right = parts
+        parts = [left, core, right, (row_frame, col_frame)]
     return kind(rows, cols, *parts)
 
 

@@ -29,7 +29,7 @@ from mltisys.systems.operands import require_system
 from mltisys.systems.system import Labels, MLTISystem, SystemLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.block_diagonal import BlockDiagonal
-from mltisys.tensors.forms.low_rank import is_zero
+from mltisys.tensors.forms.low_rank import is_zero, stored_factors
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import Pencil
 from mltisys.tensors.shapes import unfold_paired
@@ -211,7 +211,7 @@ def _assembled(tensor: PairedTensor, most: int) -> Any:
             matrices.append(matrix)
             most -= matrix.nnz
         return sparse.block_diag(matrices, "csc") if is_joint else sum(matrices[1:], matrices[0])
-    if (factors := tensor._low_rank()) is not None:
+    if (factors := stored_factors(tensor)) is not None:
         left, right = factors[0] @ factors[1], factors[2].conj()
         by_terms = np.count_nonzero(left, axis=0) @ np.count_nonzero(right, axis=0)
         if min(by_terms, left.any(axis=1).sum() * right.any(axis=1).sum()) > most:

@@ -17,9 +17,8 @@ from mltisys.linalg._products import inner
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.constructors import read_tensor
-from mltisys.tensors.forms.low_rank import is_low_rank
+from mltisys.tensors.forms.low_rank import in_bases, is_low_rank, stored_factors
 from mltisys.tensors.forms.modal import Modal
-from mltisys.tensors.forms.tucker import in_bases
 from mltisys.tensors.labels import is_labelled
 from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.product_operands import operands
@@ -36,7 +35,7 @@ def _compressed(factors: Factors) -> Array:
 
 
 def _singular_values(A: PairedTensor, what: str) -> Array:
-    factors = A._low_rank()
+    factors = stored_factors(A)
     remedy = "A tensor stored by thin factors would work."
     matrix = A._unfolded(what, remedy) if factors is None else _compressed(factors)
     return np.linalg.svd(matrix, compute_uv=False)
@@ -56,7 +55,7 @@ def _frobenius(A: PairedTensor) -> float:
         return _cpd_norm(terms)
     if (matrix := A._sparse()) is not None:
         return fro(matrix.data)
-    if (factors := A._low_rank()) is not None:
+    if (factors := stored_factors(A)) is not None:
         return fro(_compressed(factors))
     if (values := _normal_spectrum(A)) is not None:
         return fro(values)
@@ -83,7 +82,7 @@ def _normal_spectrum(A: PairedTensor) -> Array | None:
 def _spectral(A: PairedTensor) -> float:
     if (values := _normal_spectrum(A)) is not None:
         return float(np.abs(values).max())
-    if is_small(min(A._size)) or A._low_rank() is not None:
+    if is_small(min(A._size)) or is_low_rank(A):
         return float(_singular_values(A, "the spectral norm").max(initial=0))
     if not A._magnitude:
         return 0.0

@@ -10,6 +10,7 @@ from mltisys._checks import EPS, as_positive
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.low_rank import stored_factors
 from mltisys.tensors.forms.product import Product
 from mltisys.tensors.hermitian import (
     SYMMETRY_TOLERANCE,
@@ -52,7 +53,7 @@ def _lowest(A: Any, tol: float | None) -> tuple[float, float]:
     level = 10 * EPS * np.sqrt(n) if tol is None else as_positive(tol, "tol")
     if not is_hermitian(tensor):
         return -np.inf, 0.0
-    if (factors := tensor._low_rank()) is not None:
+    if (factors := stored_factors(tensor)) is not None:
         values = hermitian_eigh(factors)[0]
         values = np.append(values, [0.0] * (len(values) < n))
     elif (known := tensor._eigvals()) is not None:

@@ -21,9 +21,8 @@ from mltisys.tensors.factored import plain
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.kron import kron_shape
-from mltisys.tensors.forms.low_rank import is_low_rank
+from mltisys.tensors.forms.low_rank import is_low_rank, plain_sides
 from mltisys.tensors.forms.sparse import Sparse
-from mltisys.tensors.forms.tucker import plain_sides
 from mltisys.tensors.labels import is_labelled, shape_of
 from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.product_operands import join_kron

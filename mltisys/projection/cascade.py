@@ -10,7 +10,8 @@ from mltisys.kernels.balancing import components
 from mltisys.projection.routes import is_large
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.sum import low_rank_sum, split_low_rank
+from mltisys.tensors.forms.low_rank import low_rank_sum
+from mltisys.tensors.forms.sum import split_low_rank
 
 
 def cascade_parts(A: PairedTensor) -> list[PairedTensor] | None:
@@ -20,7 +21,7 @@ def cascade_parts(A: PairedTensor) -> list[PairedTensor] | None:
         return None
     if not thin:
         return list(blocks)
-    if (factors := low_rank_sum(thin)._low_rank()) is None:
+    if (factors := low_rank_sum(thin)._factored()) is None:
         return None
     left, core, right = factors
     left, edges = left @ core, np.cumsum([0, *(block._size[0] for block in blocks)])

@@ -16,8 +16,8 @@ from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues, not_stable
 from mltisys.spectra.subspaces import Subspace, unobserved_in
 from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.low_rank import columns_of
 from mltisys.tensors.forms.sum import split_low_rank
-from mltisys.tensors.forms.tucker import columns_of
 from mltisys.tensors.solvers import inverse_iteration
 
 #: A loop's verdict rests on its responses to this accuracy, and on its worst mode to the next.

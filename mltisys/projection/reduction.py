@@ -17,9 +17,16 @@ from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.factored import Factored, plain, void
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
-from mltisys.tensors.forms.low_rank import is_low_rank, is_zero, zeros
+from mltisys.tensors.forms.low_rank import (
+    columns_of,
+    from_factored,
+    is_low_rank,
+    is_zero,
+    plain_sides,
+    tucker,
+    zeros,
+)
 from mltisys.tensors.forms.product import applied, multiply
-from mltisys.tensors.forms.tucker import columns_of, from_factored, plain_sides, tucker
 
 #: Beside the largest coordinate of a restricted field, one below this is rounding noise.
 _NOISE = 20 * EPS

@@ -20,8 +20,9 @@ from mltisys.projection.known import known
 from mltisys.projection.routes import is_large
 from mltisys.spectra.regions import Region, worst_first
 from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.forms.low_rank import low_rank_sum
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
-from mltisys.tensors.forms.sum import low_rank_sum, split_low_rank
+from mltisys.tensors.forms.sum import split_low_rank
 
 #: The work grows with the squares of the number of states and of the number of channels.
 MAX_STATES, MAX_CHANNELS = 50_000, 16
@@ -113,7 +114,7 @@ def resonant_loop(A: PairedTensor, region: Region) -> Loop | None:
         return None
     if not updates:
         return Loop(plant, *np.zeros((2, len(plant.values), 0)))
-    if (factors := low_rank_sum(updates)._low_rank()) is None:
+    if (factors := low_rank_sum(updates)._factored()) is None:
         return None
     left, core, right = factors
     if len(core) > MAX_CHANNELS:

@@ -24,7 +24,7 @@ from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.fields import diag
 from mltisys.tensors.forms.product import applied, multiply
-from mltisys.tensors.solvers import solver_near
+from mltisys.tensors.solvers import in_own_units, solver_near
 
 
 class Rates(NamedTuple):
@@ -127,7 +127,7 @@ class Scaled:
 
 def evened(A: PairedTensor, region: Region) -> Scaled:
     """`A` with each group's states evened out, which is all that a shifted solve needs."""
-    tensor, units = A._evened
+    tensor, units = in_own_units(A)
     return Scaled(A if tensor is None else tensor, region, *units)
 
 

@@ -14,8 +14,7 @@ from mltisys.tensors.aliases import FieldLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.block_diagonal import stacked
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import zeros
-from mltisys.tensors.forms.tucker import from_factored
+from mltisys.tensors.forms.low_rank import from_factored, zeros
 from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.separable import SeparableField, fitted, separable
 

@@ -18,6 +18,7 @@ from mltisys.simulation.radau import ShiftedRadau
 from mltisys.simulation.signals import NOISE_ADVICE, Signal
 from mltisys.simulation.stretches import LOOKS, Law, Stretch, piecewise, under_law
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.low_rank import is_low_rank
 from mltisys.tensors.forms.realified import realified
 
 STIFF_METHODS = ("Radau", "BDF", "LSODA")
@@ -67,7 +68,7 @@ def _jacobian_matrix(A: PairedTensor, method: str, is_complex: bool) -> Any:
     Newton's method needs no more. For one that is not banded, such as ``E^-1 A``, there is None.
     """
     if not A._is_dense and method != "LSODA":
-        bands = [part._band for part in A._summands() if part._low_rank() is None]
+        bands = [part._band for part in A._summands() if not is_low_rank(part)]
         matrices = [band[0] for band in bands if band is not None]
         if not matrices or len(matrices) < len(bands):
             return None

@@ -13,6 +13,7 @@ from mltisys.spectra.stability import multiplicity
 from mltisys.systems.realization import Realization
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.product import applied
+from mltisys.tensors.solvers import lasting_adjoint
 
 
 def _refined(
@@ -46,7 +47,7 @@ def transfer_at(data: Realization, region: Region, point: complex) -> Array:
     system = evened(A, region)
     B, C = system.ports(B, C)
     dual = C._size[0] < B._size[1]
-    dynamics, B, C = (system.A._lasting_adjoint, C.H, B.H) if dual else (system.A, B, C)
+    dynamics, B, C = (lasting_adjoint(system.A), C.H, B.H) if dual else (system.A, B, C)
     columns, at = B._unfolded("the transfer tensor"), point.conjugate() if dual else point
     try:
         with np.errstate(all="ignore"):

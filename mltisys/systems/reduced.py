@@ -18,7 +18,7 @@ from mltisys.projection.routes import has_dense_fallback
 from mltisys.systems.modes import Modes
 from mltisys.systems.system import MLTISystem, assembled
 from mltisys.tensors.base import MAX_RANK, PairedTensor
-from mltisys.tensors.forms.tucker import in_bases
+from mltisys.tensors.forms.low_rank import in_bases
 
 #: Beside the size of the state's response, a value below this has lost digits to the reduction.
 FAINT = 1e-7

@@ -29,11 +29,11 @@ from mltisys.systems.realization import Realization
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import from_factored, in_bases
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.forms.tucker import from_factored, in_bases
 from mltisys.tensors.thin import has_few_columns
 
 Sampling: TypeAlias = Literal[

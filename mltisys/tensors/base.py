@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import wraps
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 
 from mltisys._caching import cached_property
-from mltisys._checks import Array, Shape, as_scalar, is_scalar, read_only
+from mltisys._checks import Array, Shape, as_scalar, is_scalar
 from mltisys._options import is_small, require_fit
 from mltisys.kernels.columns import fro
 from mltisys.kernels.gmres import gmres_solver
@@ -20,6 +21,9 @@ from mltisys.tensors.factored import Factored, under_factors
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.protocols.array_habits import UNFOLD, ArrayHabits
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
+from mltisys.tensors.stored import conjugated, has_complex, lock
+from mltisys.tensors.thin import MAX_RANK as MAX_RANK
+from mltisys.tensors.thin import is_thin
 
 if TYPE_CHECKING:
     from mltisys.tensors.forms.modal import Modal
@@ -28,6 +32,8 @@ if TYPE_CHECKING:
 Terms: TypeAlias = tuple[tuple[Array, ...], ...]
 #: ``left @ core @ right^H``.
 Factors: TypeAlias = tuple[Array, Array, Array]
+#: The same with factors that may be kept in frames.
+Sides: TypeAlias = tuple[Factored, Array, Factored]
 
 Memo = TypeVar("Memo")
 
@@ -40,43 +46,9 @@ class Generator(NamedTuple):
     on_matrix: Callable[[Array], Array]
 
 
-class Axes(NamedTuple):
-    """A tensor that acts along each axis by one dense or sparse factor."""
-
-    factors: tuple[Any, ...]
-    #: Whether the factors make a Kronecker sum, rather than a product.
-    additive: bool
-
-
-#: The largest rank that counts as low when it has to be discovered rather than being stored.
-MAX_RANK = 100
-
-
-def _lock(value: Any) -> None:
-    if isinstance(value, np.ndarray):
-        read_only(value)
-    elif isinstance(value, tuple):
-        for item in value:
-            _lock(item)
-
-
-def _stored(tensor: PairedTensor) -> dict[str, Any]:
+def _stored(tensor: PairedTensor) -> tuple[Any, ...]:
     """The fields that a form adds to the two shapes."""
-    return {field.name: getattr(tensor, field.name) for field in fields(tensor)[2:]}
-
-
-def _has_complex(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return any(map(_has_complex, value))
-    return value._is_complex if isinstance(value, PairedTensor) else np.iscomplexobj(value)
-
-
-def _conjugated(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return tuple(map(_conjugated, value))
-    if isinstance(value, PairedTensor):
-        return value.conj()
-    return value.conjugate() if np.iscomplexobj(value) else value
+    return tuple(getattr(tensor, field.name) for field in fields(tensor)[2:])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,10 +88,10 @@ class PairedTensor(ArrayHabits):
     def __post_init__(self) -> None:
         if type(self) is PairedTensor:
             raise TypeError("make a PairedTensor with mlti.paired, fold, outer, cp or kron_sum")
-        _lock(tuple(vars(self).values()))
+        lock(tuple(vars(self).values()))
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), (self.row_shape, self.col_shape, *_stored(self).values())
+        return type(self), (self.row_shape, self.col_shape, *_stored(self))
 
     @property
     def shape(self) -> Shape:
@@ -143,7 +115,9 @@ class PairedTensor(ArrayHabits):
 
     def conj(self) -> PairedTensor:
         """The complex conjugate."""
-        return self._conjugate() if self._is_complex else self
+        if not self._is_complex:
+            return self
+        return type(self)(self.row_shape, self.col_shape, *conjugated(_stored(self)))
 
     def unfold(self) -> Array:
         """The dense matrix of the map, with the first mode running fastest."""
@@ -215,10 +189,7 @@ class PairedTensor(ArrayHabits):
 
     @property
     def _is_complex(self) -> bool:
-        return any(map(_has_complex, _stored(self).values()))
-
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, **{name: _conjugated(item) for name, item in _stored(self).items()})
+        return has_complex(_stored(self))
 
     # What a form may provide. None means "not cheaply".
 
@@ -239,7 +210,7 @@ class PairedTensor(ArrayHabits):
             return lu_solver(self._unfolded(), shift)
         # On a flat grid sparse LU fills in little, and beats any iteration.
         if n <= 200_000 and (band := self._band) and n <= 8 * band[1] ** 2:
-            return self._sparse_pencil.solver(shift, kept)
+            return sparse_pencil(self).solver(shift, kept)
         preconditioner = self._preconditioner(shift)
         return gmres_solver(self._apply, n, self.dtype, self._magnitude, shift, preconditioner)
 
@@ -272,15 +243,11 @@ class PairedTensor(ArrayHabits):
         matrix = self._sparse()
         return None if matrix is None else (matrix, max(self.row_shape))
 
-    def _low_rank(self) -> Factors | None:
-        """The stored low-rank factors."""
-        return None
-
     def _factored(self) -> Factors | None:
         """Low-rank factors, stored or found."""
-        rows, cols = self._size
-        if min(rows, cols) > MAX_RANK:
+        if not is_thin(self):
             return None
+        rows, cols = self._size
         identity = np.eye(min(rows, cols))
         if cols <= rows:
             return self._unfolded(), identity, identity
@@ -307,19 +274,14 @@ class PairedTensor(ArrayHabits):
         """The exponential, in a form that is as compact."""
         return None
 
-    def _axes(self) -> Axes | None:
-        """The factors of a square tensor that acts on each axis apart."""
-        structure = self._factorwise()
-        return None if structure is None else Axes(structure.factors, structure.additive)
-
-    def _sides(self) -> tuple[Factored, Array, Factored] | None:
+    def _sides(self) -> Sides | None:
         """The stored low-rank factors, if they are kept in frames."""
         return None
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         """The unfolding times `columns`, without expanding them."""
-        axes = self._axes()
-        return None if axes is None else under_factors(*axes, columns)
+        axes = self._factorwise()
+        return None if axes is None else under_factors(axes.factors, axes.additive, columns)
 
     def _generator(self) -> Generator | None:
         """The continuous dynamics that these sample, which have the same stable modes."""
@@ -368,27 +330,10 @@ class PairedTensor(ArrayHabits):
         """The same dynamics for the state divided by `scale`."""
         return self if scale is None or np.all(scale == scale[:1]) else self._rescale(scale)
 
-    @cached_property
-    def _evened(self) -> tuple[PairedTensor | None, Units]:
-        """The tensor in its own `_units`, or None if it is so already, and those units."""
-        units = self._units()
-        return None if units.scale is None else self._similar(units.scale), units
-
     def _memo(self, kind: Callable[[], Memo]) -> Memo:
         """This tensor's own record of a `kind`, in which other modules keep what they find out."""
         records = vars(self).setdefault("_records", {})
         return records.get(kind) or records.setdefault(kind, kind())
-
-    @cached_property
-    def _lasting_adjoint(self) -> PairedTensor:
-        """The adjoint, as the same object every time, so that its factorizations are kept."""
-        return self._adjoint()
-
-    @cached_property
-    def _sparse_pencil(self) -> SparsePencil:
-        """The sparse unfolding, of a tensor that has one, ready to be factorized at any shift."""
-        band: Any = self._band
-        return SparsePencil(band[0], None, self._memo(Orderings))
 
     @cached_property
     def _magnitude(self) -> float:
@@ -399,6 +344,24 @@ class PairedTensor(ArrayHabits):
         vector = self._apply(np.random.default_rng(0).standard_normal((self._size[1], 1)))
         length = fro(vector)
         return fro(self._adjoint()._apply(vector / length)) if length else 0.0
+
+
+def remembered(find: Callable[[PairedTensor], Memo]) -> Callable[[PairedTensor], Memo]:
+    """Let each tensor keep what the function `find` returns for it."""
+
+    @wraps(find)
+    def recall(tensor: PairedTensor) -> Memo:
+        known = vars(tensor).setdefault("_records", {})
+        return known[find] if find in known else known.setdefault(find, find(tensor))
+
+    return recall
+
+
+@remembered
+def sparse_pencil(tensor: PairedTensor) -> SparsePencil:
+    """The sparse unfolding, of a tensor that has one, ready to be factorized at any shift."""
+    band: Any = tensor._band
+    return SparsePencil(band[0], None, tensor._memo(Orderings))
 
 
 def _operators() -> Any:

@@ -15,6 +15,7 @@ from mltisys._options import require_fit
 from mltisys.kernels.columns import beside, leading_range, times, triangle, unit_columns
 from mltisys.tensors.frames import Frame, Joint, Plain, Train, Void, side_by_side
 from mltisys.tensors.shapes import apply_mode
+from mltisys.tensors.stored import conjugated, has_complex
 
 #: What a field may lose, relative to its norm, when it is compressed.
 _TOLERANCE = 1e-13
@@ -53,7 +54,7 @@ class Factored(NamedTuple):
 
     @property
     def is_complex(self) -> bool:
-        return any(map(np.iscomplexobj, (*self.frame.arrays, self.core)))
+        return has_complex(self)
 
     def expanded(self) -> Array:
         if not self.is_plain:
@@ -62,7 +63,7 @@ class Factored(NamedTuple):
         return self.frame.expand(self.core)
 
     def conj(self) -> Factored:
-        return Factored(self.frame.conj(), self.core.conj())
+        return conjugated(self)
 
     def times(self, matrix: Array) -> Factored:
         return Factored(self.frame, times(self.core, matrix))

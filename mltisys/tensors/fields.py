@@ -16,8 +16,8 @@ from mltisys.errors import ShapeError
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import gathered
 from mltisys.tensors.forms.dense import Dense
+from mltisys.tensors.forms.low_rank import from_factored
 from mltisys.tensors.forms.sparse import Sparse
-from mltisys.tensors.forms.tucker import from_factored
 from mltisys.tensors.labels import (
     NamedShape,
     aligned,

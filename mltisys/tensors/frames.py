@@ -26,13 +26,6 @@ class Plain(NamedTuple):
     def rank(self) -> int:
         return self.length
 
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        return ()
-
-    def conj(self) -> Plain:
-        return self
-
     def expand(self, core: Array) -> Array:
         return core
 
@@ -48,13 +41,6 @@ class Void(NamedTuple):
     @property
     def rank(self) -> int:
         return 0
-
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        return ()
-
-    def conj(self) -> Void:
-        return self
 
     def expand(self, core: Array) -> Array:
         return np.zeros((self.length, core.shape[1]), core.dtype)
@@ -89,13 +75,6 @@ class Train(NamedTuple):
     @property
     def rank(self) -> int:
         return self.links[-1].shape[2]
-
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        return *self.bases, *self.links
-
-    def conj(self) -> Train:
-        return Train(*(tuple(array.conj() for array in arrays) for arrays in self))
 
     def expand(self, core: Array) -> Array:
         """The frame times `core`."""
@@ -169,13 +148,6 @@ class Joint(NamedTuple):
     @property
     def rank(self) -> int:
         return sum(part.rank for part in self.parts)
-
-    @property
-    def arrays(self) -> tuple[Array, ...]:
-        return tuple(array for part in self.parts for array in part.arrays)
-
-    def conj(self) -> Joint:
-        return Joint(tuple(part.conj() for part in self.parts))
 
     def cores(self, core: Array) -> list[Array]:
         """The rows of `core` that go with each part."""

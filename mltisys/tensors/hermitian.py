@@ -11,7 +11,7 @@ from mltisys.tensors.arguments import as_square, with_labels
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.factored import gathered
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import LowRank
+from mltisys.tensors.forms.low_rank import LowRank, stored_factors
 
 #: Relative asymmetry up to this level is taken for rounding noise.
 SYMMETRY_TOLERANCE = 1e-10
@@ -46,7 +46,7 @@ def hermitian_eigh(factors: Factors) -> tuple[Array, Array]:
 def own_factors(tensor: PairedTensor) -> Factors:
     """The factors of a square tensor of low rank; of a Tucker tensor, in common bases."""
     if (sides := tensor._sides()) is None:
-        return tensor._low_rank() or (tensor._unfolded(), unit := np.eye(tensor._size[0]), unit)
+        return stored_factors(tensor) or (tensor._unfolded(), unit := np.eye(tensor._size[0]), unit)
     left, right = np.hsplit(gathered([sides[0], sides[2]]).core, [len(sides[1])])
     return left, sides[1], right
 
@@ -60,7 +60,7 @@ def is_hermitian_weight(tensor: PairedTensor) -> bool:
         return is_self_adjoint(LowRank(factors[0].shape[:1], factors[0].shape[:1], *factors))
     if len(parts := tensor._summands()) > 1 and all(map(is_hermitian_weight, parts)):
         return True
-    if (thin := tensor._low_rank()) and np.array_equal(thin[0], thin[2]):
+    if (thin := stored_factors(tensor)) and np.array_equal(thin[0], thin[2]):
         return is_self_adjoint(dense(thin[1])) or is_self_adjoint(tensor)
     return is_self_adjoint(tensor)
 

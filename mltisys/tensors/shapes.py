@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from mltisys._checks import Array, Shape
 
@@ -81,3 +83,14 @@ def kron_all(factors: Sequence[Array]) -> Array:
     for factor in factors:
         result = np.kron(factor, result)
     return result
+
+
+def identity_like(matrix: Any) -> Any:
+    """The identity of the size of a square matrix, and sparse if that is."""
+    return (sparse.eye_array if sparse.issparse(matrix) else np.eye)(matrix.shape[0])
+
+
+def kron_sum_terms(factors: Sequence[Any]) -> tuple[tuple[Any, ...], ...]:
+    """The outer products that add up to the Kronecker sum of `factors`."""
+    units = list(map(identity_like, factors))
+    return tuple((*units[:n], factor, *units[n + 1 :]) for n, factor in enumerate(factors))

@@ -7,12 +7,14 @@ from functools import cache, partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.columns import fro, times
 from mltisys.kernels.gmres import gmres_solver
 from mltisys.kernels.lu import Kept, Solver, equilibrated_solver, lu_solver
-from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
+from mltisys.kernels.units import Units
+from mltisys.tensors.base import Factors, PairedTensor, remembered
+from mltisys.tensors.thin import has_few_rows
 
 #: A correction above this share of a solution shows that refinement cannot mend it.
 _CONVERGING = 1e-2
@@ -46,6 +48,24 @@ def solver_near(tensor: PairedTensor, shift: complex, kept: Kept | None = None) 
         return factorize(shift)
     except NoSolutionError:
         return nudged(factorize, shift, tensor._magnitude, by=1e-12)
+
+
+@remembered
+def in_own_units(tensor: PairedTensor) -> tuple[PairedTensor | None, Units]:
+    """The tensor in its own `_units`, or None if it is so already, and those units."""
+    units = tensor._units()
+    return None if units.scale is None else tensor._similar(units.scale), units
+
+
+@remembered
+def lasting_adjoint(tensor: PairedTensor) -> PairedTensor:
+    """The adjoint, as the same object every time, so that its factorizations are kept."""
+    adjoint = tensor.H
+    if not tensor._is_square or tensor._scalar() is not None or (own := tensor._sparse()) is None:
+        return adjoint
+    # Assembly may leave a mass matrix Hermitian but for its last digit.
+    differs = abs(adjoint._sparse() - own) > 4 * EPS * abs(own)
+    return adjoint if differs.nnz else tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +103,7 @@ class Resolvent:
 
 def is_minor(block: PairedTensor) -> bool:
     """Whether a square block is best handled as a matrix: an actuator or a controller, say."""
-    return block._is_dense or (block._unfolds_cheaply and block._size[0] <= MAX_RANK)
+    return block._is_dense or (block._unfolds_cheaply and has_few_rows(block))
 
 
 def blockwise(blocks: Sequence[PairedTensor], actions: Sequence[Solver], columns: Array) -> Array:

@@ -23,8 +23,7 @@ from mltisys.spectra.regions import Region
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import is_low_rank, multiple_of
-from mltisys.tensors.forms.tucker import from_factored
+from mltisys.tensors.forms.low_rank import from_factored, is_low_rank, multiple_of
 
 _TOLERANCE, _BATCH = 1e-9, 8
 
@@ -137,9 +136,6 @@ class LyapunovSolution(PairedTensor):
         return replace(
             self, row_shape=self.col_shape, col_shape=self.row_shape, _weight=self._weight.H
         )
-
-    def _conjugate(self) -> PairedTensor:
-        return replace(self, _dynamics=self._dynamics.conj(), _weight=self._weight.conj())
 
     def _scaled(self, factor: complex) -> PairedTensor:
         hermitian = self._hermitian and not factor.imag

@@ -22,10 +22,9 @@ from mltisys.projection.reduction import Reduction
 from mltisys.spectra.hidden_modes import conjugated
 from mltisys.spectra.stability import not_stable
 from mltisys.tensors.base import MAX_RANK
-from mltisys.tensors.forms.low_rank import is_low_rank
+from mltisys.tensors.forms.low_rank import from_factored, is_low_rank
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.forms.tucker import from_factored
 
 #: The relative error that is allowed, as a multiple of the residual `tol` that a user asks for.
 _ERROR_PER_TOL, _TOLERANCE = 500, 1e-10

@@ -16,8 +16,8 @@ from mltisys.projection.reduction import Leak, Need, Reduction, as_basis, as_fac
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, on_diagonal
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import from_factored
 from mltisys.tensors.forms.sum import split_low_rank
-from mltisys.tensors.forms.tucker import from_factored
 
 
 def _within(

@@ -22,10 +22,11 @@ from mltisys.systems.system import ForeignSystem, MLTISystem, SystemLike, assemb
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import cp, kron_sum, read_tensor
+from mltisys.tensors.forms.kron_sum import axes_of
 from mltisys.tensors.forms.sparse import Sparse, sparse_unfolding
-from mltisys.tensors.forms.sum import add
+from mltisys.tensors.forms.sum import add, split_low_rank
 from mltisys.tensors.labels import NamedShape
-from mltisys.tensors.shapes import pad, trim
+from mltisys.tensors.shapes import kron_sum_terms, pad, trim
 
 #: One sparse matrix per mode.
 _Term: TypeAlias = list[Any]
@@ -83,11 +84,9 @@ def compress(A: TensorLike | SystemLike, tol: float = 1e-12) -> PairedTensor | M
 
 def _compressed(A: PairedTensor, tol: float) -> PairedTensor:
     # A part of low rank, such as a feedback, is cheap already and would fill every entry.
-    thin = [part for part in A._summands() if part._low_rank() is not None]
-    rest = [part for part in A._summands() if part._low_rank() is None]
-    if not rest or 0 in A._size:
+    body, thin = split_low_rank(A)
+    if body is None or 0 in A._size:
         return A
-    body = reduce(add, rest) if thin else A
     try:
         matrix = _entries(body)
         with np.errstate(all="ignore"):  # Whatever overflows fails the final comparison.
@@ -103,7 +102,7 @@ def _compressed(A: PairedTensor, tol: float) -> PairedTensor:
 
 
 def _is_no_shorter(found: PairedTensor, given: PairedTensor) -> bool:
-    if found._axes() is not None or (before := given._terms()) is None:
+    if axes_of(found) is not None or (before := given._terms()) is None:
         return False
     after = found._terms()
     return after is not None and len(after) >= len(before)
@@ -111,7 +110,7 @@ def _is_no_shorter(found: PairedTensor, given: PairedTensor) -> bool:
 
 def _entries(A: PairedTensor) -> Any:
     """The unfolding without stored zeros; None if A has its best form, or no entries at hand."""
-    if A._scalar() is not None or A._axes() is not None:
+    if A._scalar() is not None or axes_of(A) is not None:
         return None
     if not A._is_dense and (band := A._band) is not None:
         matrix = sparse.csr_array(band[0], copy=True)
@@ -135,7 +134,7 @@ def _structure(matrix: Any, rows: Shape, cols: Shape, tol: float) -> PairedTenso
         return None
     grid = _grid(matrix)
     found = _on_modes(matrix, grid, grid, tol) if len(grid) > 1 else None
-    if found is not None and found._summands()[0]._axes() is not None:
+    if found is not None and axes_of(found._summands()[0]) is not None:
         return found
     finer = _refined(matrix, grid, max(tol, 1e-9))
     return (_on_modes(matrix, finer, finer, tol) if finer != grid else None) or found
@@ -228,8 +227,7 @@ def _as_kron_sum(matrix: Any, shape: Shape, tol: float) -> PairedTensor | None:
     factors = [coupling[fibre][:, fibre] for fibre in fibres]
     if coupling.nnz != sum(f.nnz * (len(diagonal) // size) for f, size in zip(factors, shape)):
         return None
-    units = [sparse.eye_array(size) for size in shape]
-    rebuilt = sparse_unfolding([[*units[:n], f, *units[n + 1 :]] for n, f in enumerate(factors)])
+    rebuilt = sparse_unfolding(kron_sum_terms(factors))
     if not _agrees(rebuilt, coupling, abs(rebuilt), tol):
         return None
 

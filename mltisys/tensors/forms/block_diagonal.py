@@ -16,12 +16,19 @@ from mltisys.kernels.units import Units, units_of
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.factored import Factored, gathered, on_diagonal, plain, stacked_fields, void
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import LowRank, is_low_rank, is_zero, zeros
+from mltisys.tensors.forms.low_rank import (
+    LowRank,
+    is_low_rank,
+    is_zero,
+    low_rank_sum,
+    plain_sides,
+    tucker,
+    zeros,
+)
 from mltisys.tensors.forms.modal import modal_stack
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import Sparse
-from mltisys.tensors.forms.sum import add, low_rank_sum, split_low_rank
-from mltisys.tensors.forms.tucker import plain_sides, tucker
+from mltisys.tensors.forms.sum import add, split_low_rank
 from mltisys.tensors.frames import Void
 from mltisys.tensors.solvers import blockwise, is_minor
 

@@ -1,9 +1,10 @@
 """Tensors stored as a Kronecker sum: one matrix per mode, each acting on its mode alone."""
 
 import math
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,15 +15,38 @@ from mltisys.kernels.chains import conserving_multiple
 from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
-from mltisys.tensors.base import Axes, PairedTensor, Terms
+from mltisys.tensors.base import PairedTensor, Terms
+from mltisys.tensors.factored import Factored, under_factors
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.cpd import CPD, regular_solver, spans_modes, sum_of_terms
 from mltisys.tensors.forms.sparse import Sparse, banded, sparse_unfolding
+from mltisys.tensors.shapes import identity_like, kron_sum_terms
 
 
-def _slowest_axis(factors: Sequence[Any]) -> int:
-    """The factor that takes a multiple of the identity with the least rounding."""
-    return int(np.argmin([np.abs(factor.diagonal()).max(initial=0) for factor in factors]))
+class Axes(NamedTuple):
+    """A tensor that acts along each axis by one dense or sparse factor."""
+
+    factors: tuple[Any, ...]
+    #: Whether the factors make a Kronecker sum, rather than a product.
+    additive: bool
+
+
+def axes_of(tensor: PairedTensor) -> Axes | Factorwise | None:
+    """The factors of a square tensor that acts on each axis apart, even if they are sparse."""
+    return Axes(tensor._matrices, True) if isinstance(tensor, LongKronSum) else tensor._factorwise()
+
+
+def _summed(factors: Sequence[Any], other: PairedTensor) -> tuple[Any, ...] | None:
+    """The factors of their Kronecker sum plus `other`, if that is one too."""
+    if (multiple := other._scalar()) is not None:
+        # The slowest axis takes a multiple of the identity with the least rounding.
+        mode = int(np.argmin([np.abs(factor.diagonal()).max(initial=0) for factor in factors]))
+        shifted = factors[mode] + multiple * identity_like(factors[mode])
+        return *factors[:mode], shifted, *factors[mode + 1 :]
+    axes, shapes = axes_of(other), [factor.shape for factor in factors]
+    if axes is None or not axes.additive or shapes != [factor.shape for factor in axes.factors]:
+        return None
+    return tuple(map(operator.add, factors, axes.factors))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,29 +77,16 @@ class KronSum(PairedTensor):
         return result
 
     def _terms(self) -> Terms | None:
-        return self._as_terms() if spans_modes(self, self._factors) else None
+        return kron_sum_terms(self._factors) if spans_modes(self, self._factors) else None
 
     @cached_property
     def _band(self) -> tuple[Any, int] | None:
-        return banded(self._as_terms())
-
-    def _as_terms(self) -> Terms:
-        identities = tuple(np.eye(len(factor)) for factor in self._factors)
-        return tuple(
-            (*identities[:mode], factor, *identities[mode + 1 :])
-            for mode, factor in enumerate(self._factors)
-        )
+        return banded(kron_sum_terms(self._factors))
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        if (multiple := other._scalar()) is not None:
-            factors, mode = list(self._factors), _slowest_axis(self._factors)
-            factors[mode] = factors[mode] + multiple * np.eye(len(factors[mode]))
-            return replace(self, _factors=tuple(factors))
-        addend = other._factorwise()
-        sizes = [len(factor) for factor in self._factors]
-        if addend is not None and addend.additive and sizes == [len(f) for f in addend.factors]:
-            return replace(self, _factors=tuple(map(np.add, self._factors, addend.factors)))
-        return sum_of_terms(self, other)
+        if isinstance(other, LongKronSum) or (factors := _summed(self._factors, other)) is None:
+            return sum_of_terms(self, other)
+        return replace(self, _factors=factors)
 
     @cached_property
     def _direct(self) -> Factorwise:
@@ -112,15 +123,17 @@ class LongKronSum(PairedTensor):
     def _form(self) -> str:
         return "Kronecker sum of sparse factors"
 
-    def _axes(self) -> Axes:
-        return Axes(tuple(factor._sparse() for factor in self._factors), True)
+    @property
+    def _matrices(self) -> tuple[Any, ...]:
+        return tuple(factor._sparse() for factor in self._factors)
 
     @cached_property
     def _flat(self) -> Sparse:
-        factors = self._axes().factors
-        units = [sparse.eye_array(factor.shape[0]) for factor in factors]
-        terms = [[*units[:n], factor, *units[n + 1 :]] for n, factor in enumerate(factors)]
-        return Sparse(self.row_shape, self.col_shape, sparse_unfolding(terms))
+        matrix = sparse_unfolding(kron_sum_terms(self._matrices))
+        return Sparse(self.row_shape, self.col_shape, matrix)
+
+    def _on_factored(self, columns: Factored) -> Factored | None:
+        return under_factors(self._matrices, True, columns)
 
     def _apply(self, columns: Array) -> Array:
         return self._flat._apply(columns)
@@ -129,7 +142,7 @@ class LongKronSum(PairedTensor):
         return LongKronSum(self.col_shape, self.row_shape, tuple(f.H for f in self._factors))
 
     def _scaled(self, factor: complex) -> PairedTensor:
-        factors = [conserving_multiple(f, factor) for f in self._axes().factors]
+        factors = [conserving_multiple(f, factor) for f in self._matrices]
         return long_kron_sum(factors)._reshaped(self.row_shape, self.col_shape)
 
     def _expand(self) -> Array:
@@ -140,16 +153,9 @@ class LongKronSum(PairedTensor):
         return self._flat._band
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        axes, own = other._axes(), self._axes().factors
-        if (multiple := other._scalar()) is not None:
-            factors, mode = list(own), _slowest_axis(own)
-            factors[mode] = own[mode] + multiple * sparse.eye_array(own[mode].shape[0])
+        if (factors := _summed(self._matrices, other)) is not None:
             return long_kron_sum(factors)._reshaped(self.row_shape, self.col_shape)
-        if axes and axes.additive and [f.shape for f in axes.factors] == [f.shape for f in own]:
-            return long_kron_sum(
-                [f + sparse.csr_array(g) for f, g in zip(own, axes.factors)]
-            )._reshaped(self.row_shape, self.col_shape)
-        return None if other._sides() or other._sparse() is None else self._flat._plus(other)
+        return None if other._sparse() is None else self._flat._plus(other)
 
     def _decays_at(self, rate: float) -> bool:
         return self._flat._decays_at(rate)

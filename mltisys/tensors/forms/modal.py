@@ -107,10 +107,6 @@ class Modal(PairedTensor):
         axes = tuple((a[1], a[0]) if isinstance(a, tuple) else a for a in self._modes)
         return Modal(self.col_shape, self.row_shape, axes, adj(self._blocks), self._real)
 
-    def _conjugate(self) -> PairedTensor:
-        axes = tuple(a if isinstance(a, tuple) else a.conj() for a in self._modes)
-        return replace(self, _modes=axes, _blocks=self._blocks.conj())
-
     def _scaled(self, factor: complex) -> PairedTensor:
         return self._with(factor * self._blocks, not isinstance(factor, complex))
 

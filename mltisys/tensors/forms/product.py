@@ -14,10 +14,15 @@ from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.kron import Kron, kron_operands
-from mltisys.tensors.forms.low_rank import LowRank, is_zero, zeros
+from mltisys.tensors.forms.low_rank import (
+    LowRank,
+    is_zero,
+    stored_factors,
+    tucker_product,
+    zeros,
+)
 from mltisys.tensors.forms.modal import modal_product
 from mltisys.tensors.forms.sparse import Sparse
-from mltisys.tensors.forms.tucker import tucker_product
 from mltisys.tensors.shapes import same_shape
 
 #: Beyond this many terms, applying two CPDs in turn is far cheaper than applying their product.
@@ -98,9 +103,9 @@ def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
         return structured
     (rows, inner), cols = a._size, b._size[1]
     if min(rows, cols) > MAX_RANK or rows == cols:
-        if (factors := a._low_rank()) is not None:
+        if (factors := stored_factors(a)) is not None:
             return LowRank(*shapes, factors[0], factors[1], applied(b.H, factors[2]))
-        if (factors := b._low_rank()) is not None:
+        if (factors := stored_factors(b)) is not None:
             return LowRank(*shapes, applied(a, factors[0]), factors[1], factors[2])
     both_dense = a._is_dense and b._is_dense
     if inner * (rows + cols) < rows * cols and (both_dense or inner <= MAX_RANK):

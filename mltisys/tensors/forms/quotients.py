@@ -1,6 +1,6 @@
 """Quotients of tensors, applied by solves: a Moebius function of one, and ``E^-1 A``."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,12 +19,12 @@ from mltisys.kernels.lu import (
     singular,
 )
 from mltisys.kernels.units import Units, similar, units_of
-from mltisys.tensors.base import Generator, PairedTensor
+from mltisys.tensors.base import Generator, PairedTensor, remembered
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import symmetrizing_scale
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.solvers import solver_near
+from mltisys.tensors.solvers import in_own_units, lasting_adjoint, solver_near
 
 Coefficients: TypeAlias = tuple[complex, complex, complex, complex]
 
@@ -46,8 +46,8 @@ class Moebius(PairedTensor):
 
     def _factorized(self, kept: Kept | None = None) -> Solver:
         a, b, c, d = self._coefficients
-        system = self._base._evened
-        base, scale = system[0] or self._base, system[1].scale
+        evened, (scale, _) = in_own_units(self._base)
+        base = evened or self._base
         solve = base._shifted_solver(-d / c, kept)
         # Partial fractions cancel if the pole is far beyond the spectrum.
         far = abs(d / c) > 10 * base._magnitude
@@ -127,18 +127,18 @@ def _row_sizes(matrix: Any) -> Array:
     return np.where(sizes > 0, sizes, 1)
 
 
-@dataclass
-class _Factors:
-    """What a tensor keeps of its use in pencils, which come and go as they are rescaled."""
+@remembered
+def _sparse_pencils(A: PairedTensor) -> dict[tuple[PairedTensor, bool], tuple[Array, SparsePencil]]:
+    """By mass and side: the row divisors, and the sparse pencil after dividing by them.
 
-    solver: Solver | None = None
-    #: By mass and side: the row divisors, and the sparse pencil after dividing by them.
-    pencils: dict[tuple[PairedTensor, bool], tuple[Array, SparsePencil]] = field(
-        default_factory=dict
-    )
+    The stiffness keeps them, since pencils come and go as they are rescaled.
+    """
+    return {}
 
 
-def _factorized_mass(E: PairedTensor) -> Solver:
+@remembered
+def mass_solver(E: PairedTensor) -> Solver:
+    """A function that solves ``E X = columns``. The tensor keeps its factors."""
     if E._is_dense:
         return equilibrated_solver(E._unfolded(), 0.0)
     if (matrix := E._sparse()) is None:
@@ -147,13 +147,6 @@ def _factorized_mass(E: PairedTensor) -> Solver:
     divided = sparse.diags_array(1 / rows, format="csr") @ matrix
     solve = SparsePencil(divided, None, E._memo(Orderings)).solver(0.0)
     return lambda columns: solve(columns / rows[:, None])
-
-
-def mass_solver(E: PairedTensor) -> Solver:
-    """A function that solves ``E X = columns``. The tensor keeps its factors."""
-    factors = E._memo(_Factors)
-    factors.solver = factors.solver or _factorized_mass(E)
-    return factors.solver
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -174,14 +167,14 @@ class Pencil(PairedTensor):
         return A._apply(solve(columns)) if self._mass_first else solve(A._apply(columns))
 
     def _adjoint(self) -> PairedTensor:
-        A, E = self._stiffness._lasting_adjoint, self._mass._lasting_adjoint
+        A, E = lasting_adjoint(self._stiffness), lasting_adjoint(self._mass)
         return Pencil(self.col_shape, self.row_shape, A, E, not self._mass_first)
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _stiffness=self._stiffness._scaled(factor))
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        if other._sides() or (other._scalar() is None and other._sparse() is None):
+        if other._scalar() is None and other._sparse() is None:
             return None
         E = self._mass
         other = other._reshaped(E.row_shape, E.col_shape)
@@ -232,7 +225,7 @@ class Pencil(PairedTensor):
         stored = any(T._scalar() is None and T._sparse() is not None for T in pair)
         if not stored or (matrices := self._matrices()) is None:
             return None
-        pencils = self._stiffness._memo(_Factors).pencils
+        pencils = _sparse_pencils(self._stiffness)
         if key not in pencils:
             rows = np.ones(self._size[0]) if self._mass_first else _row_sizes(matrices[1])
             A, E = (sparse.diags_array(1 / rows, format="csr") @ matrix for matrix in matrices)

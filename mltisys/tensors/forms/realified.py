@@ -9,13 +9,14 @@ from mltisys._checks import Array
 from mltisys._options import is_small, require_fit
 from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units
-from mltisys.tensors.base import MAX_RANK, Generator, PairedTensor
+from mltisys.tensors.base import Generator, PairedTensor
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.identity import Identity
-from mltisys.tensors.forms.low_rank import LowRank
+from mltisys.tensors.forms.low_rank import LowRank, stored_factors
 from mltisys.tensors.forms.product import Product
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.thin import is_thin
 
 
 def _blocks(matrix: Array) -> Array:
@@ -99,17 +100,17 @@ class Realified(PairedTensor):
 def realified(tensor: PairedTensor) -> PairedTensor:
     """The real form of `tensor`, with a new last mode for the two parts; dense only if cheap."""
     shapes = (*tensor.row_shape, 2), (*tensor.col_shape, 2)
-    short, long = sorted(tensor._size)
-    if not is_small(long):
+    if not is_small(max(tensor._size)):
         if (multiple := tensor._scalar()) is not None and not multiple.imag:
             return Identity(*shapes, multiple.real)
-        if (factors := tensor._low_rank()) is not None:
-            return LowRank(*shapes, *map(_blocks, factors))
+        if (factors := stored_factors(tensor)) is not None:
+            left, core, right = map(_blocks, factors)
+            return LowRank(*shapes, left, core, right)
         if isinstance(tensor, Sparse):
             real, imag = tensor._matrix.real, tensor._matrix.imag
             matrix = sparse.csr_array(sparse.bmat([[real, -imag], [imag, real]]))
             matrix.eliminate_zeros()
             return Sparse(*shapes, matrix)
-        if short > MAX_RANK and not tensor._is_dense:
+        if not (is_thin(tensor) or tensor._is_dense):
             return Realified(*shapes, tensor)
     return Dense(*shapes, _blocks(tensor._unfolded()))

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mltisys._caching import cached_property
-from mltisys._checks import EPS, Array
+from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.kernels.balancing import symmetrizing_exponents
 from mltisys.kernels.columns import selection
 from mltisys.kernels.lu import Kept, Orderings, Solver, has_definite_part
 from mltisys.kernels.units import Units, similar, units_of
-from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor
+from mltisys.tensors.base import Factors, PairedTensor, sparse_pencil
+from mltisys.tensors.thin import MAX_RANK
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,15 +35,6 @@ class Sparse(PairedTensor):
 
     def _adjoint(self) -> PairedTensor:
         return Sparse(self.col_shape, self.row_shape, self._matrix.conj().T.tocsr())
-
-    @cached_property
-    def _lasting_adjoint(self) -> PairedTensor:
-        adjoint = self._adjoint()
-        if not self._is_square:
-            return adjoint
-        # Assembly may leave a mass matrix Hermitian but for its last digit.
-        differs = abs(adjoint._sparse() - self._matrix) > 4 * EPS * abs(self._matrix)
-        return adjoint if differs.nnz else self
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _matrix=factor * self._matrix)
@@ -77,7 +68,7 @@ class Sparse(PairedTensor):
         return replace(self, _matrix=similar(self._matrix, scale))
 
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
-        return self._sparse_pencil.solver(shift, kept)
+        return sparse_pencil(self).solver(shift, kept)
 
 
 def symmetrizing_scale(matrix: Any) -> Array:

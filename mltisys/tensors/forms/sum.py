@@ -1,21 +1,24 @@
 """Sums of tensors whose forms do not merge, such as a Kronecker sum plus low rank."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
-
-from scipy.linalg import block_diag
 
 from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor
-from mltisys.tensors.factored import Factored, gathered, summed
+from mltisys.tensors.factored import Factored, summed
 from mltisys.tensors.forms.cpd import with_trends
-from mltisys.tensors.forms.low_rank import LowRank, is_low_rank, is_zero, zeros
-from mltisys.tensors.forms.tucker import plain_sides, tucker
+from mltisys.tensors.forms.low_rank import (
+    LowRank,
+    is_low_rank,
+    is_zero,
+    low_rank_sum,
+    stored_factors,
+    zeros,
+)
 from mltisys.tensors.labels import named
 from mltisys.tensors.solvers import woodbury_solver
 
@@ -48,12 +51,12 @@ class Sum(PairedTensor):
         return tuple(part._reshaped(self.row_shape, self.col_shape) for part in self._parts)
 
     def _factored(self) -> Factors | None:
-        total: PairedTensor = zeros(self.row_shape, self.col_shape)
+        terms = []
         for part in self._parts:
             if (factors := part._factored()) is None:
                 return super()._factored()
-            total = add(total, LowRank(self.row_shape, self.col_shape, *factors))
-        return total._low_rank()
+            terms.append(LowRank(self.row_shape, self.col_shape, *factors))
+        return low_rank_sum(terms)._factored()
 
     @cached_property
     def _band(self) -> tuple[Any, int] | None:
@@ -90,7 +93,7 @@ class Sum(PairedTensor):
 
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         for part in self._parts:
-            if (update := part._low_rank()) is not None:
+            if (update := stored_factors(part)) is not None:
                 return woodbury_solver(self, self._without(part), update, shift, kept)
         for part in self._parts:
             if (multiple := part._scalar()) is not None:
@@ -139,18 +142,3 @@ def split_low_rank(A: PairedTensor) -> tuple[PairedTensor | None, list[PairedTen
         return A, []
     rest = [part for part in A._summands() if not is_low_rank(part)]
     return reduce(add, rest) if rest else None, thin
-
-
-def low_rank_sum(terms: Sequence[PairedTensor]) -> PairedTensor:
-    """The sum of `terms`, which are of low rank in any form, as one term."""
-    if len(parts := reduce(add, terms)._summands()) == 1:
-        return parts[0]
-    lefts, cores, rights = zip(*filter(None, map(plain_sides, parts)))
-    left, right, shapes = (
-        gathered(lefts),
-        gathered(rights),
-        (parts[0].row_shape, parts[0].col_shape),
-    )
-    if left.is_plain and right.is_plain:
-        return LowRank(*shapes, left.core, block_diag(*cores), right.core)
-    return tucker(*shapes, left, block_diag(*cores), right)

@@ -11,6 +11,7 @@ import numpy as np
 
 from mltisys._checks import Array, Shape, is_scalar
 from mltisys._options import fits
+from mltisys.tensors.protocols.indexing import indexed
 
 #: A tensor with up to this many entries prints them.
 PRINTED = 400
@@ -107,8 +108,6 @@ class ArrayHabits:
         return operator.mul(self, other) if is_scalar(other) else self @ other
 
     def __getitem__(self, key: Any) -> Any:
-        from mltisys.tensors.protocols.indexing import indexed
-
         return indexed(self, key)  # type: ignore[arg-type]
 
     def __setitem__(self, key: Any, value: Any) -> NoReturn:

@@ -1,9 +1,11 @@
 """Entries of a tensor, picked as from its paired array but without forming that."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,10 +13,13 @@ from mltisys._checks import Array, Shape
 from mltisys._options import fits, require_fit
 from mltisys.errors import TooLargeError
 from mltisys.kernels.columns import selection
-from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.factored import Factored, plain, separable_columns
 from mltisys.tensors.frames import Train
 from mltisys.tensors.shapes import fold_paired, pad
+from mltisys.tensors.thin import has_few_columns
+
+if TYPE_CHECKING:
+    from mltisys.tensors.base import PairedTensor
 
 #: So many entries of a train are computed at once, which keeps the work arrays small.
 _BATCH = 2048
@@ -58,10 +63,9 @@ def _factored_block(
 ) -> Array | None:
     """As `_block`, without a whole column, if the tensor keeps unit fields factored."""
     picks = np.array(list(product(*cols[::-1]))).T[::-1]
-    if tensor._size[1] <= MAX_RANK:
-        units = plain(
-            selection(tensor._size[1], flat_positions(cols, pad(tensor.col_shape, len(cols))))
-        )
+    if has_few_columns(tensor):
+        positions = flat_positions(cols, pad(tensor.col_shape, len(cols)))
+        units = plain(selection(tensor._size[1], positions))
     else:
         units = separable_columns(list(map(selection, tensor.col_shape, picks)))
     image = tensor._on_factored(units)

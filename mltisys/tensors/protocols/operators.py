@@ -14,10 +14,10 @@ from mltisys.tensors.arguments import as_operator, as_state, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.factored import Factored, plain
+from mltisys.tensors.forms.low_rank import columns_of, from_factored
 from mltisys.tensors.forms.product import Product, applied, multiply
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.forms.tucker import columns_of, from_factored
 from mltisys.tensors.labels import (
     COLUMN,
     NamedShape,

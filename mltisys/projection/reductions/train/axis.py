@@ -20,7 +20,7 @@ from mltisys.spectra.stability import eigenvalues
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
-from mltisys.tensors.forms.kron_sum import KronSum
+from mltisys.tensors.forms.kron_sum import KronSum, axes_of
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
 
@@ -251,7 +251,7 @@ class _Memo:
 
 def grid_of(A: PairedTensor, region: Region, for_poles: bool) -> Grid | None:
     """The axes of a Kronecker sum, or in discrete time a product, if residuals can be trusted."""
-    form = A._axes()
+    form = axes_of(A)
     if form is None or form.additive == region.discrete or not A._size[0]:
         return None
     grids = A._memo(_Memo).grids

@@ -1,0 +1,31 @@
+"""What a form stores: numbers, arrays and tensors, nested in tuples and frames."""
+
+from typing import Any
+
+import numpy as np
+
+from mltisys._checks import read_only
+
+
+def lock(value: Any) -> None:
+    """Make all its arrays read-only."""
+    if isinstance(value, np.ndarray):
+        read_only(value)
+    elif isinstance(value, tuple):
+        for item in value:
+            lock(item)
+
+
+def has_complex(value: Any) -> bool:
+    return any(map(has_complex, value)) if isinstance(value, tuple) else np.iscomplexobj(value)
+
+
+def conjugated(value: Any) -> Any:
+    if not has_complex(value):
+        return value
+    if not isinstance(value, tuple):
+        return value.conjugate() if isinstance(value, complex) else value.conj()
+    # What is held twice, as the factor of a Hermitian tensor is, stays one object.
+    images = {id(item): conjugated(item) for item in value}
+    rebuild = getattr(value, "_make", tuple)
+    return rebuild(images[id(item)] for item in value)

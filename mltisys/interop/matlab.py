@@ -231,10 +231,10 @@ def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
     )
 
 
-def _operators(sys: MLTISystem) -> dict[str, PairedTensor]:
+def _operators(sys: MLTISystem, large: bool) -> dict[str, PairedTensor]:
     """A, B, C and D by name, and the mass matrix of a large system, whose ``E^-1 A`` is full."""
     A, B, C, D = sys._data[:4]
-    if not (is_large(A) and isinstance(A, Pencil) and not A._mass_first):
+    if not (large and isinstance(A, Pencil) and not A._mass_first):
         return {"A": A, "B": B, "C": C, "D": D}
     E = A._mass
     forces = multiply(E, B)
@@ -263,7 +263,8 @@ def save_mat(sys: SystemLike, path: PathLike) -> None:
     from scipy.io import savemat
 
     sys = require_system(sys)
-    content = {name: _as_matrix(T, name, is_large(sys.A)) for name, T in _operators(sys).items()}
+    large = is_large(sys.A)
+    content = {name: _as_matrix(T, name, large) for name, T in _operators(sys, large).items()}
     content["Ts"] = -1.0 if sys.dt is True else float(sys.dt)
     labels: dict[str, Any] = {"name": sys.name}
 

@@ -10,8 +10,9 @@ from scipy import linalg
 from mltisys._checks import EPS, Array, as_array
 from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError, warn
+from mltisys.kernels.columns import fro
 from mltisys.kernels.exponential import matrix_exponential
-from mltisys.projection.routes import dense_work, is_large
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import evened
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.aliases import TensorLike
@@ -32,23 +33,27 @@ def _check_condition(reciprocal: float) -> None:
         warn(f"A has a condition number of {1 / reciprocal:.1e}; the result may be inaccurate")
 
 
-def _solve_columns(A: PairedTensor, columns: Array) -> Array:
-    if not columns.size:
-        return columns.astype(np.result_type(A.dtype, columns))
-    if is_large(A):
-        system = evened(A, LEFT_HALF_PLANE)
-        A, solver = system.A, system.A._shifted_solver(0.0)
-        probe = np.random.default_rng(0).standard_normal((len(columns), 1))
-        _check_condition(
-            float(np.linalg.norm(probe) / np.linalg.norm(solver(probe))) / A._magnitude
-        )
-        return system.outward(solver(system.inward(columns)))
+def _solve_structured(A: PairedTensor, columns: Array) -> Array:
+    system = evened(A, LEFT_HALF_PLANE)
+    solver = system.A._shifted_solver(0.0)
+    probe = np.random.default_rng(0).standard_normal((len(columns), 1))
+    _check_condition(fro(probe) / fro(solver(probe)) / system.A._magnitude)
+    return system.outward(solver(system.inward(columns)))
+
+
+def _solve_unfolded(A: PairedTensor, columns: Array) -> Array:
     # The expert driver equilibrates, so bad scaling alone does not look like singularity.
     matrix = A._unfolded()
     gesvx = linalg.get_lapack_funcs("gesvx", (matrix, columns))
     *_, solution, reciprocal, _, _, _ = gesvx(matrix, columns)
     _check_condition(reciprocal)
     return solution
+
+
+def _solve_columns(A: PairedTensor, columns: Array) -> Array:
+    if not columns.size:
+        return columns.astype(np.result_type(A.dtype, columns))
+    return by_size(A, lambda: _solve_structured(A, columns), lambda: _solve_unfolded(A, columns))
 
 
 def solve(A: TensorLike, B: TensorLike) -> Any:
@@ -73,9 +78,8 @@ def solve(A: TensorLike, B: TensorLike) -> Any:
         if array.ndim % 2 or is_labelled(B) or fits_shape(array.shape, shape):
             return like(_solve_columns(tensor, as_state(B, "B", shape)[:, None]), shape, B)
     target, remedy = as_operator(B, "B", rows=shape), "Solve for a few states at a time."
-    return dense(
-        _solve_columns(tensor, target._unfolded("the solution", remedy)), shape, target.col_shape
-    )
+    solution = _solve_columns(tensor, target._unfolded("the solution", remedy))
+    return dense(solution, shape, target.col_shape)
 
 
 def inv(A: TensorLike) -> PairedTensor:

@@ -11,12 +11,13 @@ from mltisys._checks import Array, read_only
 from mltisys.errors import abridged
 from mltisys.systems.modes import Modes
 from mltisys.systems.system import MLTISystem, derived
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.labels import same_coordinates
 from mltisys.tensors.protocols.indexing import flat_positions
+from mltisys.tensors.thin import has_few_columns, has_few_rows
 
 #: Entries of a signal: positions in its unfolding, text labels, or coordinates by mode.
 Channels: TypeAlias = int | slice | str | Sequence[int] | Sequence[str] | Mapping[str, Any] | Array
@@ -24,10 +25,8 @@ Channels: TypeAlias = int | slice | str | Sequence[int] | Sequence[str] | Mappin
 
 def links(rows: Array, cols: Array, size: tuple[int, int]) -> PairedTensor:
     """The matrix with a 1 at each of these places."""
-    matrix = sparse.csr_array((np.ones(len(rows)), (rows, cols)), size)
-    if max(size) <= MAX_RANK:
-        return dense(matrix.toarray())
-    return Sparse(size[:1], size[1:], matrix)
+    tensor = Sparse(size[:1], size[1:], sparse.csr_array((np.ones(len(rows)), (rows, cols)), size))
+    return dense(tensor._expand()) if has_few_rows(tensor) and has_few_columns(tensor) else tensor
 
 
 def _positions(key: Any, size: int, what: str) -> Array:

@@ -10,13 +10,13 @@ from scipy import sparse
 from mltisys._checks import Array, is_scalar
 from mltisys._options import is_small
 from mltisys.equations.mass import Mass
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import by_size
 from mltisys.systems.alignment import read_operator
 from mltisys.systems.realization import read_realization
 from mltisys.systems.system import Labels, MLTISystem
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_square
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.cpd import CPD
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
@@ -27,6 +27,7 @@ from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.labels import is_labelled
 from mltisys.tensors.shapes import pad
+from mltisys.tensors.thin import is_thin
 
 #: A longer chain is better left sparse.
 _LONGEST_FACTOR = 4096
@@ -44,7 +45,7 @@ def _placed(T: PairedTensor, place: Array, order: int, as_terms: bool) -> Paired
         ones = (np.ones((1, 1)),) * order
         if len(terms[0]) <= order:
             return CPD(rows, cols, tuple((*(term + ones)[:order], place) for term in terms))
-    if T._is_dense or min(T._size) <= MAX_RANK:
+    if T._is_dense or is_thin(T):
         return dense(np.kron(place, T._unfolded()), rows, cols)
     if (band := T._band) is not None:
         return Sparse(rows, cols, sparse.csr_array(sparse.kron(place, band[0], format="csr")))
@@ -132,18 +133,22 @@ def second_order(
     if "motion" in q.names:
         raise ValueError("states labels the modes of q; the mode 'motion' is added to them")
     stiffness, damping, mass = (read_operator(value, key, q, q) for key, value in given.items())
-    order, inertia, E = len(q.shape), Mass(mass, q.tensor_shape, "M"), None
-    operators = [stiffness, damping, read_operator(B, "B", q, u)]
-    if inertia.is_diagonal or inertia.factors or not is_large(mass):
-        unit: PairedTensor = Identity(mass.row_shape, mass.row_shape)
-        inverse = inertia.inverse
-        if not (inertia.is_diagonal or inertia.factors):
-            inverse = dense(inverse._unfolded(), mass.row_shape, mass.row_shape)
-        operators = [inertia.in_range(partial(multiply, inverse), T) for T in operators]
-    else:
+    order, inertia = len(q.shape), Mass(mass, q.tensor_shape, "M")
+    is_inverted = inertia.is_diagonal or inertia.factors
+    terms = stiffness, damping, read_operator(B, "B", q, u)
+
+    def with_mass() -> tuple[PairedTensor | None, list[PairedTensor]]:
         unit = _position_mass(mass)
-        E = _joined(order, (unit, [[1, 0], [0, 0]]), (mass, [[0, 0], [0, 1]]))
-    operators = [unit, *operators, read_operator(C, "C", y, q), read_operator(Cv, "Cv", y, q)]
+        return _joined(order, (unit, [[1, 0], [0, 0]]), (mass, [[0, 0], [0, 1]])), [unit, *terms]
+
+    def divided() -> tuple[PairedTensor | None, list[PairedTensor]]:
+        shapes = mass.row_shape, mass.row_shape
+        inverse = inertia.inverse if is_inverted else dense(inertia.inverse._unfolded(), *shapes)
+        quotients = (inertia.in_range(partial(multiply, inverse), T) for T in terms)
+        return None, [Identity(*shapes), *quotients]
+
+    E, operators = divided() if is_inverted else by_size(mass, with_mass, divided)
+    operators += [read_operator(C, "C", y, q), read_operator(Cv, "Cv", y, q)]
     dynamics, forces, readings = _companion(order, *operators)
     if E is None and order == 1 and not is_small(2 * q.size) and q.size <= _LONGEST_FACTOR:
         factored = _companion(order, *map(_as_factor, operators))

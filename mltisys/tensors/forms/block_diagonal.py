@@ -13,11 +13,12 @@ from mltisys._checks import Array
 from mltisys._options import holds_states, require_fit
 from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units, units_of
-from mltisys.tensors.base import MAX_RANK, PairedTensor
-from mltisys.tensors.factored import Factored, gathered, on_diagonal, plain, stacked_fields, void
+from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.factored import Factored, gathered, on_diagonal, stacked_fields, void
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import (
     LowRank,
+    image_of,
     is_low_rank,
     is_zero,
     low_rank_sum,
@@ -31,6 +32,7 @@ from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import add, split_low_rank
 from mltisys.tensors.frames import Void
 from mltisys.tensors.solvers import blockwise, is_minor
+from mltisys.tensors.thin import MAX_RANK, is_thin
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,13 +52,12 @@ class BlockDiagonal(PairedTensor):
         images = []
         for block, ends in zip(self._blocks, pairwise(self._edges)):
             own = columns.between(*ends)
-            if isinstance(own.frame, Void):
-                images.append(void(block._size[0], own.count))
-            elif (
-                image := plain(block._apply(own.core)) if own.is_plain else block._on_factored(own)
-            ) is not None:
-                images.append(image)
-        return stacked_fields(images) if len(images) == len(self._blocks) else None
+            is_void = isinstance(own.frame, Void)
+            image = void(block._size[0], own.count) if is_void else image_of(block, own)
+            if image is None:
+                return None
+            images.append(image)
+        return stacked_fields(images)
 
     def _adjoint(self) -> PairedTensor:
         return BlockDiagonal(self.col_shape, self.row_shape, tuple(b.H for b in self._blocks))
@@ -122,12 +123,6 @@ class BlockDiagonal(PairedTensor):
         return partial(blockwise, self._blocks, solvers)
 
 
-def _stay_factored(blocks: Sequence[PairedTensor], length: int) -> bool:
-    """Whether `blocks` that are all thin make a joint tensor too long to be expanded."""
-    are_thin = all(is_low_rank(block) or min(block._size) <= MAX_RANK for block in blocks)
-    return are_thin and not holds_states(length)
-
-
 def thin_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
     """The flat tensor with `blocks` of low rank on its diagonal.
 
@@ -154,47 +149,43 @@ def _flattened(blocks: Sequence[PairedTensor]) -> PairedTensor:
     return add(BlockDiagonal(coupling.row_shape, coupling.col_shape, tuple(bases)), coupling)
 
 
-def block_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
-    """The flat tensor with `blocks` on its diagonal: dense if they are dense or thin."""
-    rows, cols = (sum(block._size[side] for block in blocks) for side in (0, 1))
+def _joined(blocks: Sequence[PairedTensor], diagonal: bool) -> PairedTensor:
+    """The flat tensor with `blocks` one above the other, or on a `diagonal`."""
+    heights, widths = zip(*(block._size for block in blocks))
+    rows, cols = sum(heights), sum(widths) if diagonal else widths[0]
     if all(map(is_zero, blocks)):
         return zeros((rows,), (cols,))
-    filled = [block for block in blocks if max(block._size)]
-    if len(filled) == 1:
-        return filled[0]._reshaped((rows,), (cols,))
-    if (modal := modal_stack(filled, diagonal=True)) is not None:
+    filled = [block for block in blocks if block._size[0] or (diagonal and block._size[1])]
+    if len(filled) <= 1:
+        return (filled or blocks)[0]._reshaped((rows,), (cols,))
+    if (modal := modal_stack(filled, diagonal)) is not None:
         return modal
-    if _stay_factored(filled, max(rows, cols)):
-        return thin_diagonal(filled)
+    has_room = holds_states(max(rows, cols))
+    if not has_room and all(is_low_rank(block) or is_thin(block) for block in filled):
+        lefts, cores, rights = zip(*filter(None, map(plain_sides, filled)))
+        right = on_diagonal(rights) if diagonal else gathered(rights)
+        return tucker((rows,), (cols,), on_diagonal(lefts), block_diag(*cores), right)
     if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
         require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
-        return dense(block_diag(*(block._expand() for block in blocks)))
-    if not holds_states(max(rows, cols)):
-        return _flattened(filled)
-    matrices = [block._sparse() for block in filled]
-    if all(matrix is not None for matrix in matrices):
-        return Sparse((rows,), (cols,), sparse.csr_array(sparse.block_diag(matrices)))
+        matrices = [block._expand() for block in blocks]
+        return dense(block_diag(*matrices) if diagonal else np.vstack(matrices))
+    if not diagonal:
+        copies = sparse.csr_array(sparse.vstack([sparse.eye_array(cols)] * len(filled)))
+        return multiply(block_diagonal(filled), Sparse(copies.shape[:1], (cols,), copies))
+    if has_room and all(block._sparse() is not None for block in filled):
+        matrix = sparse.block_diag([block._sparse() for block in filled])
+        return Sparse((rows,), (cols,), sparse.csr_array(matrix))
     return _flattened(filled)
+
+
+def block_diagonal(blocks: Sequence[PairedTensor]) -> PairedTensor:
+    """The flat tensor with `blocks` on its diagonal: dense if they are dense or thin."""
+    return _joined(blocks, diagonal=True)
 
 
 def stacked(blocks: Sequence[PairedTensor]) -> PairedTensor:
     """The flat tensor with `blocks`, which have equally many columns, one above the other."""
-    rows, cols = sum(block._size[0] for block in blocks), blocks[0]._size[1]
-    if all(map(is_zero, blocks)):
-        return zeros((rows,), (cols,))
-    filled = [block for block in blocks if block._size[0]] or [blocks[0]]
-    if len(filled) == 1:
-        return filled[0]._reshaped((rows,), (cols,))
-    if (modal := modal_stack(filled, diagonal=False)) is not None:
-        return modal
-    if _stay_factored(filled, max(rows, cols)):
-        lefts, cores, rights = zip(*filter(None, map(plain_sides, filled)))
-        return tucker((rows,), (cols,), on_diagonal(lefts), block_diag(*cores), gathered(rights))
-    if min(rows, cols) <= MAX_RANK or all(block._is_dense for block in filled):
-        require_fit((rows, cols), np.result_type(*(b.dtype for b in blocks)), "the joint system")
-        return dense(np.vstack([block._expand() for block in blocks]))
-    copies = sparse.csr_array(sparse.vstack([sparse.eye_array(cols)] * len(filled)))
-    return multiply(block_diagonal(filled), Sparse(copies.shape[:1], (cols,), copies))
+    return _joined(blocks, diagonal=False)
 
 
 def side_by_side(blocks: Sequence[PairedTensor]) -> PairedTensor:

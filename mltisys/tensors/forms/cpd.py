@@ -15,12 +15,13 @@ from mltisys.kernels.commuting import Eigenvectors
 from mltisys.kernels.lu import Kept, Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
-from mltisys.tensors.base import MAX_RANK, Factors, PairedTensor, Terms
+from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.sparse import banded
 from mltisys.tensors.shapes import apply_outer, kron_all, same_shape
 from mltisys.tensors.solvers import nudged
+from mltisys.tensors.thin import MAX_RANK
 
 
 def spans_modes(tensor: PairedTensor, term: tuple[Array, ...]) -> bool:

@@ -200,12 +200,19 @@ def in_bases(tensor: PairedTensor) -> PairedTensor:
     return LowRank((len(left),), (len(right),), left, sides[1], right)
 
 
+def image_of(tensor: PairedTensor, columns: Factored) -> Factored | None:
+    """`tensor` times `columns`; None if that would take either out of its frames."""
+    if columns.is_plain and tensor._sides() is None:
+        return plain(tensor._apply(columns.core))
+    return tensor._on_factored(columns)
+
+
 def tucker_product(a: PairedTensor, b: PairedTensor) -> PairedTensor | None:
     """``a @ b`` without expanding `b`, which is a Tucker train, if `a` allows that."""
     if (sides := b._sides()) is None:
         return None
     left, core, right = sides
-    image = plain(a._apply(left.core)) if left.is_plain and not a._sides() else a._on_factored(left)
+    image = image_of(a, left)
     if image is None and (a._is_dense or is_low_rank(a)) and (own := plain_sides(a)):
         image = _through(own, left)
     return None if image is None else tucker(a.row_shape, b.col_shape, image, core, right)

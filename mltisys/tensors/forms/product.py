@@ -10,7 +10,7 @@ from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys._options import fits, require_fit
 from mltisys.kernels.lu import Solver
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.kron import Kron, kron_operands
@@ -24,6 +24,7 @@ from mltisys.tensors.forms.low_rank import (
 from mltisys.tensors.forms.modal import modal_product
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.shapes import same_shape
+from mltisys.tensors.thin import has_few_columns, has_few_rows
 
 #: Beyond this many terms, applying two CPDs in turn is far cheaper than applying their product.
 _MAX_TERMS = 1024
@@ -79,11 +80,12 @@ def applied(tensor: PairedTensor, columns: Array) -> Array:
     return tensor._apply(columns)
 
 
-def _is_worth_expanding(operand: PairedTensor, own: int, other: int, inner: int) -> bool:
-    """Whether to push the unfolding of `operand`, `own` by `inner`, through the other one."""
+def _is_worth_expanding(operand: PairedTensor, is_few: bool, own: int, other: int) -> bool:
+    """Whether to push the `own` outer rows or columns of `operand` through the `other` ones."""
+    inner = sum(operand._size) - own
     if operand._is_dense:
-        return other <= inner or own <= MAX_RANK
-    return own <= min(MAX_RANK, inner // 2)
+        return is_few or other <= inner
+    return is_few and own <= inner // 2
 
 
 def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
@@ -102,22 +104,22 @@ def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
     if (structured := modal_product(a, b) or _factor_by_factor(a, b)) is not None:
         return structured
     (rows, inner), cols = a._size, b._size[1]
-    if min(rows, cols) > MAX_RANK or rows == cols:
+    if rows == cols or not (has_few_rows(a) or has_few_columns(b)):
         if (factors := stored_factors(a)) is not None:
             return LowRank(*shapes, factors[0], factors[1], applied(b.H, factors[2]))
         if (factors := stored_factors(b)) is not None:
             return LowRank(*shapes, applied(a, factors[0]), factors[1], factors[2])
     both_dense = a._is_dense and b._is_dense
-    if inner * (rows + cols) < rows * cols and (both_dense or inner <= MAX_RANK):
+    if inner * (rows + cols) < rows * cols and (both_dense or has_few_rows(b)):
         return LowRank(*shapes, a._unfolded(), np.eye(inner), b._unfolded().conj().T)
     left, right = a._sparse(), b._sparse()
     if left is not None and right is not None:
         entries = np.bincount(left.indices, minlength=inner) @ np.diff(right.indptr)
         if fits((int(entries),)):
             return Sparse(*shapes, (left @ right).tocsr())
-    elif _is_worth_expanding(b, cols, rows, inner) or both_dense:
+    elif _is_worth_expanding(b, has_few_columns(b), cols, rows) or both_dense:
         return Dense(*shapes, applied(a, b._unfolded()))
-    elif _is_worth_expanding(a, rows, cols, inner):
+    elif _is_worth_expanding(a, has_few_rows(a), rows, cols):
         return Dense(*shapes, applied(b.H, a._unfolded().conj().T).conj().T)
     return Product(*shapes, a, b)
 
@@ -133,10 +135,8 @@ def _factor_by_factor(a: PairedTensor, b: PairedTensor) -> PairedTensor | None:
                 require_fit((len(f), g.shape[1]), np.result_type(f, g), "a factor of the product")
             return CPD(*shapes, tuple(tuple(map(np.matmul, s, t)) for t in right for s in left))
     first, second = kron_operands(a), kron_operands(b)
-    if (
-        first
-        and second
-        and all(same_shape(p.col_shape, q.row_shape) for p, q in zip(first, second))
-    ):
-        return Kron(*shapes, multiply(first[0], second[0]), multiply(first[1], second[1]))
+    if not (first and second):
+        return None
+    if all(same_shape(p.col_shape, q.row_shape) for p, q in zip(first, second)):
+        return Kron(*shapes, *map(multiply, first, second))
     return None

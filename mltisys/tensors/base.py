@@ -205,6 +205,10 @@ class PairedTensor(ArrayHabits):
 
         Sparse factors are taken from `kept` and left there: see `Resolvent`.
         """
+        if (structure := self._factorwise()) is not None:
+            return structure.solver(shift)
+        if (modal := self._modal()) is not None:
+            return modal._resolvent(shift)._apply
         n = self._size[0]
         if self._unfolds_cheaply:
             return lu_solver(self._unfolded(), shift)
@@ -267,8 +271,10 @@ class PairedTensor(ArrayHabits):
 
     def _eigvals(self) -> Array | None:
         """All U-eigenvalues, without the unfolding."""
-        factors = self._factorwise()
-        return None if factors is None else factors.combine(factors.spectra)
+        if (structure := self._factorwise()) is not None:
+            return structure.combine(structure.spectra)
+        modal = self._modal()
+        return None if modal is None else modal._spectra.flatten()
 
     def _expm(self) -> PairedTensor | None:
         """The exponential, in a form that is as compact."""

@@ -57,10 +57,15 @@ class Factored(NamedTuple):
         return has_complex(self)
 
     def expanded(self) -> Array:
-        if not self.is_plain:
-            dtype = complex if self.is_complex else float
-            require_fit((self.length, self.count), dtype, "expanding a factored field")
-        return self.frame.expand(self.core)
+        if self.is_plain:
+            return self.core
+        dtype = complex if self.is_complex else float
+        require_fit((self.length, self.count), dtype, "expanding a factored field")
+        if isinstance(self.frame, Train):
+            return self.frame.expand(self.core)
+        if isinstance(self.frame, Void):
+            return np.zeros((self.length, self.count), dtype)
+        return np.vstack([part.expanded() for part in self.parts()])
 
     def conj(self) -> Factored:
         return conjugated(self)
@@ -72,7 +77,8 @@ class Factored(NamedTuple):
         """The stretches of the state that have a frame of their own."""
         if not isinstance(self.frame, Joint):
             return [self]
-        return list(map(Factored, self.frame.parts, self.frame.cores(self.core)))
+        cores = np.vsplit(self.core, np.cumsum([part.rank for part in self.frame.parts[:-1]]))
+        return list(map(Factored, self.frame.parts, cores))
 
     def between(self, start: int, stop: int) -> Factored:
         """A stretch of the rows. A train is expanded only if it is cut."""
@@ -95,12 +101,13 @@ class Factored(NamedTuple):
             return sum(rest, first)
         if isinstance(self.frame, Void) or isinstance(other.frame, Void):
             return np.zeros((self.count, other.count))
-        if isinstance(self.frame, Train) and isinstance(other.frame, Train):
-            if self.grid == other.grid:
-                return self.core.conj().T @ self.frame.overlap(other.frame) @ other.core
-        elif self.is_plain and not other.is_plain:
+        if self.is_plain and other.is_plain:
+            return times(self.core.T, other.core.conj()).conj()
+        if not isinstance(self.frame, Train):
             return other.gram(self).conj().T
-        return times(self.core.T, self.frame.restrict(other.expanded()).conj()).conj()
+        if isinstance(other.frame, Train) and self.grid == other.grid:
+            return self.core.conj().T @ self.frame.overlap(other.frame) @ other.core
+        return plain(self.core).gram(plain(self.frame.restrict(other.expanded())))
 
     def orthonormal(self) -> Factored:
         """The same columns in an orthonormal frame, so that the core has their norms."""

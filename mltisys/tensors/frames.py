@@ -26,12 +26,6 @@ class Plain(NamedTuple):
     def rank(self) -> int:
         return self.length
 
-    def expand(self, core: Array) -> Array:
-        return core
-
-    def restrict(self, columns: Array) -> Array:
-        return columns
-
 
 class Void(NamedTuple):
     """A stretch of the state in which every field is zero."""
@@ -41,12 +35,6 @@ class Void(NamedTuple):
     @property
     def rank(self) -> int:
         return 0
-
-    def expand(self, core: Array) -> Array:
-        return np.zeros((self.length, core.shape[1]), core.dtype)
-
-    def restrict(self, columns: Array) -> Array:
-        return columns[:0]
 
 
 def turned(link: Array, axis: Array, before: Array) -> Array:
@@ -148,17 +136,6 @@ class Joint(NamedTuple):
     @property
     def rank(self) -> int:
         return sum(part.rank for part in self.parts)
-
-    def cores(self, core: Array) -> list[Array]:
-        """The rows of `core` that go with each part."""
-        return np.vsplit(core, np.cumsum([part.rank for part in self.parts[:-1]]))
-
-    def expand(self, core: Array) -> Array:
-        return np.vstack([part.expand(own) for part, own in zip(self.parts, self.cores(core))])
-
-    def restrict(self, columns: Array) -> Array:
-        stretches = np.vsplit(columns, np.cumsum([part.length for part in self.parts[:-1]]))
-        return np.vstack([part.restrict(own) for part, own in zip(self.parts, stretches)])
 
 
 Frame: TypeAlias = Plain | Void | Train | Joint

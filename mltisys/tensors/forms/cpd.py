@@ -12,7 +12,7 @@ from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.columns import fro
 from mltisys.kernels.commuting import Eigenvectors
-from mltisys.kernels.lu import Kept, Solver
+from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import Factors, PairedTensor, Terms
@@ -182,9 +182,6 @@ class CPD(PairedTensor):
     def _modal(self) -> Modal | None:
         return self._decoupled
 
-    def _eigvals(self) -> Array | None:
-        return self._decoupled._eigvals() if self._decoupled else super()._eigvals()
-
     def _expm(self) -> PairedTensor | None:
         return self._decoupled and self._decoupled._expm()
 
@@ -209,13 +206,6 @@ class CPD(PairedTensor):
         if not self._has_square_factors or (scales := axis_scales(scale, sizes)) is None:
             return super()._rescale(scale)
         return replace(self, _factors=tuple(tuple(map(similar, t, scales)) for t in self._factors))
-
-    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
-        if self._direct is not None:
-            return self._direct.solver(shift)
-        if self._decoupled is not None:
-            return self._decoupled._shifted_solver(shift)
-        return super()._shifted_solver(shift, kept)
 
     def _preconditioner(self, shift: complex) -> Solver | None:
         if self._decoupled is not None:

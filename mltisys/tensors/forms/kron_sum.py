@@ -12,14 +12,14 @@ from scipy import sparse
 from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys.kernels.chains import conserving_multiple
-from mltisys.kernels.lu import Kept, Solver
+from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.factored import Factored, under_factors
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.cpd import CPD, regular_solver, spans_modes, sum_of_terms
-from mltisys.tensors.forms.sparse import Sparse, banded, sparse_unfolding
+from mltisys.tensors.forms.sparse import BySparseMatrix, Sparse, banded, sparse_unfolding
 from mltisys.tensors.shapes import identity_like, kron_sum_terms
 
 
@@ -106,15 +106,12 @@ class KronSum(PairedTensor):
     def _expm(self) -> PairedTensor:
         return CPD(self.row_shape, self.col_shape, (self._direct.exponentials(),))
 
-    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
-        return self._direct.solver(shift)
-
     def _preconditioner(self, shift: complex) -> Solver:
         return regular_solver(self._direct, shift, self._magnitude)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LongKronSum(PairedTensor):
+class LongKronSum(BySparseMatrix):
     """A Kronecker sum of sparse `_factors`, some of which are too long for a Schur form."""
 
     _factors: tuple[PairedTensor, ...]
@@ -128,15 +125,11 @@ class LongKronSum(PairedTensor):
         return tuple(factor._sparse() for factor in self._factors)
 
     @cached_property
-    def _flat(self) -> Sparse:
-        matrix = sparse_unfolding(kron_sum_terms(self._matrices))
-        return Sparse(self.row_shape, self.col_shape, matrix)
+    def _matrix(self) -> Any:
+        return sparse_unfolding(kron_sum_terms(self._matrices))
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         return under_factors(self._matrices, True, columns)
-
-    def _apply(self, columns: Array) -> Array:
-        return self._flat._apply(columns)
 
     def _adjoint(self) -> PairedTensor:
         return LongKronSum(self.col_shape, self.row_shape, tuple(f.H for f in self._factors))
@@ -145,29 +138,10 @@ class LongKronSum(PairedTensor):
         factors = [conserving_multiple(f, factor) for f in self._matrices]
         return long_kron_sum(factors)._reshaped(self.row_shape, self.col_shape)
 
-    def _expand(self) -> Array:
-        return self._flat._expand()
-
-    @cached_property
-    def _band(self) -> tuple[Any, int] | None:
-        return self._flat._band
-
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
         if (factors := _summed(self._matrices, other)) is not None:
             return long_kron_sum(factors)._reshaped(self.row_shape, self.col_shape)
-        return None if other._sparse() is None else self._flat._plus(other)
-
-    def _decays_at(self, rate: float) -> bool:
-        return self._flat._decays_at(rate)
-
-    def _units(self) -> Units:
-        return self._flat._units()
-
-    def _rescale(self, scale: Array) -> PairedTensor:
-        return self._flat._rescale(scale)
-
-    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
-        return self._flat._shifted_solver(shift, kept)
+        return super()._plus(other)
 
 
 def long_kron_sum(matrices: Sequence[Any]) -> LongKronSum:

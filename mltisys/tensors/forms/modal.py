@@ -14,7 +14,7 @@ from mltisys._options import fits
 from mltisys.kernels.batches import balancing, inverses, phi_stacks, spectra
 from mltisys.kernels.blas import adj
 from mltisys.kernels.commuting import Eigenvectors, common_basis, compact, diagonal_in, full
-from mltisys.kernels.lu import Kept, Solver, singular
+from mltisys.kernels.lu import singular
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.forms.low_rank import is_zero, multiple_of
@@ -128,9 +128,6 @@ class Modal(PairedTensor):
     def _spectra(self) -> Array:
         return spectra(self._balanced[0])
 
-    def _eigvals(self) -> Array | None:
-        return None if self._modal() is None else self._spectra.flatten()
-
     def _expm(self) -> PairedTensor | None:
         return self._modal() and self._with(phi_stacks(self._blocks)[0])
 
@@ -157,11 +154,6 @@ class Modal(PairedTensor):
         if (np.abs(values - shift) <= 4 * EPS * abs(shift)).any() or not np.isfinite(inverse).all():
             raise singular(shift)
         return self._with(similar(inverse, 1 / scale), np.isrealobj(shift))
-
-    def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
-        if self._modal() is None:
-            return super()._shifted_solver(shift, kept)
-        return self._resolvent(shift)._apply
 
 
 def _layout(bases: Bases, rows: Shape, cols: Shape) -> tuple[Axis, ...]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.kernels.balancing import symmetrizing_exponents
@@ -20,41 +21,25 @@ from mltisys.tensors.base import Factors, PairedTensor, sparse_pencil
 from mltisys.tensors.thin import MAX_RANK
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Sparse(PairedTensor):
-    """The unfolding is a SciPy CSR array; shifted solves use sparse LU."""
+class BySparseMatrix(PairedTensor):
+    """A form that works through its unfolding, a SciPy CSR array; shifted solves use sparse LU."""
 
     _matrix: Any
-
-    @property
-    def _form(self) -> str:
-        return f"sparse, {self._matrix.nnz} entries"
 
     def _apply(self, columns: Array) -> Array:
         return self._matrix @ columns
 
-    def _adjoint(self) -> PairedTensor:
-        return Sparse(self.col_shape, self.row_shape, self._matrix.conj().T.tocsr())
-
-    def _scaled(self, factor: complex) -> PairedTensor:
-        return replace(self, _matrix=factor * self._matrix)
-
     def _expand(self) -> Array:
         return self._matrix.toarray()
 
-    def _sparse(self) -> Any:
-        return self._matrix
+    @cached_property
+    def _band(self) -> tuple[Any, int] | None:
+        return self._matrix, max(self.row_shape)
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
-        addend = other._sparse()
-        return None if addend is None else replace(self, _matrix=(self._matrix + addend).tocsr())
-
-    def _factored(self) -> Factors | None:
-        rows, cols = (np.unique(indices) for indices in self._matrix.nonzero())
-        if max(len(rows), len(cols)) > MAX_RANK:
-            return super()._factored()
-        core = self._matrix[rows][:, cols].toarray()
-        return selection(self._size[0], rows), core, selection(self._size[1], cols)
+        if (addend := other._sparse()) is None:
+            return None
+        return Sparse(self.row_shape, self.col_shape, (self._matrix + addend).tocsr())
 
     def _decays_at(self, rate: float) -> bool:
         matrix = similar(self._matrix, symmetrizing_scale(self._matrix))
@@ -65,10 +50,37 @@ class Sparse(PairedTensor):
         return units_of(self._matrix)
 
     def _rescale(self, scale: Array) -> PairedTensor:
-        return replace(self, _matrix=similar(self._matrix, scale))
+        return Sparse(self.row_shape, self.col_shape, similar(self._matrix, scale))
 
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         return sparse_pencil(self).solver(shift, kept)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sparse(BySparseMatrix):
+    """That matrix is all that is stored."""
+
+    _matrix: Any
+
+    @property
+    def _form(self) -> str:
+        return f"sparse, {self._matrix.nnz} entries"
+
+    def _adjoint(self) -> PairedTensor:
+        return Sparse(self.col_shape, self.row_shape, self._matrix.conj().T.tocsr())
+
+    def _scaled(self, factor: complex) -> PairedTensor:
+        return replace(self, _matrix=factor * self._matrix)
+
+    def _sparse(self) -> Any:
+        return self._matrix
+
+    def _factored(self) -> Factors | None:
+        rows, cols = (np.unique(indices) for indices in self._matrix.nonzero())
+        if max(len(rows), len(cols)) > MAX_RANK:
+            return super()._factored()
+        core = self._matrix[rows][:, cols].toarray()
+        return selection(self._size[0], rows), core, selection(self._size[1], cols)
 
 
 def symmetrizing_scale(matrix: Any) -> Array:

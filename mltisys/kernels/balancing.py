@@ -75,12 +75,10 @@ def symmetrizing_exponents(matrix: Array | sparse.sparray | sparse.spmatrix) -> 
     return exponents[:n] - (np.bincount(labels, exponents[:n]) / np.bincount(labels))[labels]
 
 
-def _similar(matrix: Array, exponents: Array) -> Array:
-    """``D^-1 matrix D`` for the nearest powers of two, which need not be representable."""
-    whole = np.round(exponents).astype(int)
-    shifts = whole - whole[:, None]
-    real = np.ldexp(matrix.real, shifts)
-    return real + 1j * np.ldexp(matrix.imag, shifts) if np.iscomplexobj(matrix) else real
+def doubled(values: Array, exponents: Array) -> Array:
+    """``values * 2**exponents``, where the power alone might overflow."""
+    real = np.ldexp(values.real, exponents)
+    return real + 1j * np.ldexp(values.imag, exponents) if np.iscomplexobj(values) else real
 
 
 def _least_norm_exponents(matrix: Array) -> Array:
@@ -118,7 +116,8 @@ def most_normal(block: Array) -> Array:
     """
     if len(block) < 2:
         return block
-    if (exponents := symmetrizing_exponents(block)) is not None:
-        return _similar(block, exponents)
-    block = balance(block)[0]
-    return _similar(block, _least_norm_exponents(block))
+    if (exponents := symmetrizing_exponents(block)) is None:
+        block = balance(block)[0]
+        exponents = _least_norm_exponents(block)
+    whole = np.round(exponents).astype(int)
+    return doubled(block, whole - whole[:, None])

@@ -30,11 +30,12 @@ def full(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def _multiple(matrix: Any) -> complex | None:
+def identity_multiple(matrix: Any) -> complex | None:
+    """The number c for which a dense or sparse square matrix is c times the identity."""
     diagonal = matrix.diagonal()
-    if (diagonal == diagonal[0]).all() and (matrix != 0).sum() == np.count_nonzero(diagonal):
-        return diagonal[0]
-    return None
+    is_constant = diagonal.size and (diagonal == diagonal[0]).all()
+    is_multiple = is_constant and (matrix != 0).sum() == np.count_nonzero(diagonal)
+    return diagonal[0] if is_multiple else None
 
 
 def _norm(matrix: Any) -> float:
@@ -73,7 +74,7 @@ class Eigenvectors:
 def _hermitian_pieces(matrices: Sequence[Any]) -> list[Any]:
     pieces = []
     for matrix in matrices:
-        if _multiple(matrix) is None:
+        if identity_multiple(matrix) is None:
             # A power of two rounds nothing.
             unit = matrix * np.exp2(-np.ceil(np.log2(_norm(matrix))))
             for piece in ((unit + unit.conj().T) / 2, (unit - unit.conj().T) / 2j):
@@ -110,7 +111,7 @@ def common_basis(matrices: Sequence[Any], eigenvectors: Eigenvectors) -> Array |
 
 def diagonal_in(basis: Array, matrix: Any) -> tuple[Array, Array] | None:
     """The eigenvalues that go with `basis`, and the size of what was summed to get each."""
-    if (multiple := _multiple(matrix)) is not None:
+    if (multiple := identity_multiple(matrix)) is not None:
         return np.full(len(basis), multiple), np.full(len(basis), abs(multiple))
     image, size = matrix @ basis, _norm(matrix)
     values = np.einsum("ij,ij->j", basis.conj(), image)

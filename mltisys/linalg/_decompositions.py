@@ -153,33 +153,28 @@ def svd(A: TensorLike) -> tuple[PairedTensor, Array, PairedTensor]:
             U, values, Vh = np.linalg.svd(tensor._unfolded())
         return dense(U, rows, rows), values, dense(Vh, cols, cols)
     lefts, spectra, rights = zip(*map(svd, product.parts))
-    by_row, by_col = [], []
-    for part, values in zip(product.parts, spectra):
-        by_row.append((np.pad(values, (0, part._size[0] - len(values))), part.row_shape))
-        by_col.append((np.pad(values, (0, part._size[1] - len(values))), part.col_shape))
-    # Matching entries must be ranked alike on both sides even where values tie.
-    tags = _joined_columns(product, _tagged(spectra, by_row))
-    col_tags = _joined_columns(product, _tagged(spectra, by_col))
-    row_values, col_values = _joined_columns(product, by_row), _joined_columns(product, by_col)
-    row_order, col_order = np.lexsort((-tags, -row_values)), np.lexsort((-col_tags, -col_values))
-    return (
-        Product(rows, rows, product.join(lefts), permutation(row_order).T),
-        row_values[row_order][: min(tensor._size)],
-        Product(cols, cols, permutation(col_order), product.join(rights)),
-    )
+    (row_order, ranked), (col_order, _) = (_ranked(product, spectra, side) for side in (0, 1))
+    left = Product(rows, rows, product.join(lefts), permutation(row_order).T)
+    right = Product(cols, cols, permutation(col_order), product.join(rights))
+    return left, ranked[: min(tensor._size)], right
 
 
-def _tagged(
-    spectra: Sequence[Array], columns: Sequence[tuple[Array, Shape]]
-) -> list[tuple[Array, Shape]]:
-    """Positive numbers, one per singular value, whose products are all different."""
-    tagged, stride = [], 1
-    total = np.prod([max(len(values), 1) for values in spectra], dtype=float)
-    for values, (column, shape) in zip(spectra, columns):
-        tags = np.exp(stride * np.arange(len(values)) / total)
-        tagged.append((np.pad(tags, (0, len(column) - len(tags))), shape))
-        stride *= len(values)
-    return tagged
+def _ranked(product: Operands, spectra: Sequence[Array], side: int) -> tuple[Array, Array]:
+    """The order of the rows (0) or columns (1) by their singular values, and those values."""
+
+    def joined(vectors: Sequence[Array]) -> Array:
+        columns = [
+            (np.pad(own, (0, part._size[side] - len(own))), (part.row_shape, part.col_shape)[side])
+            for own, part in zip(vectors, product.parts)
+        ]
+        return _joined_columns(product, columns)
+
+    # Both sides must be ranked alike where values tie, so each has a tag that no other has.
+    strides = np.cumprod([1, *(max(len(own), 1) for own in spectra)], dtype=float)
+    tags = [np.exp(step * np.arange(len(own)) / strides[-1]) for own, step in zip(spectra, strides)]
+    values = joined(spectra)
+    order = np.lexsort((-joined(tags), -values))
+    return order, values[order]
 
 
 def rayleigh_quotient_iteration(

@@ -6,6 +6,7 @@ import math
 from typing import Literal
 
 import numpy as np
+from scipy.linalg import khatri_rao
 from scipy.sparse.linalg import ArpackError, svds
 
 from mltisys._checks import EPS, Array, as_array, as_choice, as_positive
@@ -46,7 +47,7 @@ def _cpd_norm(terms: Terms) -> float:
     carried = np.ones((1, len(terms)))
     for factors in zip(*terms):
         own = triangle(np.stack([factor.ravel() for factor in factors], axis=1))
-        carried = triangle((carried[:, None] * own).reshape(-1, len(terms)))
+        carried = triangle(khatri_rao(carried, own))
     return fro(carried.sum(axis=1))
 
 
@@ -76,7 +77,7 @@ def _normal_spectrum(A: PairedTensor) -> Array | None:
     if structure is not None and structure.unitary_bases() is not None:
         return structure.eigenvalues()
     is_diagonalized = isinstance(A, Modal) and A._blocks.shape[1:] == (1, 1)
-    return A._eigvals() if is_diagonalized or A._scalar() is not None else None
+    return A._eigvals() if is_diagonalized else None
 
 
 def _spectral(A: PairedTensor) -> float:

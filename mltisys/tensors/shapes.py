@@ -1,7 +1,7 @@
 """Index arithmetic: shapes, the unfolding, and products along one mode."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,3 +94,15 @@ def kron_sum_terms(factors: Sequence[Any]) -> tuple[tuple[Any, ...], ...]:
     """The outer products that add up to the Kronecker sum of `factors`."""
     units = list(map(identity_like, factors))
     return tuple((*units[:n], factor, *units[n + 1 :]) for n, factor in enumerate(factors))
+
+
+def profiles(field: Array, pick: Callable[[Array, Shape], Array]) -> list[Array]:
+    """For each mode in turn, the line that `pick` reduces the rest of `field` to."""
+    if np.iscomplexobj(field):
+        return [a + 1j * b for a, b in zip(profiles(field.real, pick), profiles(field.imag, pick))]
+    lines = []
+    for mode in range(field.ndim):
+        others = tuple(n for n in range(field.ndim) if n != mode)
+        lines.append(pick(field, others))
+        field = field - np.expand_dims(lines[-1], others)
+    return lines

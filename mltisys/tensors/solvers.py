@@ -16,6 +16,8 @@ from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor, remembered
 from mltisys.tensors.thin import has_few_rows
 
+#: A preconditioner does better well away from a singular shift than next to it.
+ROUGH_NUDGE = 1e-4
 #: A correction above this share of a solution shows that refinement cannot mend it.
 _CONVERGING = 1e-2
 #: A shift stands in for another if its Cayley transform leaves less than this of that one's mode.
@@ -41,13 +43,19 @@ def nudged(
                 raise
 
 
-def solver_near(tensor: PairedTensor, shift: complex, kept: Kept | None = None) -> Solver:
-    """A shifted solver at `shift`, or as near to it as is not singular."""
-    factorize = partial(tensor._shifted_solver, kept=kept)
+def at_or_near(
+    factorize: Callable[[complex], Solver], shift: complex, tensor: PairedTensor, by: float
+) -> Solver:
+    """Factorize at `shift`, or if that is singular, nudged `by` a share of the size of `tensor`."""
     try:
         return factorize(shift)
     except NoSolutionError:
-        return nudged(factorize, shift, tensor._magnitude, by=1e-12)
+        return nudged(factorize, shift, tensor._magnitude, by)
+
+
+def solver_near(tensor: PairedTensor, shift: complex, kept: Kept | None = None) -> Solver:
+    """A shifted solver at `shift`, or as near to it as is not singular."""
+    return at_or_near(partial(tensor._shifted_solver, kept=kept), shift, tensor, by=1e-12)
 
 
 @remembered

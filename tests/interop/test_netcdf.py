@@ -13,6 +13,7 @@ from scipy import sparse
 
 import mltisys as mlti
 from mltisys.interop import manifest as stored_forms
+from mltisys.tensors.forms.sparse import BySparseMatrix
 from tests.catalogue import FORMS, SHAPE, build
 from tests.helpers import assert_close, both_fields, draw, matrices, seeds, system, tensor
 from tests.interop.writers import reseal
@@ -182,7 +183,8 @@ def test_every_form_of_the_package_is_in_a_fixture_and_survives(tmp_path):
         return {kind}.union(*map(family, kind.__subclasses__()))
 
     forms = {k for k in family(mlti.PairedTensor) if k.__module__.startswith("mltisys")}
-    assert forms - {mlti.PairedTensor} == {kind for kind, _ in stored_forms._FORMS.values()}
+    abstract = {mlti.PairedTensor, BySparseMatrix}
+    assert forms - abstract == {kind for kind, _ in stored_forms._FORMS.values()}
     seen = set()
     for path in FIXTURE.parent.glob("version_*.nc"):
         mlti.save(sys := mlti.load(path), tmp_path / "a.nc")

@@ -26,7 +26,7 @@ from mltisys.tensors.forms.kron_sum import axes_of
 from mltisys.tensors.forms.sparse import Sparse, sparse_unfolding
 from mltisys.tensors.forms.sum import add, split_low_rank
 from mltisys.tensors.labels import NamedShape
-from mltisys.tensors.shapes import kron_sum_terms, pad, trim
+from mltisys.tensors.shapes import kron_sum_terms, pad, profiles, trim
 
 #: One sparse matrix per mode.
 _Term: TypeAlias = list[Any]
@@ -241,7 +241,8 @@ def _as_kron_sum(matrix: Any, shape: Shape, tol: float) -> PairedTensor | None:
     if not coupling.nnz:
         return None
     # The Kronecker sum preconditions the whole, so it takes as much of the diagonal as it can.
-    lines = _median_lines(field)
+    # Medians fit most of it, and ignore its outliers.
+    lines = profiles(field, np.median)
     rest = field - (fit := _spread(lines))
     rest[abs(rest) <= tol * abs(field)] = 0
     if not _agrees(fit + rest, field, 0, tol):
@@ -270,19 +271,6 @@ def _lines_through_smallest(field: Array, factors: Sequence[Any]) -> list[Array]
     ]
 
 
-def _median_lines(field: Array) -> list[Array]:
-    """One diagonal per mode, whose sum fits most of `field` and ignores its outliers."""
-    if np.iscomplexobj(field):
-        return [a + 1j * b for a, b in zip(_median_lines(field.real), _median_lines(field.imag))]
-    lines = []
-    for mode in range(field.ndim):
-        others = tuple(n for n in range(field.ndim) if n != mode)
-        line = np.median(field, axis=others, keepdims=True)
-        field = field - line
-        lines.append(line.ravel())
-    return lines
-
-
 def _as_cpd(matrix: Any, rows: Shape, cols: Shape, tol: float) -> PairedTensor | None:
     """A short CPD, if it has fewer entries than the matrix."""
     terms: list[_Term] = []
@@ -292,10 +280,8 @@ def _as_cpd(matrix: Any, rows: Shape, cols: Shape, tol: float) -> PairedTensor |
         terms.append(term)
     if sum(factor.nnz for term in terms for factor in term) >= matrix.nnz:
         return None
-    if (
-        sum(math.prod(factor.nnz for factor in term) for term in terms)
-        > 4 * _MAX_TERMS * matrix.nnz
-    ):
+    expanded = sum(math.prod(factor.nnz for factor in term) for term in terms)
+    if expanded > 4 * _MAX_TERMS * matrix.nnz:
         return None
     sizes = sparse_unfolding([[abs(factor) for factor in term] for term in terms])
     return cp(terms) if _agrees(sparse_unfolding(terms), matrix, sizes, tol) else None

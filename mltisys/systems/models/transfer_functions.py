@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mltisys._checks import Array, as_array
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
+from mltisys.kernels.balancing import doubled
 
 #: Coefficients, highest power first, for each output and each input.
 Polynomials = Sequence[Sequence[ArrayLike]]
@@ -85,12 +86,6 @@ def _root_sizes(coefficients: Array) -> Array:
     return np.array(sizes)
 
 
-def _shifted(values: Array, exponents: Array) -> Array:
-    """``values * 2**exponents``, where the power alone might overflow."""
-    real = np.ldexp(values.real, exponents)
-    return real + 1j * np.ldexp(values.imag, exponents) if np.iscomplexobj(values) else real
-
-
 def _companion(monic: Array, rests: Array, discrete: bool) -> tuple[Array, float, Array]:
     """A, the first entry of B and the rows of C in the controller form, scaled by powers of two.
 
@@ -103,10 +98,10 @@ def _companion(monic: Array, rests: Array, discrete: bool) -> tuple[Array, float
     sizes = np.append(sizes, np.full(n - len(sizes), known.min() if known.size else 0))
     levels = np.round(np.append(0, np.cumsum(sizes[:-1] + sizes[1:]) / 2)).astype(int)
     A = np.diag(np.ldexp(1.0, np.diff(levels)), -1).astype(monic.dtype)
-    A[0] -= _shifted(monic, -levels)
+    A[0] -= doubled(monic, -levels)
     exponents = (np.frexp(np.abs(rests))[1] - levels)[rests != 0]
     gain = int(exponents.max()) // 2 if exponents.size else 0
-    return A, 2.0**gain, _shifted(rests, -levels - gain)
+    return A, 2.0**gain, doubled(rests, -levels - gain)
 
 
 def _blocks(columns: Sequence[Sequence[_Fraction]]) -> list[_Block]:

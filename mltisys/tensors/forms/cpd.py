@@ -9,9 +9,8 @@ import numpy as np
 from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array, Shape
 from mltisys._options import require_fit
-from mltisys.errors import NoSolutionError
 from mltisys.kernels.columns import fro
-from mltisys.kernels.commuting import Eigenvectors
+from mltisys.kernels.commuting import Eigenvectors, identity_multiple
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
@@ -19,8 +18,8 @@ from mltisys.tensors.base import Factors, PairedTensor, Terms
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.sparse import banded
-from mltisys.tensors.shapes import apply_outer, kron_all, same_shape
-from mltisys.tensors.solvers import nudged
+from mltisys.tensors.shapes import apply_outer, kron_all, kron_sum_terms, profiles, same_shape
+from mltisys.tensors.solvers import ROUGH_NUDGE, at_or_near, nudged
 from mltisys.tensors.thin import MAX_RANK
 
 
@@ -40,12 +39,6 @@ def aligned(first: Terms, second: Terms) -> tuple[Terms, Terms]:
     return padded(first), padded(second)
 
 
-def _identity_multiple(factor: Array) -> complex | None:
-    if factor.size and np.array_equal(factor, factor[0, 0] * np.eye(len(factor))):
-        return factor[0, 0]
-    return None
-
-
 def kron_sum_part(terms: Terms) -> tuple[tuple[Array, ...], int]:
     """The Kronecker sum of the terms that act on one mode at most, and how many they are."""
     factors: list[Array] = [np.zeros(factor.shape) for factor in terms[0]]
@@ -53,7 +46,7 @@ def kron_sum_part(terms: Terms) -> tuple[tuple[Array, ...], int]:
     if any(factor.shape[0] != factor.shape[1] for factor in factors):
         return (), 0
     for term in terms:
-        multiples = [_identity_multiple(factor) for factor in term]
+        multiples = [identity_multiple(factor) for factor in term]
         active = [mode for mode, multiple in enumerate(multiples) if multiple is None] or [0]
         if len(active) == 1:
             mode = active[0]
@@ -213,7 +206,7 @@ class CPD(PairedTensor):
         if not self._has_square_factors:
             return None
         part, offset = self._main_part
-        return regular_solver(part, shift - offset, self._magnitude)
+        return at_or_near(part.solver, shift - offset, self, ROUGH_NUDGE)
 
 
 def sum_of_terms(first: PairedTensor, second: PairedTensor) -> PairedTensor | None:
@@ -227,9 +220,7 @@ def sum_of_terms(first: PairedTensor, second: PairedTensor) -> PairedTensor | No
 
 def _nearest_zero(field: Array, axes: tuple[int, ...]) -> Array:
     """The number nearest to zero within the range of the entries along `axes`."""
-    if np.iscomplexobj(field):
-        return _nearest_zero(field.real, axes) + 1j * _nearest_zero(field.imag, axes)
-    return np.clip(0.0, field.min(axes, keepdims=True), field.max(axes, keepdims=True))
+    return np.clip(0.0, field.min(axes), field.max(axes))
 
 
 def with_trends(tensor: PairedTensor, diagonal: Array) -> PairedTensor:
@@ -241,23 +232,10 @@ def with_trends(tensor: PairedTensor, diagonal: Array) -> PairedTensor:
     terms = tensor._terms()
     if terms is None or any(len(f) != len(f.T) for f in terms[0]):
         return tensor
-    identities = [np.eye(len(factor)) for factor in terms[0]]
-    field, added = diagonal.reshape([len(unit) for unit in identities], order="F"), []
-    for mode in range(field.ndim):
-        others = tuple(n for n in range(field.ndim) if n != mode)
-        profile = _nearest_zero(field, others)
-        field = field - profile
-        if profile.any():
-            added.append((*identities[:mode], np.diag(profile.ravel()), *identities[mode + 1 :]))
+    field = diagonal.reshape([len(factor) for factor in terms[0]], order="F")
+    trends = [np.diag(line) for line in profiles(field, _nearest_zero)]
+    added = [term for term, trend in zip(kron_sum_terms(trends), trends) if trend.any()]
     return CPD(tensor.row_shape, tensor.col_shape, (*terms, *added)) if added else tensor
-
-
-def regular_solver(factors: Factorwise, shift: complex, magnitude: float) -> Solver:
-    """A solver at `shift`, or next to it if it is singular there: good for preconditioning."""
-    try:
-        return factors.solver(shift)
-    except NoSolutionError:
-        return nudged(factors.solver, shift, magnitude, by=1e-4)
 
 
 def _rank_factors(matrix: Array) -> tuple[Array, Array]:

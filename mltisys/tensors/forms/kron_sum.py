@@ -18,9 +18,10 @@ from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.factored import Factored, under_factors
 from mltisys.tensors.factorwise import Factorwise
-from mltisys.tensors.forms.cpd import CPD, regular_solver, spans_modes, sum_of_terms
+from mltisys.tensors.forms.cpd import CPD, spans_modes, sum_of_terms
 from mltisys.tensors.forms.sparse import BySparseMatrix, Sparse, banded, sparse_unfolding
 from mltisys.tensors.shapes import identity_like, kron_sum_terms
+from mltisys.tensors.solvers import ROUGH_NUDGE, at_or_near
 
 
 class Axes(NamedTuple):
@@ -107,7 +108,7 @@ class KronSum(PairedTensor):
         return CPD(self.row_shape, self.col_shape, (self._direct.exponentials(),))
 
     def _preconditioner(self, shift: complex) -> Solver:
-        return regular_solver(self._direct, shift, self._magnitude)
+        return at_or_near(self._direct.solver, shift, self, ROUGH_NUDGE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -24,7 +24,7 @@ from mltisys.tensors.forms.low_rank import (
 from mltisys.tensors.forms.modal import modal_product
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.shapes import same_shape
-from mltisys.tensors.thin import has_few_columns, has_few_rows
+from mltisys.tensors.thin import MAX_RANK, has_few_columns, has_few_rows
 
 #: Beyond this many terms, applying two CPDs in turn is far cheaper than applying their product.
 _MAX_TERMS = 1024
@@ -80,12 +80,11 @@ def applied(tensor: PairedTensor, columns: Array) -> Array:
     return tensor._apply(columns)
 
 
-def _is_worth_expanding(operand: PairedTensor, is_few: bool, own: int, other: int) -> bool:
-    """Whether to push the `own` outer rows or columns of `operand` through the `other` ones."""
-    inner = sum(operand._size) - own
+def _is_worth_expanding(operand: PairedTensor, own: int, other: int, inner: int) -> bool:
+    """Whether to push the unfolding of `operand`, `own` by `inner`, through the other one."""
     if operand._is_dense:
-        return is_few or other <= inner
-    return is_few and own <= inner // 2
+        return other <= inner or own <= MAX_RANK
+    return own <= min(MAX_RANK, inner // 2)
 
 
 def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
@@ -117,9 +116,9 @@ def multiply(a: PairedTensor, b: PairedTensor) -> PairedTensor:
         entries = np.bincount(left.indices, minlength=inner) @ np.diff(right.indptr)
         if fits((int(entries),)):
             return Sparse(*shapes, (left @ right).tocsr())
-    elif _is_worth_expanding(b, has_few_columns(b), cols, rows) or both_dense:
+    elif _is_worth_expanding(b, cols, rows, inner) or both_dense:
         return Dense(*shapes, applied(a, b._unfolded()))
-    elif _is_worth_expanding(a, has_few_rows(a), rows, cols):
+    elif _is_worth_expanding(a, rows, cols, inner):
         return Dense(*shapes, applied(b.H, a._unfolded().conj().T).conj().T)
     return Product(*shapes, a, b)
 

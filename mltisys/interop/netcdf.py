@@ -29,6 +29,7 @@ from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.labels import unused
 
 #: `restore` migrates the forms that earlier versions stored differently.
 FORMAT_VERSION = 3
@@ -83,8 +84,7 @@ class _Writer:
         if id(coords) not in self.written:
             taken = {"re_im", *self.file.variables, *self.file.dimensions}
             name = mode if re.fullmatch(r"[A-Za-z]\w{0,99}", mode, re.ASCII) else "mode"
-            while name in taken:
-                name += "_"
+            name = unused(name, taken)
             self.written[id(coords)] = coords, self._write(name, coords, [name])
         return self.written[id(coords)][1]
 

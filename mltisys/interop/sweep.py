@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import traceback
 from collections import Counter
-from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sized
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sized
 from concurrent.futures import Executor, Future, as_completed
 from functools import partial
 from itertools import product
@@ -19,6 +19,7 @@ from mltisys._progress import progress
 from mltisys.analysis.verdict import Verdict
 from mltisys.errors import warn
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.labels import unused
 
 
 class DaskClient(Protocol):
@@ -121,12 +122,6 @@ def _names(result: Any) -> set[Any]:
     return {*result.dims, *result.coords, *_arrays(result)}
 
 
-def _unused(name: str, suffix: str, taken: Collection[Any]) -> str:
-    while name in taken:
-        name += suffix
-    return name
-
-
 def _layout(result: Any) -> Hashable:
     """What must agree between points; labelled axes may differ, and are joined."""
     return frozenset(
@@ -171,7 +166,7 @@ def _gather(results: list[Any], grid: dict[str, list[Any]]) -> Any:
     for k in layouts.keys() - done:
         results[k] = ValueError("its result differs in shape or names from the other points'")
     names = set().union(*map(_names, done.values()))
-    along = _unused("point", "_", names | grid.keys())
+    along = unused("point", names | grid.keys())
     try:
         stacked = _stack(list(done.values()), along)
     except Exception:
@@ -181,7 +176,7 @@ def _gather(results: list[Any], grid: dict[str, list[Any]]) -> Any:
         stacked = _stack(list(done.values()), along)
     # The results are worth more than their names.
     for name in grid.keys() & _names(stacked):
-        stacked = stacked.rename({name: _unused(name, "_result", _names(stacked) | grid.keys())})
+        stacked = stacked.rename({name: unused(name, _names(stacked) | grid.keys(), "_result")})
     # NaN is true in a condition, so a verdict that could not be reached is False instead.
     arrays = stacked.data_vars if isinstance(stacked, xr.Dataset) else {stacked.name: stacked}
     fill = {name: False for name, array in arrays.items() if array.dtype == bool}
@@ -251,6 +246,6 @@ def sweep(
         shown = "; ".join(failed[:5])
         warn(f"{len(failed)} of {len(points)} points failed: {shown}{more}")
         shape = [len(values) for values in grid.values()]
-        name = _unused(_ERROR, "_message", _names(gathered))
+        name = unused(_ERROR, _names(gathered), "_message")
         return gathered.assign_coords({name: (list(grid), np.reshape(messages, shape))})
     return gathered

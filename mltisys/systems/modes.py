@@ -13,7 +13,7 @@ import xarray as xr
 from mltisys._checks import Array, Shape, as_count, as_shape, is_scalar, read_only
 from mltisys.errors import ShapeError, TooLargeError
 from mltisys.tensors.factored import Factored
-from mltisys.tensors.labels import COLUMN, NamedShape, same_coordinates
+from mltisys.tensors.labels import COLUMN, NamedShape, data_array, same_coordinates, unused
 from mltisys.tensors.lazy import lazy_array
 from mltisys.tensors.shapes import pad, trim
 
@@ -154,9 +154,7 @@ def conflict(first: Modes, second: Modes) -> str | None:
 def disambiguated(modes: Modes, role: str, others: Sequence[Modes]) -> Modes:
     """Rename those of `modes` whose names mean something else in `others`."""
     while name := next(filter(None, (conflict(other, modes) for other in others)), None):
-        fresh = f"{name}_{role}"
-        while fresh in modes.names:
-            fresh += "_"
+        fresh = unused(f"{name}_{role}", modes.names)
         modes = replace(modes, names=tuple(fresh if n == name else n for n in modes.names))
     return modes
 
@@ -199,16 +197,10 @@ def _concatenated(parts: Sequence[Modes], mode: int, same_name: bool) -> Array |
     return read_only(coords) if len(np.unique(coords)) == len(coords) else None
 
 
-def _with_labels(data: Any, axes: Sequence[Modes], name: str) -> xr.DataArray:
-    dims = [dim for modes in axes for dim in modes.names]
-    coords = {n: c for modes in axes for n, c in zip(modes.names, modes.coords) if c is not None}
-    return xr.DataArray(xr.Variable(dims, data), coords, name=name)
-
-
 def labelled(values: Array, axes: Sequence[Modes], name: str) -> xr.DataArray:
     """Label an array that has one axis per entry of `axes`, each an unfolded tensor."""
     shape = [size for modes in axes for size in modes.shape]
-    return _with_labels(values.reshape(shape, order="F"), axes, name)
+    return data_array(values.reshape(shape, order="F"), axes, name)
 
 
 def labelled_fields(columns: Factored, axes: Sequence[Modes], name: str) -> xr.DataArray:
@@ -218,7 +210,7 @@ def labelled_fields(columns: Factored, axes: Sequence[Modes], name: str) -> xr.D
     """
     if columns.grid == axes[0].shape:
         trailing = tuple(size for modes in axes[1:] for size in modes.shape)
-        return _with_labels(lazy_array(columns, trailing), axes, name)
+        return data_array(lazy_array(columns, trailing), axes, name)
     try:
         return labelled(read_only(columns.expanded()), axes, name)
     except TooLargeError as error:

@@ -15,7 +15,7 @@ else:
     SystemOrGain = Channels = Any
 
 
-def _call(function: str, *args: Any, **options: Any) -> Any:
+def call_public(function: str, *args: Any, **options: Any) -> Any:
     # These functions build on systems, so they are looked up on first use.
     return getattr(mltisys, function)(*args, **options)
 
@@ -35,52 +35,52 @@ class Shortcuts:
 
     def sample(self, Ts: float, *args: Any, **options: Any) -> mltisys.MLTISystem:
         """Sample the system; see `c2d`."""
-        return _call("c2d", self, Ts, *args, **options)
+        return call_public("c2d", self, Ts, *args, **options)
 
     def feedback(self, other: SystemOrGain = 1, sign: int = -1) -> mltisys.MLTISystem:
         """Close a loop through `other`; see `feedback`."""
-        return _call("feedback", self, other, sign)
+        return call_public("feedback", self, other, sign)
 
     def lft(self, other: SystemOrGain, nu: int = -1, ny: int = -1) -> mltisys.MLTISystem:
         """Close the last channels through `other`; see `lft`."""
-        return _call("lft", self, other, nu, ny)
+        return call_public("lft", self, other, nu, ny)
 
     def append(self, other: SystemOrGain) -> mltisys.MLTISystem:
         """Put `other` beside the system; see `append`."""
-        return _call("append", self, other)
+        return call_public("append", self, other)
 
     def dcgain(self) -> Any:
         """Compute the gain at zero frequency; see `dcgain`."""
-        return _call("dcgain", self)
+        return call_public("dcgain", self)
 
     def zeros(self) -> Array:
         """Compute the invariant zeros; see `zeros`."""
-        return _call("zeros", self)
+        return call_public("zeros", self)
 
     def damp(self) -> tuple[Array, Array, Array]:
         """Compute the natural frequencies, the damping ratios and the poles; see `damp`."""
-        return _call("damp", self, doprint=False)
+        return call_public("damp", self, doprint=False)
 
     def minreal(self, tol: float | None = None) -> mltisys.MLTISystem:
         """Remove the states that no input reaches or no output sees; see `minreal`."""
-        return _call("minreal", self, tol, verbose=False)
+        return call_public("minreal", self, tol, verbose=False)
 
     def frequency_response(self, *args: Any, **options: Any) -> mltisys.FrequencyResponse:
         """Evaluate the system over frequency; see `frequency_response`."""
-        return _call("frequency_response", self, *args, **options)
+        return call_public("frequency_response", self, *args, **options)
 
     def step_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate a step at each input; see `step_response`."""
-        return _call("step_response", self, *args, **options)
+        return call_public("step_response", self, *args, **options)
 
     def impulse_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate an impulse at each input; see `impulse_response`."""
-        return _call("impulse_response", self, *args, **options)
+        return call_public("impulse_response", self, *args, **options)
 
     def initial_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate the free motion; see `initial_response`."""
-        return _call("initial_response", self, *args, **options)
+        return call_public("initial_response", self, *args, **options)
 
     def forced_response(self, *args: Any, **options: Any) -> mltisys.TimeResponse:
         """Simulate the response to an input; see `forced_response`."""
-        return _call("forced_response", self, *args, **options)
+        return call_public("forced_response", self, *args, **options)

@@ -16,11 +16,12 @@ from mltisys.systems.display import as_html, as_summary, as_text
 from mltisys.systems.evaluation import transfer_at
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
-from mltisys.systems.shortcuts import Shortcuts
+from mltisys.systems.shortcuts import Shortcuts, call_public
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.realified import realified
+from mltisys.tensors.labels import unused
 
 Labels: TypeAlias = Mapping[str, Any] | Sequence[str] | Sequence[int] | str | int | None
 
@@ -268,9 +269,7 @@ class MLTISystem(Shortcuts):
         Large structured or sparse tensors are not unfolded.
         """
         A, B, C, D, x, u, y = self._data
-        taken, label = {*x.names, *u.names, *y.names}, "part"
-        while label in taken:
-            label += "_"
+        label = unused("part", {*x.names, *u.names, *y.names})
         states, inputs, outputs = ({**m.labels(), label: ["real", "imag"]} for m in (x, u, y))
         a, b, c, d = (t.unfold() if t._is_dense else t for t in map(realified, (A, B, C, D)))
         return MLTISystem(
@@ -296,10 +295,10 @@ class MLTISystem(Shortcuts):
         return as_html(self)
 
     def __mul__(self, other: Any) -> MLTISystem:
-        return _interconnect().series(other, self)
+        return call_public("series", other, self)
 
     def __rmul__(self, other: Any) -> MLTISystem:
-        return _interconnect().series(self, other)
+        return call_public("series", self, other)
 
     def __truediv__(self, other: Any) -> MLTISystem:
         if is_scalar(other):
@@ -307,16 +306,16 @@ class MLTISystem(Shortcuts):
         return self * _inversion().inverse(other)
 
     def __rtruediv__(self, other: Any) -> MLTISystem:
-        return _interconnect().series(_inversion().inverse(self), other)
+        return call_public("series", _inversion().inverse(self), other)
 
     def __pow__(self, exponent: int) -> MLTISystem:
         return _inversion().power(self, exponent)
 
     def __add__(self, other: Any) -> MLTISystem:
-        return _interconnect().parallel(self, other)
+        return call_public("parallel", self, other)
 
     def __radd__(self, other: Any) -> MLTISystem:
-        return _interconnect().parallel(other, self)
+        return call_public("parallel", other, self)
 
     def __sub__(self, other: Any) -> MLTISystem:
         # Unsigned integers must become floats before they are negated.
@@ -324,7 +323,7 @@ class MLTISystem(Shortcuts):
         return self + -(as_array(other, "the gain") if plain else other)
 
     def __rsub__(self, other: Any) -> MLTISystem:
-        return _interconnect().parallel(other, -self)
+        return call_public("parallel", other, -self)
 
     def __neg__(self) -> MLTISystem:
         return derived(self, C=-self.C, D=-self.D)
@@ -342,14 +341,8 @@ def _reduced_value(sys: MLTISystem, point: complex) -> PairedTensor | None:
     return None if found is None else found.small(point)
 
 
-def _interconnect() -> Any:
-    # Interconnection builds systems, so it cannot be imported before the class exists.
-    from mltisys.systems.connections import interconnect
-
-    return interconnect
-
-
 def _inversion() -> Any:
+    # Inversion builds systems, so it cannot be imported before the class exists.
     from mltisys.systems.connections import inversion
 
     return inversion

@@ -5,7 +5,7 @@ labelled system can tell a transposed field from a right one, even on a square g
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Self, TypeGuard
 
 import numpy as np
@@ -42,6 +42,13 @@ class NamedShape(tuple[int, ...]):
 
     def as_columns(self) -> "NamedShape":
         return NamedShape(self, [name + COLUMN for name in self.names], self.coords)
+
+
+def unused(name: str, taken: Collection[Any], suffix: str = "_") -> str:
+    """`name`, with as many times the `suffix` as make it none of those that are `taken`."""
+    while name in taken:
+        name += suffix
+    return name
 
 
 def is_labelled(value: Any) -> TypeGuard[xr.DataArray]:
@@ -106,13 +113,18 @@ def named(shape: Shape, *others: Shape) -> Shape:
     return next((s for s in (shape, *others) if isinstance(s, NamedShape) and s == shape), shape)
 
 
+def data_array(data: Any, axes: Sequence[Any], name: str | None = None) -> xr.DataArray:
+    """Label `data` with the names and the coordinates of the modes of all `axes`."""
+    dims = [dim for modes in axes for dim in modes.names]
+    coords = {n: c for modes in axes for n, c in zip(modes.names, modes.coords) if c is not None}
+    return xr.DataArray(xr.Variable(dims, data), coords, name=name)
+
+
 def like(values: Array, shape: Shape, operand: Any) -> Any:
     """Fold a result, and label it if it has labels and so had the `operand` that it came from."""
     array = values.reshape(shape, order="F")
-    if not (is_labelled(operand) and isinstance(shape, NamedShape) and shape.names):
-        return array
-    coords = {dim: c for dim, c in zip(shape.names, shape.coords) if c is not None}
-    return xr.DataArray(array, coords, shape.names)
+    has_labels = is_labelled(operand) and isinstance(shape, NamedShape) and shape.names
+    return data_array(array, [shape]) if has_labels else array
 
 
 def is_operator(value: Any) -> bool:

@@ -216,9 +216,8 @@ def parallel(
     >>> mlti.parallel(mlti.ss(-1, 1, 1), 2)(0).unfold()
     array([[3.]])
     """
-    return relabelled(
-        reduce(_parallel, others, _parallel(sys1, sys2)), states, inputs, outputs, name
-    )
+    joint = reduce(_parallel, others, _parallel(sys1, sys2))
+    return relabelled(joint, states, inputs, outputs, name)
 
 
 def append(

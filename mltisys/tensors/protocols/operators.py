@@ -22,6 +22,7 @@ from mltisys.tensors.labels import (
     COLUMN,
     NamedShape,
     aligned,
+    data_array,
     is_labelled,
     is_operator,
     like,
@@ -80,15 +81,14 @@ def _at_each_time(tensor: PairedTensor, history: xr.DataArray) -> xr.DataArray:
         cols = shape_of(history, [dim for dim in history.dims if dim not in kept])
         if not (fits_shape(cols, tensor.col_shape) or fits_shape(tensor.col_shape, cols)):
             raise ShapeError(f"{name} must have shape {tensor.col_shape} at each time, got {cols}")
-    runs = NamedShape(shape_of(history, kept), list(map(str, kept)), [None] * len(kept))
+    steps = shape_of(history, kept)
+    runs = NamedShape(steps, steps.names, [None] * len(kept))
     values = applied(tensor, aligned(history.drop_vars(kept, errors="ignore"), name, [cols, runs]))
     if not isinstance(rows, NamedShape):
         names = [f"row_{mode}" for mode in range(len(rows))]
         same = tensor._is_square and cols.names
         rows = cols if same else NamedShape(rows, names, [None] * len(rows))
-    coords = {dim: c for dim, c in zip(rows.names, rows.coords) if c is not None}
-    coords |= {str(dim): history[dim].values for dim in kept if dim in history.coords}
-    return xr.DataArray(values.reshape(*rows, *runs, order="F"), coords, [*rows.names, *kept])
+    return data_array(values.reshape(*rows, *runs, order="F"), [rows, steps])
 
 
 def _on_field(tensor: PairedTensor, column: Factored) -> SeparableField | Array:

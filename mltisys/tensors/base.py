@@ -37,6 +37,9 @@ Sides: TypeAlias = tuple[Factored, Array, Factored]
 
 Memo = TypeVar("Memo")
 
+#: On a grid of at most so many states and layers, sparse LU fills in little and beats GMRES.
+_FLAT_STATES, _FLAT_LAYERS = 200_000, 8
+
 
 class Generator(NamedTuple):
     """Continuous dynamics `A`, and the function of them that a sampled system is."""
@@ -212,8 +215,7 @@ class PairedTensor(ArrayHabits):
         n = self._size[0]
         if self._unfolds_cheaply:
             return lu_solver(self._unfolded(), shift)
-        # On a flat grid sparse LU fills in little, and beats any iteration.
-        if n <= 200_000 and (band := self._band) and n <= 8 * band[1] ** 2:
+        if n <= _FLAT_STATES and (band := self._band) and n <= _FLAT_LAYERS * band[1] ** 2:
             return sparse_pencil(self).solver(shift, kept)
         preconditioner = self._preconditioner(shift)
         return gmres_solver(self._apply, n, self.dtype, self._magnitude, shift, preconditioner)

@@ -18,6 +18,8 @@ from mltisys.tensors.thin import has_few_rows
 
 #: A preconditioner does better well away from a singular shift than next to it.
 ROUGH_NUDGE = 1e-4
+#: Cancellation by up to the first factor is left alone, and up to the second mended by refinement.
+_HARMLESS, _MENDABLE = 1e3, 1e8
 #: A correction above this share of a solution shows that refinement cannot mend it.
 _CONVERGING = 1e-2
 #: A shift stands in for another if its Cayley transform leaves less than this of that one's mode.
@@ -191,9 +193,9 @@ def woodbury_solver(
 
     def solve(columns: Array) -> Array:
         solution, lost = direct(columns)
-        if (worst := lost.max(initial=0)) > 1e8:
+        if (worst := lost.max(initial=0)) > _MENDABLE:
             return careful()(columns)
-        if worst <= 1e3:
+        if worst <= _HARMLESS:
             return solution
         correction = direct(columns - tensor._apply(solution) + shift * solution)[0]
         if np.any(_lengths(correction) > _CONVERGING * _lengths(solution)):

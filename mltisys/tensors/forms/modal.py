@@ -163,14 +163,6 @@ def _layout(bases: Bases, rows: Shape, cols: Shape) -> tuple[Axis, ...]:
     )
 
 
-def _terms_of(tensor: PairedTensor) -> Terms | None:
-    """The terms of a CPD, also of one that has been reshaped."""
-    if (terms := tensor._terms()) is None and (structure := tensor._factorwise()) is not None:
-        sizes = tuple(factor.shape[0] for factor in structure.factors)
-        return tensor._reshaped(sizes, sizes)._terms()
-    return terms
-
-
 def _summed(terms: Terms, bases: Bases) -> Array | None:
     """The blocks of a CPD. An entry within rounding of zero, as of a rigid-body mode, is zero."""
     blocks: Any = 0.0
@@ -207,14 +199,23 @@ def _turned(tensor: Modal, bases: Bases) -> Array | None:
     return blocks.reshape(tensor._blocks.shape, order="F")
 
 
-def _diagonal(tensor: PairedTensor) -> Array | complex | None:
-    """The multiple of the identity, or the diagonal, that is all there is to `tensor`."""
+def _part_of(tensor: PairedTensor) -> tuple[Any, Sequence[Shape]] | None:
+    """What `_blocks_of` takes of `tensor`, and the sizes of its modes on the sides that fix them.
+
+    That is a modal tensor, a multiple of the identity, a diagonal, or the terms of a CPD.
+    """
+    if isinstance(tensor, Modal):
+        return tensor, [tensor._sizes(0), tensor._sizes(1)]
     if (multiple := multiple_of(tensor)) is not None:
-        return multiple
-    if not tensor._is_square or (matrix := tensor._sparse()) is None:
-        return None
-    diagonal = matrix.diagonal()
-    return diagonal if np.count_nonzero(diagonal) == matrix.count_nonzero() else None
+        return multiple, []
+    if tensor._is_square and (matrix := tensor._sparse()) is not None:
+        diagonal = matrix.diagonal()
+        return (diagonal, []) if np.count_nonzero(diagonal) == matrix.count_nonzero() else None
+    if (terms := tensor._terms()) is None and (structure := tensor._factorwise()) is not None:
+        # The factors of a reshaped tensor are no longer its modes.
+        sizes = tuple(map(len, structure.factors))
+        terms = tensor._reshaped(sizes, sizes)._terms()
+    return None if terms is None else (terms, list(zip(*(factor.shape for factor in terms[0]))))
 
 
 def _blocks_of(part: Any, empty: Modal) -> Array | None:
@@ -256,13 +257,9 @@ def decouple(*tensors: PairedTensor, largest: int = LARGE_BLOCK) -> list[Modal] 
     # The last tensors are the likeliest not to fit, and to show it at no cost.
     for tensor, own in zip(tensors[::-1], parts[::-1]):
         for summand in tensor._summands():
-            sides: Any = ()
-            if isinstance(part := summand, Modal):
-                sides = part._sizes(0), part._sizes(1)
-            elif (part := _diagonal(summand)) is None:  # type: ignore[assignment]
-                if (part := _terms_of(summand)) is None:  # type: ignore[assignment]
-                    return None
-                sides = zip(*(factor.shape for factor in part[0]))  # type: ignore[index]
+            if (described := _part_of(summand)) is None:
+                return None
+            part, sides = described
             if any(layouts.setdefault(math.prod(s), trim(s)) != trim(s) for s in sides):
                 return None
             own.append(part)

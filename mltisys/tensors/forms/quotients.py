@@ -237,9 +237,8 @@ class Pencil(PairedTensor):
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         A, E = self._stiffness, self._mass
         try:
-            solve = self._sparse_solver(shift, kept) or add(A, E._scaled(-shift))._shifted_solver(
-                0.0
-            )
+            solve = self._sparse_solver(shift, kept)
+            solve = solve or add(A, E._scaled(-shift))._shifted_solver(0.0)
         except NoSolutionError:
             raise singular(shift) from None
         if self._mass_first:

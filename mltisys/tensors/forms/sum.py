@@ -78,9 +78,7 @@ class Sum(PairedTensor):
         return None
 
     def _on_factored(self, columns: Factored) -> Factored | None:
-        images = [
-            image for part in self._parts if (image := part._on_factored(columns)) is not None
-        ]
+        images = list(filter(None, (part._on_factored(columns) for part in self._parts)))
         return summed(images) if len(images) == len(self._parts) else None
 
     def _units(self) -> Units:

@@ -45,7 +45,8 @@ def _solve_unfolded(A: PairedTensor, columns: Array) -> Array:
     # The expert driver equilibrates, so bad scaling alone does not look like singularity.
     matrix = A._unfolded()
     gesvx = linalg.get_lapack_funcs("gesvx", (matrix, columns))
-    *_, solution, reciprocal, _, _, _ = gesvx(matrix, columns)
+    with dense_work("solve", A, 1 / 3):
+        *_, solution, reciprocal, _, _, _ = gesvx(matrix, columns)
     _check_condition(reciprocal)
     return solution
 

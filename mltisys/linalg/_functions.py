@@ -45,8 +45,7 @@ def _solve_unfolded(A: PairedTensor, columns: Array) -> Array:
     # The expert driver equilibrates, so bad scaling alone does not look like singularity.
     matrix = A._unfolded()
     gesvx = linalg.get_lapack_funcs("gesvx", (matrix, columns))
-    with dense_work("solve", A, 1 / 3):
-        *_, solution, reciprocal, _, _, _ = gesvx(matrix, columns)
+    *_, solution, reciprocal, _, _, _ = gesvx(matrix, columns)
     _check_condition(reciprocal)
     return solution
 
@@ -54,7 +53,14 @@ def _solve_unfolded(A: PairedTensor, columns: Array) -> Array:
 def _solve_columns(A: PairedTensor, columns: Array) -> Array:
     if not columns.size:
         return columns.astype(np.result_type(A.dtype, columns))
-    return by_size(A, lambda: _solve_structured(A, columns), lambda: _solve_unfolded(A, columns))
+    if A._is_dense:
+        return _solve_unfolded(A, columns)
+
+    def unfolded() -> Array:
+        with dense_work("solve", A, 1 / 3):
+            return _solve_unfolded(A, columns)
+
+    return by_size(A, lambda: _solve_structured(A, columns), unfolded)
 
 
 def solve(A: TensorLike, B: TensorLike) -> Any:

@@ -21,10 +21,10 @@ def has_complex(value: Any) -> bool:
 
 
 def conjugated(value: Any) -> Any:
-    if not has_complex(value):
-        return value
+    if isinstance(value, complex):
+        return value.conjugate()
     if not isinstance(value, tuple):
-        return value.conjugate() if isinstance(value, complex) else value.conj()
+        return value.conj() if np.iscomplexobj(value) else value
     # What is held twice, as the factor of a Hermitian tensor is, stays one object.
     images = {id(item): conjugated(item) for item in value}
     rebuild = getattr(value, "_make", tuple)

@@ -36,6 +36,7 @@ Factors: TypeAlias = tuple[Array, Array, Array]
 Sides: TypeAlias = tuple[Factored, Array, Factored]
 
 Memo = TypeVar("Memo")
+Form = TypeVar("Form", bound="PairedTensor")
 
 #: On a grid of at most so many states and layers, sparse LU fills in little and beats GMRES.
 _FLAT_STATES, _FLAT_LAYERS = 200_000, 8
@@ -354,11 +355,11 @@ class PairedTensor(ArrayHabits):
         return fro(self._adjoint()._apply(vector / length)) if length else 0.0
 
 
-def remembered(find: Callable[[PairedTensor], Memo]) -> Callable[[PairedTensor], Memo]:
-    """Let each tensor keep what the function `find` returns for it."""
+def remembered(find: Callable[[Form], Memo]) -> Callable[[Form], Memo]:
+    """Let each tensor keep what the function or method `find` returns for it."""
 
     @wraps(find)
-    def recall(tensor: PairedTensor) -> Memo:
+    def recall(tensor: Form) -> Memo:
         known = vars(tensor).setdefault("_records", {})
         return known[find] if find in known else known.setdefault(find, find(tensor))
 

@@ -147,6 +147,16 @@ def test_sparse_input_stays_sparse():
         assert "sparse" in repr(mlti.ss(A, 0, 0).A @ A - mlti.eye(A.row_shape))
 
 
+def test_a_solve_that_the_structured_method_gives_up_is_finished_densely(rng, monkeypatch):
+    def stalled(*arguments):
+        raise mlti.ConvergenceError("stalled", None, [])
+
+    factors, X = (line(35, 0.3), line(30)), rng.random((35, 30))
+    A = mlti.kron_sum(*factors)
+    monkeypatch.setattr(type(A), "_shifted_solver", stalled)
+    assert_close(flat(mlti.linalg.solve(A, X)), np.linalg.solve(sum_matrix(factors), flat(X)))
+
+
 def test_tensors_are_immutable_and_own_their_data():
     source = np.eye(2)
     A = mlti.paired(source)

@@ -72,7 +72,7 @@ def compress(A: TensorLike | SystemLike, tol: float = 1e-12) -> PairedTensor | M
     """
     if (tol := as_positive(tol, "tol")) >= 1:
         raise ValueError(f"tol is a relative error and must be below 1, got {tol}")
-    if not (isinstance(A, MLTISystem) or hasattr(A, "isctime")):
+    if not hasattr(A, "isctime"):
         return _compressed(read_tensor(A, "A"), tol)
     sys = A if isinstance(A, MLTISystem) else from_control(cast(ForeignSystem, A))
     found = _compressed(sys.A, tol)

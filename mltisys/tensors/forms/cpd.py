@@ -14,7 +14,7 @@ from mltisys.kernels.commuting import Eigenvectors, identity_multiple
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
-from mltisys.tensors.base import Factors, PairedTensor, Terms
+from mltisys.tensors.base import Factors, PairedTensor, Terms, remembered
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.sparse import banded
@@ -135,8 +135,8 @@ class CPD(PairedTensor):
         )
         return left, np.eye(rank), right
 
-    @cached_property
-    def _direct(self) -> Factorwise | None:
+    @remembered
+    def _factorwise(self) -> Factorwise | None:
         first, *rest = self._factors
         if not rest and self._has_square_factors:
             return Factorwise(first, additive=False)
@@ -150,8 +150,8 @@ class CPD(PairedTensor):
         That is the Kronecker sum among the terms, unless it is a minor diagonal beside one product,
         as in a sampled plant.
         """
-        if self._direct is not None:
-            return self._direct, 0.0
+        if (direct := self._factorwise()) is not None:
+            return direct, 0.0
         terms = _merged(self._factors)
         factors = kron_sum_part(terms)[0]
         products = [term for term in terms if not kron_sum_part((term,))[1]]
@@ -162,21 +162,16 @@ class CPD(PairedTensor):
                 return Factorwise(largest, additive=False), offset
         return Factorwise(factors, additive=True), 0.0
 
-    def _factorwise(self) -> Factorwise | None:
-        return self._direct
-
-    @cached_property
-    def _decoupled(self) -> Modal | None:
-        if self._unfolds_cheaply or not self._has_square_factors or self._direct is not None:
+    @remembered
+    def _modal(self) -> Modal | None:
+        if self._unfolds_cheaply or not self._has_square_factors or self._factorwise():
             return None
         found = decouple(self, largest=SMALL_BLOCK)
         return found[0] if found else None
 
-    def _modal(self) -> Modal | None:
-        return self._decoupled
-
     def _expm(self) -> PairedTensor | None:
-        return self._decoupled and self._decoupled._expm()
+        modal = self._modal()
+        return modal and modal._expm()
 
     @property
     def _has_square_factors(self) -> bool:
@@ -185,8 +180,8 @@ class CPD(PairedTensor):
     def _units(self) -> Units:
         if not (self._has_square_factors and self._size[0]):
             return Units()
-        if self._direct is not None:
-            return axis_units(self._direct.factors)
+        if (direct := self._factorwise()) is not None:
+            return axis_units(direct.factors)
         norms = np.array([[np.abs(f).sum(axis=1).max() for f in term] for term in self._factors])
         couplings = []
         for mode, factors in enumerate(zip(*self._factors)):
@@ -201,8 +196,8 @@ class CPD(PairedTensor):
         return replace(self, _factors=tuple(tuple(map(similar, t, scales)) for t in self._factors))
 
     def _preconditioner(self, shift: complex) -> Solver | None:
-        if self._decoupled is not None:
-            return nudged(self._decoupled._shifted_solver, shift, self._magnitude)
+        if (modal := self._modal()) is not None:
+            return nudged(modal._shifted_solver, shift, self._magnitude)
         if not self._has_square_factors:
             return None
         part, offset = self._main_part

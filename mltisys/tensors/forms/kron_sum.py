@@ -15,7 +15,7 @@ from mltisys.kernels.chains import conserving_multiple
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
-from mltisys.tensors.base import PairedTensor, Terms
+from mltisys.tensors.base import PairedTensor, Terms, remembered
 from mltisys.tensors.factored import Factored, under_factors
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.cpd import CPD, spans_modes, sum_of_terms
@@ -61,7 +61,7 @@ class KronSum(PairedTensor):
         return "Kronecker sum"
 
     def _apply(self, columns: Array) -> Array:
-        return self._direct.apply(columns)
+        return self._factorwise().apply(columns)
 
     def _adjoint(self) -> PairedTensor:
         return KronSum(self.col_shape, self.row_shape, tuple(f.conj().T for f in self._factors))
@@ -89,12 +89,9 @@ class KronSum(PairedTensor):
             return sum_of_terms(self, other)
         return replace(self, _factors=factors)
 
-    @cached_property
-    def _direct(self) -> Factorwise:
-        return Factorwise(self._factors, additive=True)
-
+    @remembered
     def _factorwise(self) -> Factorwise:
-        return self._direct
+        return Factorwise(self._factors, additive=True)
 
     def _units(self) -> Units:
         return axis_units(self._factors)
@@ -105,10 +102,10 @@ class KronSum(PairedTensor):
         return replace(self, _factors=tuple(map(similar, self._factors, scales)))
 
     def _expm(self) -> PairedTensor:
-        return CPD(self.row_shape, self.col_shape, (self._direct.exponentials(),))
+        return CPD(self.row_shape, self.col_shape, (self._factorwise().exponentials(),))
 
     def _preconditioner(self, shift: complex) -> Solver:
-        return at_or_near(self._direct.solver, shift, self, ROUGH_NUDGE)
+        return at_or_near(self._factorwise().solver, shift, self, ROUGH_NUDGE)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ from mltisys._caching import cached_property
 from mltisys._checks import Array, Shape
 from mltisys.kernels.columns import times
 from mltisys.kernels.lu import Kept, Solver
-from mltisys.tensors.base import Factors, PairedTensor, Sides
+from mltisys.tensors.base import Factors, PairedTensor, Sides, remembered
 from mltisys.tensors.factored import Factored, gathered, plain, void
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
@@ -49,15 +49,12 @@ class LowRank(PairedTensor):
         same_frame = self._frames is None or self._frames[0] is self._frames[1]
         return same_frame and self._left is self._right
 
-    @cached_property
-    def _expanded(self) -> Factors:
+    @remembered
+    def _factored(self) -> Factors:
         if (sides := self._sides()) is None:
             return self._left, self._core, self._right
         left = sides[0].expanded()
         return left, self._core, left if self._shares_factor else sides[2].expanded()
-
-    def _factored(self) -> Factors:
-        return self._expanded
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         sides = self._sides()
@@ -90,12 +87,12 @@ class LowRank(PairedTensor):
         return low_rank_sum([self, other]) if is_alike else None
 
     def _rescale(self, scale: Array) -> PairedTensor:
-        (left, core, right), shapes = self._expanded, (self.row_shape, self.col_shape)
+        (left, core, right), shapes = self._factored(), (self.row_shape, self.col_shape)
         return LowRank(*shapes, left / scale[:, None], core, right * scale[:, None])
 
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         base = Identity(self.row_shape, self.col_shape, 0.0)
-        return woodbury_solver(self, base, self._expanded, shift)
+        return woodbury_solver(self, base, self._factored(), shift)
 
     @cached_property
     def _magnitude(self) -> float:

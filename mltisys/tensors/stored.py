@@ -17,14 +17,16 @@ def lock(value: Any) -> None:
 
 
 def has_complex(value: Any) -> bool:
-    return any(map(has_complex, value)) if isinstance(value, tuple) else np.iscomplexobj(value)
+    if isinstance(value, tuple):
+        return any(map(has_complex, value))
+    return value.dtype.kind == "c" if hasattr(value, "dtype") else isinstance(value, complex)
 
 
 def conjugated(value: Any) -> Any:
     if isinstance(value, complex):
         return value.conjugate()
     if not isinstance(value, tuple):
-        return value.conj() if np.iscomplexobj(value) else value
+        return value.conj() if has_complex(value) else value
     # What is held twice, as the factor of a Hermitian tensor is, stays one object.
     images = {id(item): conjugated(item) for item in value}
     rebuild = getattr(value, "_make", tuple)

@@ -12,9 +12,10 @@ from mltisys.kernels.columns import fro, real_span
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import DOUBT, classify
-from mltisys.spectra.subspaces import too_many
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.spectra.subspaces import MAX_MODES, too_many
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.modal import Modal, decouple
+from mltisys.tensors.thin import has_few_rows
 
 
 def block_verdicts(A: Modal, region: Region) -> tuple[Array, Array]:
@@ -35,7 +36,7 @@ def block_verdicts(A: Modal, region: Region) -> tuple[Array, Array]:
 def unstable_blocks(A: Modal, region: Region) -> Array:
     """An orthonormal basis of the blocks that are not stable; real for a real tensor."""
     suspect = block_verdicts(A, region)[1]
-    if (count := np.count_nonzero(suspect)) > MAX_RANK:
+    if (count := np.count_nonzero(suspect)) > MAX_MODES:
         raise too_many(str(count))
     which, size = np.flatnonzero(suspect.any(axis=1)), suspect.shape[1]
     stack = np.zeros((*suspect.shape, len(which) * size))
@@ -90,13 +91,13 @@ def _hidden_per_block(A: Modal, C: Modal, region: Region | None) -> list[HiddenM
 def _hidden_per_cluster(A: Modal, C: PairedTensor, region: Region) -> list[HiddenMode] | None:
     """With few outputs, blocks that share an eigenvalue can hide each other."""
     values, suspect = block_verdicts(A, region)
-    if np.count_nonzero(suspect) <= MAX_RANK:
+    if np.count_nonzero(suspect) <= MAX_MODES:
         return None
     (blocks, scale), owner = A._balanced, np.nonzero(suspect)[0]
     labels = clusters(values[suspect], 1e-9 * np.abs(values).max() or 1.0)
     links = sparse.csr_array((np.ones(len(owner)), (owner, labels)))
     groups = connected_components(links @ links.T, directed=False)[1]
-    if np.bincount(groups).max() * blocks.shape[1] > 5 * MAX_RANK:
+    if np.bincount(groups).max() * blocks.shape[1] > 5 * MAX_MODES:
         return None
     seen, found = A._inward(C.H._unfolded()).conj(), []
     # The transform leaves in each entry the noise of the whole field that it comes from.
@@ -117,6 +118,6 @@ def hidden_in_blocks(
     """The unobservable modes, if C decouples too or the unstable modes are too many to gather."""
     if (pair := decouple(A, C)) is not None:
         return _hidden_per_block(pair[0], pair[1], region)
-    if region is None or C._size[0] > MAX_RANK or (modal := A._modal()) is None:
+    if region is None or not has_few_rows(C) or (modal := A._modal()) is None:
         return None
     return _hidden_per_cluster(modal, C, region)

@@ -14,13 +14,14 @@ from mltisys.projection.scaling import Scaled, scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region, worst_first
 from mltisys.spectra.stability import DOUBT, eigenvalues, not_stable
 from mltisys.spectra.subspaces import (
+    MAX_MODES,
     Subspace,
     beyond_rounding,
     subspace_of,
     too_many,
     unstable_by_factors,
 )
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.hermitian import is_self_adjoint
 from mltisys.tensors.solvers import Resolvent
@@ -131,7 +132,7 @@ def unstable_subspace(system: Scaled, resolvent: Resolvent | None = None) -> Sub
             return subspace_of(A, unstable_blocks(modal, region))._replace(margin=margin)
         if region.excess(values).max() < -1e-7 * np.abs(values).max():
             return subspace_of(A, np.zeros((n, 0)))._replace(margin=margin)
-        if (count := len(beyond_rounding(values, region))) > MAX_RANK:
+        if (count := len(beyond_rounding(values, region))) > MAX_MODES:
             raise too_many(str(count))
     if region.discrete and (source := A._generator()) is not None:
         continuous = Scaled(source[0], LEFT_HALF_PLANE, system.scale, system.groups)

@@ -20,8 +20,7 @@ from mltisys.kernels.krylov import Krylov, deflate
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.schur import reorder_schur, triangular_schur
 from mltisys.projection.scaling import Scaled
-from mltisys.spectra.subspaces import too_many
-from mltisys.tensors.base import MAX_RANK
+from mltisys.spectra.subspaces import MAX_MODES, too_many
 from mltisys.tensors.solvers import Resolvent, solver_near
 
 _MAX_SHIFTS, _ARNOLDI_STEPS = 150, 16
@@ -212,8 +211,8 @@ class Search:
 
     def set_aside(self, vector: Array) -> None:
         count = self.basis.shape[1] + vector.shape[1]
-        if count > MAX_RANK:
-            raise too_many(f"over {MAX_RANK}")
+        if count > MAX_MODES:
+            raise too_many(f"over {MAX_MODES}")
         require_fit((len(vector), count), self.A.dtype, "the unstable modes")
         self.basis = np.hstack([self.basis, np.linalg.qr(self.deflate(vector))[0]])
 

@@ -57,6 +57,8 @@ class Policy(NamedTuple):
 
 
 AUTOMATIC = Policy()
+#: For a method that is a projection itself, and must take whatever it is given.
+ANY_PLANT = Policy(any_kind=True, forced=True)
 
 
 class _Stalled(ConvergenceError):
@@ -85,7 +87,10 @@ def plan(
         choices.append([kind for kind in suited if kind.is_costly])
 
     def is_part(block: PairedTensor) -> bool:
-        return is_large(block) or (policy.forced and not block._is_dense)
+        if is_large(block) or not policy.forced:
+            return is_large(block)
+        # A dense block is an actuator or a controller, unless it is all there is.
+        return not block._is_dense or block._size == A._size
 
     return [
         partial(by_parts, A, is_part, partial(_reduced_part, kinds, region))

@@ -1,11 +1,11 @@
 """The rational Krylov space of (A, B): what few inputs can reach, in few vectors.
 
-The space holds ``(s I - A)^-1 B`` wherever that is needed. Each step finds the point s at which
-the projection's residual is largest, and adds the solution for that residual.
+The space holds ``(s I - A)^-1 B`` along the whole stability boundary. Each step finds the point s
+at which the projection's error is largest, and adds the solution for the residual there.
 """
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -18,43 +18,28 @@ from mltisys.kernels.columns import beside, real_span, selection, times
 from mltisys.kernels.krylov import Krylov
 from mltisys.kernels.resolvent import resolvents
 from mltisys.projection.scaling import Scaled
-from mltisys.spectra.regions import Region
 from mltisys.tensors.solvers import solver_near
 
 _MAX_DIMENSION = 1200
-
-
-def extremes(values: Array, region: Region, count: int = 40) -> Array:
-    """A few of `values` that outline them all: the least damped of each size."""
-    rates = np.log(values[np.abs(values) > 1e-3].astype(complex)) if region.discrete else values
-    kept = values[np.abs(values) > 1e-3] if region.discrete else values
-    if len(kept) <= count:
-        return kept
-    sizes = np.log(np.abs(rates) + 1e-300)
-    bins = ((sizes - sizes.min()) / (np.ptp(sizes) or 1) * (count / 2 - 1)).astype(int)
-    order = np.lexsort((np.abs(rates.real) / np.exp(sizes), bins, rates.imag < 0))
-    return kept[order[np.flatnonzero(np.diff(bins[order], prepend=-1))]]
+#: Beyond this ratio of the fastest rate to the slowest, rounding in a basis that mixes the two
+#: costs the slow rates a noticeable share of their digits.
+_STIFF = 1e6
+#: At most about so many resonances are checked in one step; the others take turns.
+_RESONANCES = 60
+_OFFSET = 1e-9
 
 
 class Space:
-    """An orthonormal basis V for the reach of `B` in a stable `system`, with ``A = V^H A V``.
+    """An orthonormal basis V for the reach of the `ports` in a stable `system`.
 
-    It starts with the columns `known`, and respects the system's `partition`. The columns of B
-    count alike. If `weighted`, they count by their lengths, and the residual by its share in the
-    error of the Gramian's factor, in which a rough residual and a fast motion count little.
+    `A` is the projection ``V^H A V``. The basis starts with the columns `known`, and respects the
+    system's `partition`. The ports count by their lengths. A residual counts by the steady state
+    that it would bring about, so that a rough one counts little.
     """
 
-    def __init__(
-        self,
-        system: Scaled,
-        B: Array,
-        known: Array | None = None,
-        spectrum: Array | None = None,
-        weighted: bool = False,
-    ) -> None:
-        self.system, n, lengths = system, len(B), np.linalg.norm(B, axis=0)
-        self.ports = B[:, lengths > 0] / (1 if weighted else lengths[lengths > 0])
-        known = B[:, :0] if known is None else known
+    def __init__(self, system: Scaled, ports: Array, known: Array) -> None:
+        self.system, n = system, len(ports)
+        self.ports = B = ports[:, ports.any(axis=0)]
         dtype = np.result_type(system.A.dtype, B, known)
         whole, self.masks = system.partition
         start = len(whole) + (B.shape[1] + known.shape[1]) * len(self.masks)
@@ -67,20 +52,16 @@ class Space:
         self.sketch = sparse.csc_array(
             (random.choice([-1.0, 1.0], n), np.arange(n) % buckets, np.arange(n + 1)), (buckets, n)
         )
-        self._smooth = system.A._shifted_solver(0.0) if weighted else None
+        self._smooth = system.A._shifted_solver(float(system.region.discrete))
         self.A, self.sketches = np.zeros((0, 0), dtype), np.zeros((2, buckets, 0), dtype)
         self.history: list[float] = []
         self._oscillates = False
         #: The tolerance that rounding kept out of reach, and the residual that it left.
         self._floor = math.inf, 0.0
-        spectrum = system.A._eigvals() if spectrum is None else spectrum
-        #: Poles that matter beside the projection's own, such as those of parts out of reach.
-        self.poles = np.zeros(0, complex) if spectrum is None else extremes(spectrum, system.region)
-        self.knows_poles = spectrum is not None
         # The masks cover the large groups alone, so the small ones must not pass through them.
         self.add(selection(n, whole), whole=True)
         self.add(beside(known, self.ports))
-        self._ports = times(self.V.conj().T, self.ports)
+        self._ports = self.restricted(self.ports)
 
     @property
     def V(self) -> Array:
@@ -88,7 +69,7 @@ class Space:
 
     @property
     def leak(self) -> Array:
-        """A short map from coordinates to their residual, or if weighted to its error, in norm."""
+        """A short map from coordinates to the steady error that their residual causes, in norm."""
         return self.sketches[1] - self.sketches[0] @ self.A
 
     def restricted(self, columns: Array) -> Array:
@@ -110,93 +91,79 @@ class Space:
             self.images[old:k] = images.T
             below = (self.images[:old] @ fresh.conj()).T
             self.A = np.hstack([np.vstack([self.A, below]), self.restricted(images)])
-            parts = (fresh, images) if self._smooth is None else (self._smooth(fresh), fresh)
+            smoothed = self._smooth(fresh)
+            parts = smoothed, fresh + smoothed if self.system.region.discrete else fresh
             sketches = [[self.sketch @ column for column in part.T] for part in parts]
             self.sketches = np.concatenate([self.sketches, np.swapaxes(sketches, 1, 2)], axis=2)
         return k - old
 
-    def _points(self, H: Array, on_boundary: bool) -> Array:
-        """Where the resolvent must be right: at the poles' mirror images, or on the boundary."""
-        discrete, (slow, fast) = self.system.region.discrete, self.system.rates
-        poles = np.concatenate([np.linalg.eigvals(H), self.poles]).astype(complex)
-        real = np.isrealobj(H) and np.isrealobj(self.basis.rows)
-        poles = poles[poles.imag >= 0] if real else poles
-        if len(poles) > 80:
-            turn = len(self.history) % (stride := 1 + len(poles) // 40)
-            poles = np.concatenate(
-                [extremes(poles, self.system.region), np.sort(poles)[turn::stride]]
-            )
-        if discrete:
-            poles, fast = (
-                np.log(np.where(np.abs(poles) > 0.1, poles, 0.1 * np.exp(1j * np.angle(poles)))),
-                2.3,
-            )
-        grid = np.geomspace(slow / 2, fast, 3 + int(4 * abs(np.log10(fast / slow))))
-        rates = np.abs(poles.real) + 1j * np.where(
-            np.abs(poles.imag) < 0.05 * np.abs(poles), 0, poles.imag
-        )
-        if on_boundary:
-            grid = np.concatenate([[0], grid, [np.pi] * discrete])
-            # Just off the boundary, where a projection may have an integrator for a while.
-            rates = 1j * np.concatenate([poles.imag, grid, [] if real else -grid]) + 1e-9 * slow
-        elif self._smooth is not None:
-            # Motions in time need the boundary, though real shifts serve to get there.
-            rates = np.concatenate(
-                [
-                    rates[np.abs(rates.imag) > 2 * rates.real],
-                    1j * grid,
-                    [] if real else -1j * grid,
-                    [0],
-                ]
-            )
+    def _grade(self) -> None:
+        """Turn the basis so that slow and fast directions lie apart, and project anew."""
+        rest = self.system.region.discrete * np.eye(len(self.A))
+        turned = times(self.V, np.linalg.svd(self.A - rest)[2].conj().T)
+        self.basis.count, self.A, self.sketches = 0, self.A[:0, :0], self.sketches[:, :, :0]
+        self.add(turned, whole=True)
+        self._ports = self.restricted(self.ports)
+
+    def _rates(self) -> Array:
+        """Where the resolvent must be right: along the boundary, and opposite each resonance.
+
+        In discrete time these are the logarithms of the points.
+        """
+        slow, fast = self.system.rates
+        poles = np.linalg.eigvals(self.A).astype(complex)
+        if self.system.region.discrete:
+            poles, fast = np.log(poles[np.abs(poles) > 0.1]), np.pi
+        grid = 1j * np.geomspace(slow / 2, fast, 3 + int(4 * abs(np.log10(fast / slow))))
+        resonances = np.sort_complex(-1j * poles[np.abs(poles.imag) > 2 * np.abs(poles.real)])
+        if np.isrealobj(self.A):
+            resonances = resonances[resonances.real > 0]
         else:
-            rates = np.concatenate([rates + 1e-8 * slow, grid])
-        return np.unique(np.exp(rates) if discrete else rates)
+            grid = np.concatenate([grid, -grid])
+        stride = 1 + len(resonances) // _RESONANCES
+        resonances = resonances[len(self.history) % stride :: stride]
+        mirrored = np.abs(resonances.imag) + 1j * resonances.real
+        # A projection may have a pole at one of these for a while, which a small offset avoids.
+        return np.concatenate([[0], grid, mirrored]) + _OFFSET * slow
 
-    def responses(self, H: Array, on_boundary: bool = False) -> tuple[Array, Array]:
-        """The points that matter, and at each the coordinates of the response to the inputs."""
-        points = self._points(H, on_boundary)
-        ports = np.pad(self._ports, ((0, len(H) - len(self._ports)), (0, 0)))
-        return points, resolvents(H, ports, points)
+    def responses(self) -> tuple[Array, Array]:
+        """The `_rates` that matter, and at each the coordinates of the response to the ports."""
+        rates = self._rates()
+        ports = np.pad(self._ports, ((0, len(self.A) - len(self._ports)), (0, 0)))
+        return rates, resolvents(self.A, ports, self._point(rates))
 
-    def worst(self, H: Array, on_boundary: bool) -> tuple[float, complex, Array]:
-        """The largest relative residual, where it is, and the coordinates that cause it."""
-        points, states = self.responses(H, on_boundary)
-        if self._smooth is not None:
-            slow = self.system.rates.slow
-            states = states * np.sqrt(slow * (slow + np.abs(points)))[:, None, None]
-        residuals = self.leak @ states
+    def _point(self, rate: Any) -> Any:
+        return np.exp(rate) if self.system.region.discrete else rate
+
+    def _worst(self) -> tuple[float, complex, Array]:
+        """The largest relative error, a shift that mends it, and the coordinates that cause it."""
+        (rates, states), slow = self.responses(), self.system.rates.slow
+        # A motion in time feels a frequency by the root of the bandwidth around it.
+        states = states * np.sqrt(slow * (slow + np.abs(rates)))[:, None, None]
+        errors = self.leak @ states
         terms = np.abs(self.sketches[1]) + 0.03 * np.abs(self.sketches[0]) @ np.abs(self.A)
         noise = 1e-14 * np.linalg.norm(terms @ np.abs(states), axis=(1, 2))
-        sizes = np.linalg.norm(residuals, axis=(1, 2))
-        best = int(np.argmax(np.where(sizes > noise, sizes, 0)))
-        _, values, turn = np.linalg.svd(residuals[best], full_matrices=False)
+        sizes = np.linalg.norm(errors, axis=(1, 2))
+        sizes = np.where(sizes <= noise, 0, sizes)
+        best = int(np.argmax(sizes))
+        _, values, turn = np.linalg.svd(errors[best], full_matrices=False)
         coordinates = states[best] @ turn[values >= 0.05 * values[0]].conj().T
-        point = complex(points[best])
+        rate = complex(rates[best])
         # Real shifts are cheaper, but leave alone the waves that a flow carries a long way.
-        recent = self.history[-4:]
-        self._oscillates |= len(self.history) > 12 and sizes[best] > 0.6 * max(recent)
-        if not (point.real or self._smooth is None or self._oscillates):
-            point = complex(abs(point))
-        if not point.imag and np.isrealobj(H) and np.isrealobj(self.basis.rows):
+        self._oscillates |= len(self.history) > 12 and sizes[best] > 0.6 * max(self.history[-4:])
+        if not (rate.real > 2 * _OFFSET * slow or self._oscillates):
+            rate = complex(abs(rate))
+        if not rate.imag and np.isrealobj(self.A):
             coordinates = real_span(coordinates, coordinates.shape[1])
-        return float(sizes[best] * (sizes[best] > noise[best])), point, coordinates
+        return float(sizes[best]), complex(self._point(rate)), coordinates
 
-    def converge(
-        self,
-        tol: float,
-        dynamics: Callable[[], Array] | None = None,
-        on_boundary: bool = False,
-        maxiter: int | None = None,
-    ) -> float:
-        """Grow until the residual is below `tol` for the projected `dynamics`, and return it."""
+    def converge(self, tol: float, maxiter: int | None = None) -> float:
+        """Grow until the relative error is below `tol`, and return it."""
         first, n = len(self.history), len(self.V)
         with progress("projection") as bar, np.errstate(all="ignore"):
             while self.ports.size and self.basis.count < n:
                 try:
-                    size, point, coordinates = self.worst(
-                        dynamics() if dynamics else self.A, on_boundary
-                    )
+                    size, point, coordinates = self._worst()
                     self.history.append(size)
                     if size <= tol or self._is_at_floor(self.history[first:], tol):
                         return size
@@ -213,18 +180,13 @@ class Space:
                 bar.update()
         return 0.0
 
-    def refute_unstable(self) -> bool:
-        """Widen the space at the projection's unstable poles, and say whether it had any.
-
-        The system is stable, so they are artefacts, as projections of second-order plants have.
-        """
-        values, vectors = np.linalg.eig(self.A)
-        real = np.isrealobj(self.A)
-        false = (self.system.region.excess(values) >= 0) & ((values.imag >= 0) | (not real))
-        for value, mode in zip(values[false], times(self.V, vectors[:, false]).T):
-            solve = solver_near(self.system.A, value if value.imag else value.real)
-            self.add(solve(mode[:, None]))
-        return bool(false.any()) and len(values) < len(self.V)
+    def converge_graded(self, tol: float, maxiter: int | None = None) -> None:
+        """`converge`, to a projection that keeps the slow rates of a stiff system too."""
+        slow, fast = self.system.rates
+        self.converge(tol, maxiter)
+        if fast > _STIFF * slow and len(self.A):
+            self._grade()
+            self.converge(tol, maxiter)
 
     def _is_at_floor(self, history: list[float], tol: float) -> bool:
         """Whether rounding has stopped all progress close to the goal, now or in an earlier run."""

@@ -15,10 +15,11 @@ from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues, not_stable
 from mltisys.spectra.subspaces import Subspace, unobserved_in
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import columns_of
 from mltisys.tensors.forms.sum import split_low_rank
 from mltisys.tensors.solvers import inverse_iteration
+from mltisys.tensors.thin import has_few_rows
 
 #: A loop's verdict rests on its responses to this accuracy, and on its worst mode to the next.
 _FOR_VERDICTS, _FOR_MODES = 1e-6, 1e-8
@@ -71,7 +72,7 @@ def reduced_hidden_modes(
     A: PairedTensor, C: PairedTensor, region: Region
 ) -> list[HiddenMode] | None:
     """The modes that are not stable and that `C` does not see; None as above."""
-    if C._size[0] > MAX_RANK or (rows := columns_of(C.H)) is None:
+    if not has_few_rows(C) or (rows := columns_of(C.H)) is None:
         return None
 
     def solve(small: Reduction) -> tuple[list[HiddenMode], float] | None:

@@ -27,6 +27,7 @@ from mltisys.tensors.forms.low_rank import (
     zeros,
 )
 from mltisys.tensors.forms.product import applied, multiply
+from mltisys.tensors.thin import has_few_columns
 
 #: Beside the largest coordinate of a restricted field, one below this is rounding noise.
 _NOISE = 20 * EPS
@@ -52,6 +53,8 @@ class Need:
     horizon: float = math.inf
     #: Whether a reduction is wanted even where it is slower than the methods at full size.
     at_any_cost: bool = False
+    #: The most steps that a reduction may take, if the user has set a limit.
+    maxiter: int | None = None
     #: How often a reduction for this need has fallen short.
     failures: int = 0
 
@@ -111,7 +114,7 @@ class Reduction:
         if is_zero(B) or not B._size[1]:
             return zeros(self.A.row_shape, B.col_shape)
         small = multiply(basis.H, B)
-        if not self.leaks or B._size[1] > MAX_RANK:
+        if not (self.leaks and has_few_columns(B)):
             return small._reshaped(self.A.row_shape, B.col_shape)
         return dense(self._without_noise(small._unfolded()), self.A.row_shape, B.col_shape)
 

@@ -19,7 +19,8 @@ from mltisys.projection.decoupling import clusters
 from mltisys.projection.known import known
 from mltisys.projection.routes import is_large
 from mltisys.spectra.regions import Region, worst_first
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.spectra.subspaces import MAX_MODES
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import low_rank_sum
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.sum import split_low_rank
@@ -86,7 +87,7 @@ def lightly_damped(A: PairedTensor, region: Region) -> Diagonal | None:
     (blocks, scale), values = found[0]._balanced, found[0]._spectra.astype(complex)
     rates = np.log(values[values != 0]) if region.discrete else values
     if np.count_nonzero(np.abs(rates.real) < 0.1 * np.abs(rates.imag)) <= min(
-        MAX_RANK, values.size / 2
+        MAX_MODES, values.size / 2
     ):
         return None
     values, vectors = (part.astype(complex) for part in np.linalg.eig(blocks))

@@ -8,8 +8,9 @@ from typing import TypeVar
 from mltisys._options import fits
 from mltisys._progress import announced
 from mltisys.errors import ConvergenceError, TooLargeError
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.thin import FEW
 
 T = TypeVar("T")
 
@@ -51,8 +52,8 @@ def by_size(A: PairedTensor, structured: Callable[[], T | None], unfolded: Calla
         if (result := structured()) is not None:
             return result
         reason = (
-            "No structured method applies: most need semidefinite weights and at most "
-            f"{MAX_RANK} inputs or outputs, and are far faster."
+            "No structured method applies: most need semidefinite weights and "
+            f"{FEW} inputs or outputs, and are far faster."
         )
     except (ConvergenceError, TooLargeError) as error:
         if not has_dense_fallback(A):

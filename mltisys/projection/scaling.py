@@ -21,10 +21,11 @@ from mltisys.kernels.columns import fro, unit_columns
 from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import group_norms
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.fields import diag
 from mltisys.tensors.forms.product import applied, multiply
 from mltisys.tensors.solvers import in_own_units, solver_near
+from mltisys.tensors.thin import few_columns
 
 
 class Rates(NamedTuple):
@@ -196,9 +197,8 @@ def scaled(
 
 def directions(system: Scaled, B: PairedTensor) -> Array:
     """Columns that reach what `B` does, each input alike whatever its unit."""
-    if B._size[1] > MAX_RANK:
+    if (columns := few_columns(B)) is None:
         return applied(B, np.random.default_rng(0).standard_normal((B._size[1], 1)))
-    columns = B._unfolded()
     return system.outward(unit_columns(system.inward(columns))[0])
 
 

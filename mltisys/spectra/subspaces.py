@@ -13,11 +13,15 @@ from mltisys.kernels.schur import is_diagonal, reorder_schur
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region, worst_first
 from mltisys.spectra.stability import DOUBT, classify
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.forms.kron_sum import KronSum
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.shapes import apply_outer, kron_all
+from mltisys.tensors.thin import has_few_rows
+
+#: At most so many modes of a large tensor are held as vectors, and examined together.
+MAX_MODES = 100
 
 
 class Subspace(NamedTuple):
@@ -86,7 +90,7 @@ def unstable_by_factors(A: PairedTensor, structure: Factorwise, region: Region) 
     chosen = np.flatnonzero(region.excess(values) >= edge)
     leading = [np.unique(index) for index in np.unravel_index(chosen, sizes, order="F")]
     box = tuple(map(len, leading))
-    if len(chosen) > MAX_RANK or np.prod(box) > 20 * MAX_RANK:
+    if len(chosen) > MAX_MODES or np.prod(box) > 20 * MAX_MODES:
         raise too_many(str(len(chosen)))
     require_fit((len(values), len(chosen)), values.dtype, "the unstable modes")
     forms = [reorder_schur(T, U, own) for (T, U), own in zip(structure.schur, leading)]
@@ -112,7 +116,7 @@ def unobserved_in(
     if not small.size:
         return []
     seen = applied(C, basis)
-    if C._size[0] <= MAX_RANK:
+    if has_few_rows(C):
         lengths = np.linalg.norm(C._unfolded(), axis=1) if lengths is None else lengths
         seen = seen[lengths > 0] / lengths[lengths > 0, None]
     else:
@@ -128,5 +132,5 @@ def unobserved_in(
 def too_many(count: str) -> TooLargeError:
     return TooLargeError(
         f"A has {count} modes that are unstable or barely stable, and at this size at most "
-        f"{MAX_RANK} can be examined. A coarser or better damped model would work."
+        f"{MAX_MODES} can be examined. A coarser or better damped model would work."
     )

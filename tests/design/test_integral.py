@@ -113,7 +113,8 @@ def test_the_loop_of_two_fields_and_integrators_can_be_projected(request):
     assert_close(mlti.step_info(loop).Peak.values, peaks, 1e-6)
     assert_close(mlti.hsvd(loop)[:4], values, 1e-6)
     scaled = scaled_for(loop.A, loop.B, loop._region)
-    assert Space(scaled, scaled.inward(loop.B.unfold())).converge(1e-9, on_boundary=True) < 1e-8
+    ports = scaled.inward(loop.B.unfold())
+    assert Space(scaled, ports / np.linalg.norm(ports), ports[:, :0]).converge(1e-9) < 1e-8
 
 
 def test_very_slow_integrators_do_not_fill_the_space_with_rounding_errors(structured):

@@ -11,8 +11,9 @@ from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro, unit_rows
 from mltisys.projection.scaling import Scaled, scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.quotients import moebius
+from mltisys.tensors.thin import has_few_rows
 
 
 class Factor(NamedTuple):
@@ -41,7 +42,7 @@ def lyapunov_factor(
         system, margin = Scaled(dynamics, LEFT_HALF_PLANE, system.scale, system.groups), margin / 2
     radi, none = Radi(system, F[:, :0].copy(), F, margin), F[:, :0]
     rows = none.T
-    if C is not None and C._size[0] <= MAX_RANK:
+    if C is not None and has_few_rows(C):
         rows = unit_rows(adj(system.outward(adj(C._unfolded()))))
 
     def share() -> float:

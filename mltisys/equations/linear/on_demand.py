@@ -13,19 +13,22 @@ from mltisys._checks import Array, read_only
 from mltisys.equations.linear.bartels_stewart import solve_lyapunov
 from mltisys.equations.linear.tall import tall_sylvester
 from mltisys.kernels.blas import adj
-from mltisys.kernels.columns import beside, rough_basis, times
-from mltisys.projection.plan import solve_reduced
-from mltisys.projection.rational import Space
+from mltisys.kernels.columns import beside, times
+from mltisys.projection.plan import ANY_PLANT, solve_reduced
 from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size, dense_work, has_dense_fallback
-from mltisys.projection.scaling import scaled_for
+from mltisys.projection.scaling import evened
 from mltisys.spectra.regions import Region
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import from_factored, is_low_rank, multiple_of
+from mltisys.tensors.forms.product import applied
+from mltisys.tensors.thin import has_few_rows
 
 _TOLERANCE, _BATCH = 1e-9, 8
+#: The Schur form of stiffer dynamics blurs their slow rates, which a step of refinement mends.
+_STIFF = 1e9
 
 
 def need_of_weight(Q: PairedTensor, driven: PairedTensor, tol: float) -> Need | None:
@@ -36,7 +39,7 @@ def need_of_weight(Q: PairedTensor, driven: PairedTensor, tol: float) -> Need | 
     terms, weighs_all = [], False
     for part in Q._summands():
         # A small part is kept whole, so its weight needs nothing.
-        blocks = [block for block in part._diagonal_blocks() or [part] if block._size[0] > MAX_RANK]
+        blocks = [block for block in part._diagonal_blocks() or [part] if not has_few_rows(block)]
         multiples = [multiple_of(block) for block in blocks or [part]]
         if None not in multiples:
             weighs_all |= any(multiples)
@@ -47,21 +50,19 @@ def need_of_weight(Q: PairedTensor, driven: PairedTensor, tol: float) -> Need | 
     return Need(tol, [driven] if weighs_all else None, terms, weighs_all)
 
 
-def times_basis(space: Space, adjoint: PairedTensor, H: Array, weighted: Array) -> Array:
-    """``X V`` for ``A^H X + X L + W = 0``, or ``A^H X L - X + W = 0``, if ``L V = V H``.
+def cost_times(
+    adjoint: PairedTensor, H: Array, weighted: Array, states: Array, region: Region
+) -> Array:
+    """``X V states`` for ``A^H X + X L + W = 0``, or ``A^H X L - X + W = 0``, if ``L V = V H``.
 
-    `adjoint` is ``A^H`` and `weighted` is ``W V``. X integrates the state against the modes of
-    ``A^H``, so the space must be right at their mirror images too: it is told of those that show
-    in the answer.
+    `adjoint` is ``A^H`` and `weighted` is ``W V``.
     """
-    region = space.system.region
-    Y = tall_sylvester(adjoint, H, weighted, region.discrete)
-    Y *= -1
-    if not space.knows_poles and Y.any():
-        basis = rough_basis(Y)
-        values = np.linalg.eigvals(adj(basis) @ adjoint._apply(basis)).conj()
-        space.poles = np.concatenate([space.poles, values])
-    return Y
+    system = evened(adjoint, region)
+    A, weighted = system.A, system.inward(weighted)
+    Y = tall_sylvester(A, H, weighted, region.discrete)
+    if not region.discrete and np.linalg.cond(H) > _STIFF:
+        Y += tall_sylvester(A, H, weighted - A._apply(Y) - times(Y, H))
+    return system.outward(times(Y, -states))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,15 +82,16 @@ class LyapunovSolution(PairedTensor):
     def _is_complex(self) -> bool:
         return self._dynamics._is_complex or self._weight._is_complex
 
-    def _projected(self, columns: Array) -> Array:
-        system = scaled_for(self._dynamics, dense(columns), Region(self._discrete))
-        space, Y = Space(system, columns := system.inward(columns)), None
-        while True:
-            size = len(space.A)
-            space.converge(_TOLERANCE)
-            if Y is not None and len(space.A) == size:
-                return system.inward(times(Y, space.restricted(columns)))
-            Y = times_basis(space, system.H.A, space.A, system.inward_weight(self._weight, space.V))
+    def _projected(self, columns: Array) -> Array | None:
+        region, operand = Region(self._discrete), dense(columns, self.col_shape)
+
+        def solve(small: Reduction) -> tuple[Array, float]:
+            start, V = small.columns(operand)._unfolded(), small.V._unfolded()
+            weighted = applied(self._weight, V)
+            image = cost_times(self._dynamics.H, small.A._unfolded(), weighted, start, region)
+            return image, small.response_defect(start, region) / (100 * _TOLERANCE)
+
+        return solve_reduced(self._dynamics, region, Need(_TOLERANCE, [operand]), solve, ANY_PLANT)
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         region, operand = Region(self._discrete), from_factored(columns, self.col_shape)

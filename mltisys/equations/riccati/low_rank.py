@@ -19,10 +19,11 @@ from mltisys.spectra.hidden_modes import conjugated
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.spectra.stability import classify, not_stable
 from mltisys.spectra.subspaces import Subspace, unobserved_in
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.hermitian import square_root
+from mltisys.tensors.thin import has_few_columns
 
 _TOLERANCE = 1e-10
 
@@ -77,7 +78,7 @@ def _standard_form(
     if problem.R is None:
         B, F = square_root(problem.actuator, expand), square_root(Q, expand)
         return None if B is None or F is None else (A, B, F, B[:0], adj(B)[:0])
-    if not expand and problem.actuator._size[1] > MAX_RANK:
+    if not (expand or has_few_columns(problem.actuator)):
         return None
     R = hermitian_part(problem.R._unfolded())
     try:

@@ -15,11 +15,12 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.extended_precision import Wide, product
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
+from mltisys.tensors.thin import FEW
 
 LARGE_SCALE = (
-    f"At this size there must be at most {MAX_RANK} inputs (outputs, for an estimator), or else "
+    f"At this size there must be {FEW} inputs (outputs, for an estimator), or else "
     "A, B and the weights must decouple: along the long modes, normal factors that commute. "
     "If A is a dense or sparse matrix from a grid, mlti.compress may find its structure."
 )

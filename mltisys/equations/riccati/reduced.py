@@ -10,21 +10,17 @@ from dataclasses import replace
 
 from mltisys.equations.linear.on_demand import need_of_weight
 from mltisys.equations.riccati.dense.solve import solve_dense
-from mltisys.equations.riccati.diagnosis import unreached
 from mltisys.equations.riccati.problem import Problem
-from mltisys.equations.riccati.projection import cost_of
+from mltisys.equations.riccati.projection import cost_of, require_reached
 from mltisys.equations.riccati.results import Solution
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import unit_columns
-from mltisys.projection.observability import hidden_modes
 from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.reduction import Reduction
-from mltisys.spectra.hidden_modes import conjugated
-from mltisys.spectra.stability import not_stable
-from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.forms.low_rank import from_factored, is_low_rank
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.thin import has_few_columns
 
 #: The relative error that is allowed, as a multiple of the residual `tol` that a user asks for.
 _ERROR_PER_TOL, _TOLERANCE = 500, 1e-10
@@ -43,7 +39,7 @@ def reduced_riccati(
 ) -> Solution | None:
     """Solve on a cheap reduction, or return None if there is none."""
     A, B, region, shape = problem.A, problem.actuator, problem.region, problem.A.row_shape
-    allowed, has_few_inputs = _ERROR_PER_TOL * (tol or _TOLERANCE), B._size[1] <= MAX_RANK
+    allowed, has_few_inputs = _ERROR_PER_TOL * (tol or _TOLERANCE), has_few_columns(B)
     if (need := need_of_weight(problem.Q, B, allowed / 10)) is None:
         return None
     if not (has_few_inputs if problem.R is not None else is_low_rank(B) and not need.weighs_all):
@@ -52,10 +48,8 @@ def reduced_riccati(
         need = replace(need, backward=[*(need.backward or ()), problem.S])
 
     def solve(small: Reduction) -> tuple[Solution, float]:
-        is_unstable = has_few_inputs and not_stable(small.A._unfolded(), region).size
-        # The small equation cannot tell an input that misses a mode from one that is weak.
-        if is_unstable and (modes := hidden_modes(A.H, B.H, region)):
-            raise unreached(conjugated(modes))
+        if has_few_inputs:
+            require_reached(problem, small)
         inner = _restricted(problem, small)
         found = solve_dense(inner, "auto", maxiter, None)
         if need.weighs_all:

@@ -17,7 +17,7 @@ from mltisys.projection.rational import Space
 from mltisys.projection.reduction import Leak, Need, Reduction, snapped
 from mltisys.projection.scaling import Rates, Scaled, scaled_for
 from mltisys.spectra.regions import Region
-from mltisys.spectra.stability import not_stable
+from mltisys.spectra.stability import eigenvalues, not_stable
 from mltisys.tensors.base import MAX_RANK, PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
@@ -25,26 +25,38 @@ from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.sum import add
 
 
-def _for_a_while(system: Scaled, columns: Array, modes: Array, need: Need) -> tuple[Array, Space]:
-    """The projection and the space for motions up to the horizon, beyond which they may fade."""
+def _space(system: Scaled, columns: Array, modes: Array) -> Space:
+    """A space in which each of the `columns` counts by the state that it brings about."""
+    steady = system.A._shifted_solver(float(system.region.discrete))(columns)
+    sizes = np.linalg.norm(steady, axis=0) * system.rates.slow
+    return Space(system, columns / np.where(sizes > 0, sizes, 1), modes)
+
+
+def _for_a_while(
+    system: Scaled, columns: Array, modes: Array, need: Need
+) -> tuple[Array, Array, Space]:
+    """The projection, its leak and the space for motions up to the horizon; later they may fade."""
     shift, shape = 2 / need.horizon, system.A.row_shape
     rates = Rates(shift, max(system.rates.fast, shift) + shift)
     fading = replace(system, A=add(system.A, Identity(shape, shape, -shift)), known_rates=rates)
-    # Each source counts by the state that it brings about.
-    sizes = np.linalg.norm(fading.A._shifted_solver(0.0)(columns), axis=0) * shift
-    space = Space(fading, columns / np.where(sizes > 0, sizes, 1), modes, np.zeros(0), True)
+    space = _space(fading, columns, modes)
     # Its measure is for the worst of all inputs; the defect judges those that really occur.
-    space.converge(30 * need.tol)
-    return space.A + shift * np.eye(len(space.A)), space
+    space.converge_graded(30 * need.tol)
+    return space.A + shift * np.eye(len(space.A)), space.leak, space
 
 
-def _for_ever(system: Scaled, columns: Array, modes: Array, need: Need) -> tuple[Array, Space]:
+def _for_ever(
+    system: Scaled, columns: Array, modes: Array, need: Need
+) -> tuple[Array, Array, Space]:
     """The same for the state's response at every frequency."""
-    space = Space(system, columns, modes)
+    space, region = _space(system, columns, modes), system.region
     for tol in need.tol / 10.0 ** np.arange(4):
-        space.converge(tol, on_boundary=True)
-        if not not_stable(space.A, system.region).size:
-            return space.A, space
+        space.converge_graded(tol, need.maxiter)
+        if not not_stable(space.A, region).size:
+            # At a resonance a residual does so much more harm than in the steady state.
+            poles = eigenvalues(space.A)
+            resonance = np.max(np.abs(poles - region.discrete) / -region.excess(poles), initial=1)
+            return space.A, resonance * space.leak, space
     raise ConvergenceError("no projection of this stable system is stable", None, space.history)
 
 
@@ -70,12 +82,10 @@ def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
     kept = beside(modes, unstable_subspace(system.H).basis) if modes.size else modes
     is_brief = math.isfinite(need.horizon) and not region.discrete
     columns = system.inward(beside(*fields))
-    small, space = (_for_a_while if is_brief else _for_ever)(stable, columns, kept, need)
+    small, leak, space = (_for_a_while if is_brief else _for_ever)(stable, columns, kept, need)
     moved = space.restricted(modes)
     small = small - moved @ change @ adj(moved)
     small = snapped(small, region, min(noise, 1e-9 * slow)) if modes.size else small
-    # A residual lasts as long as the slowest mode does.
-    leak = space.leak if is_brief else space.leak / min(margin, slow)
     V, W = dense(system.outward(space.V), shape), dense(system.inward(space.V), shape)
     small, V, W = (adj(small), W, V) if dual else (small, V, W)
     leaks = (Leak(slice(0, len(small)), lambda _: leak),)

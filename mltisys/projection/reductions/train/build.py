@@ -20,8 +20,8 @@ from mltisys.projection.reductions.train.axis import Grid, grid_of
 from mltisys.projection.reductions.train.lines import Line, long_line, normalized, whole_line
 from mltisys.projection.reductions.train.snapshots import Motion, echo, motion, snapshot_times
 from mltisys.spectra.regions import Region
-from mltisys.spectra.subspaces import too_many
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.spectra.subspaces import MAX_MODES, too_many
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, compressed, void
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.frames import Train, turned
@@ -113,8 +113,8 @@ def _modes(lines: Sequence[Line], cut: float, floors: Sequence[float], dual: boo
         totals = np.add.outer(sums, rates)
         earlier, own = np.nonzero(totals + sum(tops[mode + 1 :]) >= cut)
         sums, picks = totals[earlier, own], np.column_stack([picks[earlier], own])
-        if len(sums) > 2 * MAX_RANK:
-            raise too_many(f"over {2 * MAX_RANK}")
+        if len(sums) > 2 * MAX_MODES:
+            raise too_many(f"over {2 * MAX_MODES}")
     return [vectors[:, own] for (_, vectors), own in zip(spectra, picks.T)]
 
 

@@ -74,14 +74,14 @@ def _reach(system: Scaled, starts: Array, known: Array, tol: float) -> Space:
     if starts.size:
         basis, values, _ = np.linalg.svd(starts, full_matrices=False)
         starts = (basis * values)[:, values > 1e-2 * tol]
-    space = Space(system, starts, known, np.zeros(0), weighted=True)
+    space = Space(system, starts, known)
     space.converge(tol)
     return space
 
 
 def _reached(space: Space) -> Array:
     """Columns that span the states in `space`, each as long as it matters."""
-    points, states = space.responses(space.A)
+    points, states = space.responses()
     reached = np.hstack(list(np.abs(points)[:, None, None] * states))
     reached = np.hstack([reached.real, reached.imag]) if np.isrealobj(space.V) else reached
     return space.V @ adj(triangle(adj(reached)))

@@ -7,7 +7,6 @@ from scipy.linalg import block_diag
 
 from mltisys._options import is_small
 from mltisys.kernels.balancing import components
-from mltisys.projection.routes import is_large
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import low_rank_sum
@@ -42,6 +41,4 @@ def cascade_parts(A: PairedTensor) -> list[PairedTensor] | None:
 
 def small_parts(A: PairedTensor) -> list[PairedTensor]:
     """Tensors whose unfoldings are cheap, and whose eigenvalues are among those of `A`."""
-    if not is_large(A):
-        return [A]
-    return [part for part in cascade_parts(A) or () if not is_large(part)]
+    return [part for part in cascade_parts(A) or [A] if part._unfolds_cheaply]

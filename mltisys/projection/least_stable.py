@@ -9,7 +9,7 @@ from mltisys.kernels.balancing import symmetrizing_exponents
 from mltisys.projection.cascade import cascade_parts
 from mltisys.projection.decoupling import unstable_blocks
 from mltisys.projection.mode_search import Search
-from mltisys.projection.routes import has_dense_fallback, is_large
+from mltisys.projection.routes import by_size, has_dense_fallback
 from mltisys.projection.scaling import Scaled, scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region, worst_first
 from mltisys.spectra.stability import DOUBT, eigenvalues, not_stable
@@ -81,19 +81,29 @@ def margin_of(values: Array, region: Region) -> float:
     return float(levels[levels > 20 * EPS * np.abs(values).max(initial=0)].min(initial=np.inf))
 
 
+def verdict_on(matrix: Array, region: Region, noise: float = 0.0) -> tuple[Array, float]:
+    """The eigenvalues that are not stable, and the others' distance from the boundary."""
+    values = not_stable(matrix, region, noise)
+    return values, margin_of(worst_first(eigenvalues(matrix), region)[len(values) :], region)
+
+
+def searched_stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
+    """The same for a large tensor, from its `unstable_subspace`."""
+    _, small, error, margin = unstable_subspace(for_eigenvalues(A, region))
+    return not_stable(small, region, error), margin
+
+
+def _stability_of_part(A: PairedTensor, region: Region) -> tuple[Array, float]:
+    return by_size(
+        A, lambda: searched_stability(A, region), lambda: verdict_on(A._unfolded(), region)
+    )
+
+
 def stability_by_parts(A: PairedTensor, region: Region) -> tuple[Array, float] | None:
     """The poles of a cascade that are not stable, and the others' distance from the boundary."""
     if not (parts := cascade_parts(A)):
         return None
-    found, margins = [], []
-    for part in parts:
-        if is_large(part):
-            _, small, error, margin = unstable_subspace(for_eigenvalues(part, region))
-            found.append(not_stable(small, region, error))
-        else:
-            found.append(not_stable(matrix := part._unfolded(), region))
-            margin = margin_of(worst_first(eigenvalues(matrix), region)[len(found[-1]) :], region)
-        margins.append(margin)
+    found, margins = zip(*(_stability_of_part(part, region) for part in parts))
     return worst_first(np.concatenate(found), region), min(margins)
 
 
@@ -147,6 +157,5 @@ def unstable_subspace(system: Scaled, resolvent: Resolvent | None = None) -> Sub
         return Subspace(np.zeros((n, 0)), np.zeros((0, 0)), 0.0, margin)
     search = Search(system, resolvent=resolvent)
     found = subspace_of(A, search.run())
-    count = len(not_stable(found.small, region, found.error))
-    margin = margin_of(worst_first(np.linalg.eigvals(found.small), region)[count:], region)
+    margin = verdict_on(found.small, region, found.error)[1]
     return found._replace(margin=min(margin, 1 / (search.duration or 1e-300)))

@@ -5,7 +5,7 @@ from mltisys.kernels.columns import fro
 from mltisys.projection.decoupling import hidden_in_blocks
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.reduced_modes import reduced_hidden_modes
-from mltisys.projection.routes import by_size, dense_work, is_large
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import scaled_for
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region
@@ -18,8 +18,6 @@ def hidden_modes(A: PairedTensor, C: PairedTensor, region: Region | None) -> lis
     """The unobservable modes: those that are not stable in `region`, or all."""
     if C._scalar():
         return []
-    if is_large(A) and (found := hidden_in_blocks(A, C, region)) is not None:
-        return found
 
     def unfolded() -> list[HiddenMode]:
         remedy = "Stabilizability and detectability need the unstable modes only, and would work."
@@ -30,10 +28,9 @@ def hidden_modes(A: PairedTensor, C: PairedTensor, region: Region | None) -> lis
                 return []
             return unobserved_modes(A._unfolded(), C._unfolded(), region)
 
-    if region is None:
-        return unfolded()
-
-    def structured() -> list[HiddenMode]:
+    def structured() -> list[HiddenMode] | None:
+        if (in_blocks := hidden_in_blocks(A, C, region)) is not None or region is None:
+            return in_blocks
         if (reduced := reduced_hidden_modes(A, C, region)) is not None:
             return reduced
         system = scaled_for(A.H, C.H, region).H

@@ -8,18 +8,17 @@ from mltisys.projection.cascade import cascade_parts
 from mltisys.projection.decoupling import block_verdicts
 from mltisys.projection.known import Stability, known
 from mltisys.projection.least_stable import (
-    for_eigenvalues,
     leading_eigenvalues,
     least_stable,
     margin_of,
+    searched_stability,
     stability_by_parts,
-    unstable_subspace,
 )
 from mltisys.projection.plan import solve_reduced
 from mltisys.projection.reduced_modes import reduced_poles, reduced_stability
 from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.resonant import not_stable_among, resonant_poles
-from mltisys.projection.routes import by_size, dense_work, is_large
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Rates, evened
 from mltisys.spectra.regions import Region, worst_first
 from mltisys.spectra.stability import eigenvalues, not_stable
@@ -38,35 +37,37 @@ LEADING_POLES = 6
 def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array:
     """Eigenvalues as complex numbers: the `count` least stable, or all that come cheaply."""
     wanted = count or LEADING_POLES
-    few = 4 * wanted + 20 < A._size[0]
+    are_few = 4 * wanted + 20 < A._size[0]
+
+    def ordered(values: Array) -> Array:
+        values = values.astype(complex)
+        return values if count is None else worst_first(values, region)[:count]
+
+    def structured() -> Array | None:
+        if (found := resonant_poles(A, region)) is not None:
+            return ordered(found[0])
+        if parts := cascade_parts(A):
+            values = np.concatenate([poles_of(part, region, count) for part in parts])
+            is_complete = count is not None or len(values) == A._size[0]
+            return ordered(values) if is_complete else least_stable(values, region, wanted)
+        return leading_eigenvalues(A, region, wanted) if are_few else None
 
     def unfolded() -> Array:
         matrix = A._unfolded("computing all poles", "poles(count) finds the few least stable.")
-        many = is_large(A) and not few
-        advice = "So many take the unfolding; a smaller count does not." if many else ""
+        has_many = not (A._unfolds_cheaply or are_few)
+        advice = "So many take the unfolding; a smaller count does not." if has_many else ""
         with dense_work("computing all poles", A, 30, advice):
-            return eigenvalues(matrix)
+            values = eigenvalues(matrix)
+        # After a failed search, the answer has the form that the search's would have had.
+        is_fallback = are_few and not A._unfolds_cheaply
+        return least_stable(values, region, wanted) if is_fallback else ordered(values)
 
     # All poles of a Kronecker sum are cheap as long as there is room for them.
     listed = A._factorwise() is not None and fits((A._size[0], 2), complex)
-    if few and not listed and (values := reduced_poles(A, region, wanted)) is not None:
+    if are_few and not listed and (values := reduced_poles(A, region, wanted)) is not None:
         return values
-    if (values := A._eigvals()) is None and (found := resonant_poles(A, region)) is not None:
-        values = found[0]
-    if values is None and is_large(A) and (parts := cascade_parts(A)):
-        values = np.concatenate([poles_of(part, region, count) for part in parts])
-        if count is None and len(values) < A._size[0]:
-            return least_stable(values, region, wanted)
-    if values is None:
-        if is_large(A) and few:
-            return by_size(
-                A,
-                lambda: leading_eigenvalues(A, region, wanted),
-                lambda: least_stable(unfolded(), region, wanted),
-            )
-        values = unfolded()
-    values = values.astype(complex)
-    return values if count is None else worst_first(values, region)[:count]
+    values = A._eigvals()
+    return by_size(A, structured, unfolded) if values is None else ordered(values)
 
 
 def stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
@@ -104,8 +105,7 @@ def _stability(A: PairedTensor, region: Region) -> tuple[Array, float]:
         return found_in_parts
     if (loop := resonant_poles(A, region)) is not None:
         return not_stable_among(*loop, region)
-    _, small, error, margin = unstable_subspace(for_eigenvalues(A, region))
-    return not_stable(small, region, error), margin
+    return searched_stability(A, region)
 
 
 def unstable_poles(A: PairedTensor, region: Region) -> Array:

@@ -17,7 +17,6 @@ from mltisys.kernels.batches import inverses, peaks, solved
 from mltisys.kernels.blas import adj
 from mltisys.projection.decoupling import clusters
 from mltisys.projection.known import known
-from mltisys.projection.routes import is_large
 from mltisys.spectra.regions import Region, worst_first
 from mltisys.spectra.subspaces import MAX_MODES
 from mltisys.tensors.base import PairedTensor
@@ -108,7 +107,7 @@ class Loop:
 
 def resonant_loop(A: PairedTensor, region: Region) -> Loop | None:
     """`A` as a lightly damped plant that decouples, plus low rank or nothing."""
-    if not is_large(A) or A._size[0] > MAX_STATES:
+    if A._size[0] > MAX_STATES:
         return None
     base, updates = split_low_rank(A)
     if base is None or (plant := lightly_damped(base, region)) is None:

@@ -19,14 +19,15 @@ from mltisys.linalg import is_hermitian
 from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.poles import stability
 from mltisys.projection.reduction import Need, Reduction
-from mltisys.projection.routes import by_size, dense_work, is_large
+from mltisys.projection.routes import by_size, dense_work
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC, Region
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import hermitian_product, is_low_rank, is_zero
 from mltisys.tensors.hermitian import is_hermitian_weight, square_root
+from mltisys.tensors.thin import has_few_rows
 
 _Methods: TypeAlias = Literal["auto", "schur", "lowrank", "projection", "modewise", "modal"]
 LyapunovMethod: TypeAlias = _Methods | Library
@@ -49,15 +50,16 @@ def _dense_sylvester(
 
 def _sylvester(A: PairedTensor, B: PairedTensor, K: PairedTensor) -> Array:
     what, remedy = "the Sylvester equation", "It would work if only one of A and B were large."
-    if is_large(B) and A._size < B._size:
-        return adj(_sylvester(B.H, A.H, K.H))
+    is_wide = A._size < B._size
+    larger, other, target = (B.H, A.H, K.H) if is_wide else (A, B, K)
 
     def by_shifted_solves() -> Array | None:
-        if is_large(B) and B._size[0] > MAX_RANK:
+        if not (other._unfolds_cheaply or has_few_rows(other)):
             return None
-        return checked_sylvester(A, B._unfolded(what, remedy), K._unfolded(what, remedy))
+        X = checked_sylvester(larger, other._unfolded(what, remedy), target._unfolded(what, remedy))
+        return adj(X) if is_wide else X
 
-    return by_size(A, by_shifted_solves, lambda: _dense_sylvester(A, B, K, False, remedy))
+    return by_size(larger, by_shifted_solves, lambda: _dense_sylvester(A, B, K, False, remedy))
 
 
 def sylvester(A: TensorLike, B: TensorLike, K: TensorLike) -> PairedTensor:

@@ -82,7 +82,7 @@ class LyapunovSolution(PairedTensor):
     def _is_complex(self) -> bool:
         return self._dynamics._is_complex or self._weight._is_complex
 
-    def _projected(self, columns: Array) -> Array | None:
+    def _projected(self, columns: Array) -> Array:
         region, operand = Region(self._discrete), dense(columns, self.col_shape)
 
         def solve(small: Reduction) -> tuple[Array, float]:
@@ -91,7 +91,8 @@ class LyapunovSolution(PairedTensor):
             image = cost_times(self._dynamics.H, small.A._unfolded(), weighted, start, region)
             return image, small.response_defect(start, region) / (100 * _TOLERANCE)
 
-        return solve_reduced(self._dynamics, region, Need(_TOLERANCE, [operand]), solve, ANY_PLANT)
+        found = solve_reduced(self._dynamics, region, Need(_TOLERANCE, [operand]), solve, ANY_PLANT)
+        return self._matrix @ columns if found is None else found
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         region, operand = Region(self._discrete), from_factored(columns, self.col_shape)

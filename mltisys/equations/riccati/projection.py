@@ -73,19 +73,19 @@ def _gain(problem: Problem, small: Reduction, B: Array, R: Array) -> tuple[Array
         rows = small.lift(adj(k), dual=True).expanded()
         adjoint = add(adjoint, LowRank(shape, shape, rows, -np.eye(len(R)), B))
         weighted = weighted + times(rows, R @ k - adj(cross))
-    loop = replace(small, A=dense(A - drives @ k))
-    XB = cost_times(adjoint, loop.A._unfolded(), weighted, drives, region)
+    loop = A - drives @ k
+    XB = cost_times(adjoint, loop, weighted, drives, region)
     if region.discrete:
         R, XB = R + hermitian_part(adj(B) @ XB), problem.A.H._apply(XB)
     K = equilibrated_solver(R, 0)(adj(XB + S))
     # The two gains are compared by their action on the loop, and each input counts by its cost.
     units = np.sqrt(np.abs(np.diagonal(R)))[:, None]
-    states = resolvents(loop.A._unfolded(), drives, small.points(region))
+    states = resolvents(loop, drives, small.points(region))
     actions = units * (K @ V) @ states
     mismatch = np.abs(actions - units * k @ states).max() / (np.abs(actions).max() or 1.0)
-    # In discrete time the first sample of the response is B itself, which has no error.
-    defect = loop.response_defect(A @ drives if region.discrete else drives, region)
-    return K, max(float(mismatch), defect)
+    # What an input has just added to a sampled state is in the basis, and has no error yet.
+    moved = A @ states if region.discrete else states
+    return K, max(float(mismatch), small.defect(np.hstack(list(moved))))
 
 
 def few_inputs(problem: Problem) -> tuple[Array, Array] | None:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from mltisys._checks import EPS, as_positive
 from mltisys._options import fits
-from mltisys.analysis.large_peak import bounded_peak, compact, is_reducible
+from mltisys.analysis.large_peak import bounded_peak, compact, has_narrow_side
 from mltisys.analysis.peak import level_problem, require_dense
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.verdict import Verdict
@@ -73,6 +73,7 @@ class BoundedRealVerdict(Verdict):
 
 
 def _hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
+    require_dense(sys)
     A, B, C, D = (tensor._unfolded() for tensor in sys._data[:4])
     if sys.dt:
         identity = np.eye(len(A))
@@ -182,9 +183,8 @@ def bounded_real(sys: SystemLike, gamma: float) -> BoundedRealVerdict:
     array([[1.]])
     """
     sys, gamma = require_system(sys), as_positive(gamma, "gamma")
-    if not is_reducible(sys):
-        require_dense(sys)
-    M = (_large_hamiltonian if is_reducible(sys) else _hamiltonian)(sys, gamma)
+    unexpanded = _large_hamiltonian if has_narrow_side(sys) else None
+    M = by_size(sys.A, lambda: unexpanded, lambda: _hamiltonian)(sys, gamma)
     stable = is_stable(sys)
     if not stable:
         reason = f"not bounded real, because {stable}"

@@ -10,7 +10,7 @@ from mltisys._options import fits, require_fit
 from mltisys._progress import progress
 from mltisys.analysis.transfer import Transfer, frequency_grid
 from mltisys.errors import NoSolutionError, warn
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import by_size
 from mltisys.projection.scaling import evened
 from mltisys.spectra.stability import DOUBT
 from mltisys.systems.reduced import FAINT, through_reduction
@@ -110,7 +110,7 @@ class _BySolves(Evaluator):
 
 def evaluator(sys: MLTISystem) -> Evaluator:
     """The evaluator that suits `sys`. Choosing it costs nothing."""
-    return _BySolves(sys) if is_large(sys.A) else Evaluator(sys)
+    return by_size(sys.A, lambda: _BySolves(sys), lambda: Evaluator(sys))
 
 
 def transfer_values(sys: MLTISystem, points: Array) -> Array:

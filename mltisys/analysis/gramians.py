@@ -17,12 +17,11 @@ from mltisys.projection.routes import by_size, dense_work
 from mltisys.spectra.regions import Region
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import SystemLike
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.thin import FEW, has_few_columns
 
-FEW_PORTS = (
-    f"At this size the system must have at most {MAX_RANK} inputs, or at most as many outputs."
-)
+FEW_PORTS = f"At this size the system must have {FEW} inputs, or at most as many outputs."
 
 
 def gram(sys: SystemLike, type: Literal["c", "o", "cf", "of"]) -> PairedTensor:
@@ -67,7 +66,7 @@ def low_rank_factor(
     A: PairedTensor, B: PairedTensor, C: PairedTensor, region: Region, margin: float
 ) -> Factor | None:
     """The controllability Gramian for poles `margin` inside the region; None for many inputs."""
-    return lyapunov_factor(A, B.unfold(), region, margin, C) if B._size[1] <= MAX_RANK else None
+    return lyapunov_factor(A, B.unfold(), region, margin, C) if has_few_columns(B) else None
 
 
 def dense_factor(A: PairedTensor, B: PairedTensor, region: Region) -> Array:

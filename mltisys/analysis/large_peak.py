@@ -18,11 +18,11 @@ from mltisys.analysis.truncation import truncated
 from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
-from mltisys.projection.routes import by_size, dense_work, has_dense_fallback, is_large
+from mltisys.projection.routes import by_size, dense_work, has_dense_fallback
 from mltisys.systems.reduced import through_reduction
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.thin import has_few_columns, has_few_rows
 
 #: A relative error of the peak above this is worth the dense search, or else a warning.
 _ROUGH = 1e-4
@@ -44,15 +44,14 @@ class Peak(_Pair):
         return result
 
 
-def is_reducible(sys: MLTISystem) -> bool:
-    """Whether a system is large, with few inputs or few outputs."""
-    return is_large(sys.A) and min(sys.ninputs, sys.noutputs) <= MAX_RANK
+def has_narrow_side(sys: MLTISystem) -> bool:
+    """Whether the inputs or the outputs are few."""
+    return has_few_columns(sys.B) or has_few_rows(sys.C)
 
 
 def require_reach(sys: MLTISystem) -> None:
     """Refuse, before any work is done, a system whose peak gain no route can find."""
-    if not (is_reducible(sys) or (is_large(sys.A) and system_blocks(sys))):
-        require_dense(sys)
+    by_size(sys.A, lambda: has_narrow_side(sys) or system_blocks(sys), lambda: require_dense(sys))
 
 
 def compact(B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
@@ -88,7 +87,7 @@ def bounded_peak(sys: MLTISystem, transfer: Evaluator | None = None) -> Peak:
         if (modal := modal_peak(sys)) is not None:
             return Peak(*modal)
         if (reduced := through_reduction(sys, any_kind=True)) is None:
-            return _by_truncation(sys) if max(sys.D._size) <= MAX_RANK else None
+            return _by_truncation(sys) if has_few_columns(sys.B) and has_few_rows(sys.C) else None
         A, *ports = (tensor._unfolded() for tensor in reduced.small._data[:4])
         B, C, D = map(dense, compact(*ports))
         peak = bounded_peak(MLTISystem(dense(A), B, C, D, sys.dt))

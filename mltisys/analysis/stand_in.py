@@ -18,16 +18,17 @@ from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError
 from mltisys.kernels.blas import adj
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.projection.poles import unstable_poles
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import by_size
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues, on_boundary
 from mltisys.systems.connections.interconnect import feedback
 from mltisys.systems.connections.selection import channels
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import zeros
 from mltisys.tensors.forms.sum import split_low_rank
+from mltisys.tensors.thin import has_few_columns
 
 #: Columns that differ by less than this, entry by entry, are one port that rounding has blurred.
 _SAME_PORT = 1e-13
@@ -148,9 +149,11 @@ class _Truncations:
     by_clock: dict[bool, tuple[Array, Array, Truncation]] = field(default_factory=dict)
 
 
+def _whole_part(A: PairedTensor, B: Array, C: Array, dt: float | bool) -> _Part | None:
+    return _Part(A._unfolded(), B, C, B[:0], C[:, :0])
+
+
 def _small_part(A: PairedTensor, B: Array, C: Array, dt: float | bool) -> _Part | None:
-    if not is_large(A):
-        return _Part(A._unfolded(), B, C, B[:0], C[:, :0])
     # A part that decouples has exact methods of its own, also where it is too resonant to truncate.
     if A._modal() is not None or not (B.any() and C.any()):
         return None
@@ -188,18 +191,20 @@ def stand_in(sys: MLTISystem) -> StandIn | None:
     if base is None or len(base._summands()) > 1:
         return None
     blocks = base._diagonal_blocks() or [base]
-    if not any(map(is_large, blocks)):
+    ways = [by_size(block, lambda: _small_part, lambda: _whole_part) for block in blocks]
+    if _small_part not in ways:
         return None
     factors = list(filter(None, (term._factored() for term in thin)))
     links = sum(right.shape[1] for _, _, right in factors)
-    if len(factors) < len(thin) or links + max(sys.D._size) > MAX_RANK:
+    ports = zeros(base.row_shape, (links + max(sys.D._size),))
+    if len(factors) < len(thin) or not has_few_columns(ports):
         return None
     edges = np.cumsum([block._size[0] for block in blocks])[:-1]
     try:
         B = np.hstack([*(left @ core for left, core, _ in factors), sys.B._unfolded()])
         C = np.vstack([*(adj(right) for _, _, right in factors), sys.C._unfolded()])
         pieces = zip(blocks, np.vsplit(B, edges), np.hsplit(C, edges))
-        found = [_small_part(*piece, sys.dt) for piece in pieces]
+        found = [way(*piece, sys.dt) for way, piece in zip(ways, pieces)]
     except (ConvergenceError, NoSolutionError, TooLargeError):
         return None
     parts = [part for part in found if part is not None]

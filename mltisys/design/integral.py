@@ -21,7 +21,7 @@ from mltisys.spectra.regions import Region
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.arguments import as_operator
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.block_diagonal import (
     block_diagonal,
@@ -35,6 +35,7 @@ from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import as_hermitian
 from mltisys.tensors.labels import is_labelled
+from mltisys.tensors.thin import has_few_rows
 
 
 def _rows_in(value: Any, name: str) -> int | None:
@@ -92,7 +93,7 @@ class Integrators:
                 "leave out QI, or the integrators' part of Q"
             )
         Q, QI = as_hermitian(Q, "Q", self.A.row_shape), as_hermitian(QI, "QI", self.C.row_shape)
-        joint = thin_diagonal if is_low_rank(Q) and count <= MAX_RANK else block_diagonal
+        joint = thin_diagonal if is_low_rank(Q) and has_few_rows(QI) else block_diagonal
         return joint([Q, QI])._reshaped(shape, shape)
 
     def _cross_weight(self, N: Any) -> PairedTensor:

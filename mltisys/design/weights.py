@@ -10,13 +10,14 @@ from mltisys.equations.riccati.problem import LARGE_SCALE
 from mltisys.kernels.blas import adj, hermitian_part, is_regular
 from mltisys.kernels.krylov import Krylov
 from mltisys.projection.routes import by_size
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import is_low_rank, is_zero
 from mltisys.tensors.forms.modal import SMALL_BLOCK, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import hermitian_eigh, own_factors
+from mltisys.tensors.thin import few_columns
 
 #: Beside the size of a weight, a negative eigenvalue below this is no rounding error.
 _CLEARLY = 1e-10
@@ -91,9 +92,9 @@ def is_indefinite(Q: PairedTensor, R: PairedTensor, S: PairedTensor | None) -> b
         return bool(values.min(initial=0) < -_CLEARLY * np.abs(values).max(initial=0))
 
     def by_schur_complement() -> bool | None:
-        if R._size[0] > MAX_RANK or not is_regular(R._unfolded()):
+        if (matrix := few_columns(R)) is None or not is_regular(matrix):
             return None
-        cross = multiply(multiply(S, dense(np.linalg.inv(R._unfolded()))), S.H)
+        cross = multiply(multiply(S, dense(np.linalg.inv(matrix))), S.H)
         lowest = _outline(add(Q, -cross)).min(initial=0)
         return bool(lowest < -_CLEARLY * (Q._magnitude + cross._magnitude))
 

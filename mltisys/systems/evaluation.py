@@ -6,7 +6,7 @@ from mltisys._checks import EPS, Array
 from mltisys.errors import NoSolutionError, listing, warn
 from mltisys.kernels.columns import fro
 from mltisys.projection.integrators import integrator_count
-from mltisys.projection.routes import is_large
+from mltisys.projection.routes import by_size
 from mltisys.projection.scaling import evened
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import multiplicity
@@ -14,6 +14,9 @@ from mltisys.systems.realization import Realization
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.solvers import lasting_adjoint
+
+#: A solve with a relative error above the first is warned of, and above the second is refused.
+_DOUBTFUL, _WORTHLESS = 1e-6, 1e-3
 
 
 def _refined(
@@ -54,14 +57,19 @@ def transfer_at(data: Realization, region: Region, point: complex) -> Array:
             value, doubt = _refined(dynamics, columns, C, at, system.groups is not None)
     except NoSolutionError:
         doubt = np.inf
+
+    def by_integrators() -> float:
+        is_at_rest = point == region.discrete and doubt < _WORTHLESS
+        return np.inf if is_at_rest and integrator_count(A, region) else doubt
+
     # A solution this doubtful may be nothing but rounding errors.
-    if 1e-6 < doubt < np.inf and not is_large(A):
-        doubt = np.inf if multiplicity(A._unfolded(), point) else 0.0
-    elif 1e-6 < doubt < 1e-3 and point == region.discrete and integrator_count(A, region):
-        doubt = np.inf
-    if not doubt < 1e-3:
+    if _DOUBTFUL < doubt < np.inf:
+        doubt = by_size(
+            A, by_integrators, lambda: np.inf if multiplicity(A._unfolded(), point) else 0.0
+        )
+    if not doubt < _WORTHLESS:
         message = f"s = {listing(point)} is a pole, where the transfer tensor is not defined"
         raise NoSolutionError(message, point)
-    if doubt > 1e-6:
+    if doubt > _DOUBTFUL:
         warn(f"s = {listing(point)} is nearly a pole: expect a relative error of {doubt:.0e}")
     return D._unfolded() - (value.conj().T if dual else value)

@@ -17,8 +17,9 @@ from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import has_dense_fallback
 from mltisys.systems.modes import Modes
 from mltisys.systems.system import MLTISystem, assembled
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import in_bases
+from mltisys.tensors.thin import has_few_columns, has_few_rows
 
 #: Beside the size of the state's response, a value below this has lost digits to the reduction.
 FAINT = 1e-7
@@ -56,7 +57,7 @@ class Reduced(NamedTuple):
 
 def _few(columns: PairedTensor) -> Array:
     """The `columns`, or if they are many, fewer with the same Gram matrix."""
-    if columns._size[1] <= MAX_RANK:
+    if has_few_columns(columns):
         return columns._unfolded()
     thin = columns if columns._sides() is None else in_bases(columns)
     return triangle(thin._unfolded().conj().T).conj().T
@@ -68,21 +69,19 @@ def through_reduction(sys: MLTISystem, any_kind: bool = False) -> Reduced | None
     With few inputs and few outputs the reduction serves both, so that their errors multiply. With
     many on one side it serves the other, and may be of `any_kind`.
     """
-    forward = [sys.B] if sys.ninputs <= MAX_RANK else None
-    backward = [sys.C.H] if sys.noutputs <= MAX_RANK else None
+    forward = [sys.B] if has_few_columns(sys.B) else None
+    backward = [sys.C.H] if has_few_rows(sys.C) else None
     is_two_sided, region = bool(forward and backward), sys._region
-    if not (
-        sys.ninputs and sys.noutputs and (is_two_sided or (any_kind and (forward or backward)))
-    ):
+    is_served = is_two_sided or (any_kind and (forward or backward))
+    if not (is_served and sys.ninputs and sys.noutputs):
         return None
-
     tol, passing = _TOLERANCES[is_two_sided]
 
     def solve(reduction: Reduction) -> tuple[Reduced, float] | None:
         small = reduced_system(sys, reduction)
         B, C = _few(small.B), _few(small.C.H)
         points = reduction.points(region)
-        level = fro(Reduced(small, reduction, 0).levels(points[:1] - points[0] + region.discrete))
+        level = fro(Reduced(small, reduction, 0).levels(np.array([complex(region.discrete)])))
         gains = np.linalg.norm(C.conj().T @ resolvents(small.A._unfolded(), B, points), axis=(1, 2))
         if gains.max() < 100 * FAINT * level and holds_states(sys.nstates) and is_two_sided:
             return None

@@ -13,16 +13,17 @@ from mltisys.systems.connections.interconnect import require_match
 from mltisys.systems.modes import Modes, labelled
 from mltisys.systems.operands import require_system
 from mltisys.systems.system import MLTISystem, derived
-from mltisys.tensors.base import MAX_RANK
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import zeros
 from mltisys.tensors.forms.product import multiply
+from mltisys.tensors.thin import FEW, has_few_columns
 
 
 def require_few(count: int, name: str) -> None:
     """Refuse more loops than can be handled as one dense matrix per frequency."""
-    if count > MAX_RANK:
+    if not has_few_columns(zeros((count,), (count,))):
         raise TooLargeError(
-            f"{name} has {count:,} loops, and at most {MAX_RANK} can be examined. Close the "
+            f"{name} has {count:,} loops, and {FEW} can be examined. Close the "
             "others with feedback, or use small_gain"
         )
 

@@ -10,8 +10,7 @@ from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys._options import fits
-from mltisys.analysis.gramians import FEW_PORTS, low_rank_factor
-from mltisys.equations.linear.hammarling import dense_gramian_factor
+from mltisys.analysis.gramians import dense_factor, low_rank_factor
 from mltisys.kernels.balancing import balance
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro, times
@@ -133,10 +132,7 @@ def _factors(
         return Lc, Lo, (1 + region.discrete) * fro(unreached) * fro(unseen) / margin
 
     def unfolded() -> tuple[Array, Array, float]:
-        a, b, c = (tensor._unfolded("the dense Gramian", FEW_PORTS) for tensor in (A, B, C))
-        with dense_work("the dense Gramians", A, 120, data=B):
-            Lc = dense_gramian_factor(a, b, region.discrete)
-            return Lc, dense_gramian_factor(adj(a), adj(c), region.discrete), 0.0
+        return dense_factor(A, B, region), dense_factor(A.H, C.H, region), 0.0
 
     return by_size(A, structured, unfolded)
 
@@ -154,9 +150,8 @@ def _scaled(sys: MLTISystem) -> Scaled:
             return by_reach()
         A, B, C = (tensor._unfolded() for tensor in sys._data[:3])
         scale = port_scaling(A, B, C)
-        return Scaled(
-            dense(similar(A, scale), sys.A.row_shape, sys.A.col_shape), sys._region, scale
-        )
+        even = dense(similar(A, scale), sys.A.row_shape, sys.A.col_shape)
+        return Scaled(even, sys._region, scale)
 
     return by_size(sys.A, by_reach, by_ports)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +11,13 @@ from scipy import sparse
 from mltisys._checks import EPS, as_positive
 from mltisys._options import fits
 from mltisys.analysis.large_peak import bounded_peak, compact, has_narrow_side
+from mltisys.analysis.modal_norms import bilinear
 from mltisys.analysis.peak import level_problem, require_dense
 from mltisys.analysis.structural import is_stable
 from mltisys.analysis.verdict import Verdict
 from mltisys.equations.riccati.choice import DiscreteMethod, care, dare
 from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.blas import adj
-from mltisys.kernels.lu import lu_solver
 from mltisys.linalg import hamiltonian
 from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.poles import excess_of_false_poles
@@ -26,7 +25,8 @@ from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import MLTISystem, SystemLike
+from mltisys.systems.reduced import reduced_system
+from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import eye
 from mltisys.tensors.forms.dense import dense
@@ -76,13 +76,9 @@ def _hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
     require_dense(sys)
     A, B, C, D = (tensor._unfolded() for tensor in sys._data[:4])
     if sys.dt:
-        identity = np.eye(len(A))
-        try:
-            inverse = lu_solver(A, -1.0)(identity)
-        except NoSolutionError:
+        A, B, C, D = bilinear(A, B, C, D)
+        if not np.isfinite(A).all():
             return None
-        A, D = inverse @ (A - identity), D - C @ inverse @ B
-        B, C = np.sqrt(2) * inverse @ B, np.sqrt(2) * C @ inverse
     problem = level_problem(A, B / gamma, C, D / gamma, LEFT_HALF_PLANE)
     if not problem.is_regular:
         return None
@@ -123,44 +119,31 @@ def _large_hamiltonian(sys: MLTISystem, gamma: float) -> PairedTensor | None:
     return Sum(both, both, tuple(terms))
 
 
-def _riccati(
-    A: PairedTensor,
-    B: PairedTensor,
-    C: PairedTensor,
-    D: PairedTensor,
-    dt: float,
-    method: DiscreteMethod,
-) -> PairedTensor:
+def _riccati(sys: MLTISystem, method: DiscreteMethod) -> PairedTensor:
+    """The certificate for the bound 1."""
+    A, B, C, D = sys._data[:4]
     R = D.H @ D - eye(D.col_shape)
-    return (dare if dt else care)(A, B, C.H @ C, R, C.H @ D, method=method).X
+    return (dare if sys.dt else care)(A, B, C.H @ C, R, C.H @ D, method=method).X
 
 
-def _reduced_certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
-    """The solution lies within what few outputs see, where the equation is small."""
+def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
+    scaled, region = derived(sys, B=sys.B / gamma, D=sys.D / gamma), sys._region
 
     def solve(small: Reduction) -> tuple[PairedTensor, float]:
-        B, C = small.columns(sys.B / gamma)._unfolded(), small.rows(sys.C)._unfolded()
-        b, c, d = map(dense, compact(B, C, sys.D._unfolded() / gamma))
-        E = _riccati(small.A, b, c, d, sys.dt, "doubling")
+        E = _riccati(compact(reduced_system(scaled, small)), "doubling")
         excess = small.square_defect(E._unfolded(), True) / _ALLOWED
         excess = max(excess, excess_of_false_poles(small, sys.A, sys._region))
         return small.lift_square(E, dual=True), excess
 
-    policy = Policy(any_kind=True, is_last_resort=True, lenient=True)
-    return solve_reduced(
-        sys.A, sys._region, Need(_ALLOWED / 1000, backward=[sys.C.H]), solve, policy
-    )
-
-
-def _certificate(sys: MLTISystem, gamma: float) -> PairedTensor | None:
-    whole = partial(_riccati, sys.A, sys.B / gamma, sys.C, sys.D / gamma, sys.dt)
-
     def structured() -> PairedTensor:
-        reduced = _reduced_certificate(sys, gamma)
-        return whole("auto") if reduced is None else reduced
+        # The solution lies within what few outputs see, where the equation is small.
+        need = Need(_ALLOWED / 1000, backward=[sys.C.H])
+        policy = Policy(any_kind=True, is_last_resort=True, lenient=True)
+        reduced = solve_reduced(sys.A, region, need, solve, policy)
+        return _riccati(scaled, "auto") if reduced is None else reduced
 
     try:
-        return by_size(sys.A, structured, partial(whole, "doubling"))
+        return by_size(sys.A, structured, lambda: _riccati(scaled, "doubling"))
     except NoSolutionError:
         warn("gamma is too close to the norm for float64 to give a certificate")
         return None

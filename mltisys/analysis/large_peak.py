@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from mltisys._checks import Array
 from mltisys.analysis.evaluator import Evaluator
 from mltisys.analysis.modal_norms import modal_peak, system_blocks
 from mltisys.analysis.peak import TOLERANCE, gain_at, peak_gain, require_dense
@@ -54,13 +53,14 @@ def require_reach(sys: MLTISystem) -> None:
     by_size(sys.A, lambda: has_narrow_side(sys) or system_blocks(sys), lambda: require_dense(sys))
 
 
-def compact(B: Array, C: Array, D: Array) -> tuple[Array, Array, Array]:
-    """Operators with the same singular values and no more channels than that takes."""
+def compact(sys: MLTISystem) -> MLTISystem:
+    """A small system with the same singular values, and no more channels than that takes."""
+    B, C, D = (tensor._unfolded() for tensor in sys._data[1:4])
     if len(C) > C.shape[1] + D.shape[1]:
         C, D = np.hsplit(triangle(np.hstack([C, D])), [C.shape[1]])
     if B.shape[1] > len(B) + len(D):
         B, D = np.vsplit(adj(triangle(adj(np.vstack([B, D])))), [len(B)])
-    return B, C, D
+    return MLTISystem(sys.A, *map(dense, (B, C, D)), sys.dt)
 
 
 def _by_truncation(sys: MLTISystem) -> Peak | None:
@@ -88,9 +88,7 @@ def bounded_peak(sys: MLTISystem, transfer: Evaluator | None = None) -> Peak:
             return Peak(*modal)
         if (reduced := through_reduction(sys, any_kind=True)) is None:
             return _by_truncation(sys) if has_few_columns(sys.B) and has_few_rows(sys.C) else None
-        A, *ports = (tensor._unfolded() for tensor in reduced.small._data[:4])
-        B, C, D = map(dense, compact(*ports))
-        peak = bounded_peak(MLTISystem(dense(A), B, C, D, sys.dt))
+        peak = bounded_peak(compact(reduced.small))
         return Peak(peak.peak, peak.frequency, peak.error + reduced.error)
 
     def unfolded() -> Peak:

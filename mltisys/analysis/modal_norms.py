@@ -39,10 +39,11 @@ def _gains(values: Array) -> Array:
     return np.linalg.svd(values, compute_uv=False)[..., 0]
 
 
-def _continuous(A: Array, B: Array, C: Array, D: Array) -> list[Array]:
-    """The bilinear transform, which has the gains of the discrete blocks at other frequencies."""
-    inverse = inverses(A + (identity := np.eye(A.shape[1])))
-    return [inverse @ (A - identity), 2 * inverse @ B, C @ inverse, D - C @ inverse @ B]
+def bilinear(A: Array, B: Array, C: Array, D: Array) -> list[Array]:
+    """The continuous system, or stack of them, with the gains of a discrete one; NaN if none."""
+    identity, root = np.eye(A.shape[-1]), math.sqrt(2)
+    inverse = inverses(A + identity)
+    return [inverse @ (A - identity), root * inverse @ B, root * C @ inverse, D - C @ inverse @ B]
 
 
 def _trials(A: Array, B: Array, C: Array, D: Array, level: Array) -> Array:
@@ -57,7 +58,7 @@ def _trials(A: Array, B: Array, C: Array, D: Array, level: Array) -> Array:
 
 def _block_peak(blocks: list[Array], dt: float | bool) -> tuple[float, float, float]:
     """The dense search in the best block so far, until no block's Hamiltonian shows a better."""
-    A, B, C, D = _continuous(*blocks) if dt else blocks
+    A, B, C, D = bilinear(*blocks) if dt else blocks
     poles, identity, direct = spectra(A), np.eye(A.shape[1]), _gains(D)
 
     def highest(omega: Array) -> Array:
@@ -74,11 +75,8 @@ def _block_peak(blocks: list[Array], dt: float | bool) -> tuple[float, float, fl
         # The Hamiltonian has no digits left at the level of D.
         level = np.maximum(peak * (1 + TOLERANCE), np.where(done, peak, direct) * (1 + 1e-7))
         gains = highest(_trials(A, B, C, D, level))
-    return (
-        peak,
-        omega,
-        float(np.max(level[~done[: len(level)]], initial=peak * (1 + TOLERANCE)) - peak),
-    )
+    ceiling = np.max(level[~done[: len(level)]], initial=peak * (1 + TOLERANCE))
+    return peak, omega, float(ceiling - peak)
 
 
 def along_the_axis(sys: MLTISystem) -> tuple[Callable[[Array], Array], Array] | None:
@@ -147,12 +145,8 @@ def _sampled_peak(sys: MLTISystem) -> tuple[float, float, float] | None:
         low, centres, high = (trials[rows, np.clip(best + k, 0, 8)][keep] for k in (-1, 0, 1))
         heights = heights[keep]
     estimate, where = heights.max(), float(centres[heights.argmax()])
-    if (
-        not sys.dt
-        and (direct := float(np.linalg.norm(sys.D._unfolded(), 2)))
-        >= estimate * (1 - TOLERANCE)
-        > 0
-    ):
+    direct = 0.0 if sys.dt else float(np.linalg.norm(sys.D._unfolded(), 2))
+    if direct >= estimate * (1 - TOLERANCE) > 0:
         return direct, math.inf, TOLERANCE * direct
     peak = gain_at(sys, where)
     return peak, where, float(2 * abs(peak - estimate) + TOLERANCE * peak)
@@ -181,6 +175,5 @@ def modal_h2_norm(sys: MLTISystem) -> float | None:
     parts = np.array_split(omega, 1 + len(omega) // 2000)
     powers = np.concatenate([np.linalg.norm(found[0](part), axis=(1, 2)) ** 2 for part in parts])
     sides = 2 if sys.dtype.kind == "f" else 1
-    return math.sqrt(
-        sides * (float(sys.dt) or 1.0) / (2 * np.pi) * powers @ (halves * weights).ravel()
-    )
+    integral = sides * powers @ (halves * weights).ravel()
+    return math.sqrt(integral * (float(sys.dt) or 1.0) / (2 * np.pi))

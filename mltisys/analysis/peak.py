@@ -5,6 +5,8 @@ still. Trying the midpoints of those intervals converges quadratically (Boyd and
 Bruinsma and Steinbuch), and with the climb one or two rounds usually suffice.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
@@ -25,13 +27,14 @@ from mltisys.systems.system import MLTISystem
 #: No frequency has a gain that exceeds the reported peak by more than this fraction.
 TOLERANCE = 1e-10
 _MAX_ROUNDS = 50
+#: Gains that differ by less than this share are equal but for rounding errors.
+_TIE = 1e-14
 
 
 def require_dense(sys: MLTISystem) -> None:
     """Refuse a system whose Hamiltonian is above the size limit."""
-    remedy = FEW_PORTS
     for size in (2 * sys.nstates + sys.ninputs, sys.noutputs):
-        require_fit((size, 2 * sys.nstates + sys.ninputs), sys.dtype, "the Hamiltonian", remedy)
+        require_fit((size, 2 * sys.nstates + sys.ninputs), sys.dtype, "the Hamiltonian", FEW_PORTS)
 
 
 def level_problem(A: Array, B: Array, C: Array, D: Array, region: Region) -> DenseProblem:
@@ -73,10 +76,46 @@ def squared_eigenvalues(H: Array) -> Array:
     return linalg.eigvals(reduced[:n], check_finite=False)
 
 
-def _largest_gains(values: Array) -> Array:
+def climbed(
+    gain: Callable[[float], float],
+    omega: Array,
+    gains: Array,
+    near: float,
+    tie: float = _TIE,
+    most: int | None = None,
+) -> tuple[float, float]:
+    """The highest local peak of `gain` next to its samples at the sorted `omega`, and where it is.
+
+    It climbs from at `most` so many samples, which must have the share `near` of the best so far.
+    """
+    # Where the gain is flat, the lowest frequency is the most useful answer.
+    ties = np.flatnonzero(gains >= gains.max() * (1 - tie))
+    best, where = float(gains.max()), float(omega[ties[np.abs(omega[ties]).argmin()]])
+    padded = np.pad(gains, 1, "reflect")
+    left, right = padded[:-2], padded[2:]
+    tops = np.flatnonzero((gains >= left) & (gains >= right))
+    for k in tops[np.argsort(-gains[tops])][:most]:
+        is_flat = gains[k] - min(left[k], right[k]) <= 100 * tie * best
+        if is_flat or gains[k] < near * best:
+            continue
+        low, high = omega[[max(k - 1, 0), min(k + 1, len(omega) - 1)]] - omega[k]
+        found = minimize_scalar(
+            lambda offset, centre=omega[k]: -gain(centre + offset),
+            bounds=(low, high),
+            method="bounded",
+            # At a peak the gain changes by the square of the offset.
+            options={"xatol": np.sqrt(tie) * (high - low)},
+        )
+        if -found.fun > best * (1 + tie):
+            best, where = float(-found.fun), float(omega[k] + found.x)
+    return best, where
+
+
+def require_finite(values: Array) -> Array:
+    """The `values` of a frequency response, unless they have overflowed."""
     if not np.isfinite(values).all():
         raise OverflowError("the frequency response overflows float64; rescale the system")
-    return np.linalg.norm(values, 2, axis=(0, 1))
+    return values
 
 
 class _Search:
@@ -88,34 +127,16 @@ class _Search:
         self.B, self.C, self.D = B * even, C / even, self.transfer.D
         self.at_infinity = float(np.linalg.norm(self.D, 2))
 
-    def gains(self, omega: Array) -> Array:
-        chunks = np.array_split(omega, 1 + len(omega) * self.D.size // 2**22)
-        points = (boundary_points(chunk, self.sys.dt) for chunk in chunks)
-        values = (self.transfer.regular(chunk, entrywise=False) for chunk in points)
-        return np.concatenate([_largest_gains(chunk) for chunk in values])
+    def gains(self, omega: Array | float) -> Array:
+        points = boundary_points(np.atleast_1d(omega), self.sys.dt)
+        chunks = np.array_split(points, 1 + len(points) * self.D.size // 2**22)
+        values = (require_finite(self.transfer.regular(part, entrywise=False)) for part in chunks)
+        return np.concatenate([np.linalg.norm(part, 2, axis=(0, 1)) for part in values])
 
     def climb(self, omega: Array) -> tuple[float, float]:
-        """The highest local peak next to the best few of the sorted frequencies."""
-        gains = self.gains(omega)
-        padded = np.pad(gains, 1)
-        peaks = np.flatnonzero((gains >= padded[:-2]) & (gains >= padded[2:]))
-        # Where the gain is flat, the lowest frequency is the most useful answer.
-        ties = np.flatnonzero(gains >= gains.max() * (1 - 1e-14))
-        best = float(gains.max()), float(omega[ties[np.abs(omega[ties]).argmin()]])
-        for index in peaks[np.argsort(-gains[peaks])][:3]:
-            centre = omega[index]
-            low, high = omega[max(index - 1, 0)], omega[min(index + 1, len(omega) - 1)]
-            if gains[index] < 0.7 * best[0] or low == high:
-                continue
-            found = minimize_scalar(
-                lambda offset, centre=centre: -self.gains(np.array([centre + offset]))[0],
-                bounds=(low - centre, high - centre),
-                method="bounded",
-                options={"xatol": 1e-7 * (high - low)},
-            )
-            if -found.fun > best[0] * (1 + 1e-14):
-                best = float(-found.fun), float(centre + found.x)
-        return best
+        """The highest local peak next to the best few frequencies; the level sets find the rest."""
+        omega = self.with_ends(omega)
+        return climbed(lambda w: self.gains(w)[0], omega, self.gains(omega), near=0.7, most=3)
 
     def crossings(self, level: float) -> Array:
         """Every frequency at which a singular value may equal `level`; extra ones do no harm."""
@@ -146,10 +167,8 @@ class _Search:
         return np.unique(np.abs(omega) if self.real else omega)
 
     def run(self) -> tuple[float, float]:
-        peak, where = self.climb(
-            self.with_ends(frequency_grid(self.sys, self.transfer.poles, 40, 30))
-        )
-        if not self.sys.dt and self.at_infinity > peak * (1 + 1e-14):
+        peak, where = self.climb(frequency_grid(self.sys, self.transfer.poles, 40, 30))
+        if not self.sys.dt and self.at_infinity > peak * (1 + _TIE):
             peak, where = self.at_infinity, np.inf
         history = [peak]
         while peak:
@@ -160,7 +179,7 @@ class _Search:
             ]
             # A crossing near infinity can be lost to rounding, so look beyond the last ones.
             beyond = [] if self.sys.dt else [2 * edges[[0, -1]]]
-            higher, there = self.climb(self.with_ends(np.concatenate([edges, *between, *beyond])))
+            higher, there = self.climb(np.concatenate([edges, *between, *beyond]))
             if higher <= peak * (1 + TOLERANCE):
                 break
             peak, where = higher, there

@@ -10,6 +10,7 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import Elimination, random_phases
 from mltisys.kernels.staircase import deflated
 from mltisys.kernels.triangular import SchurForm
+from mltisys.kernels.units import similar
 from mltisys.projection.poles import time_scales_of
 from mltisys.projection.routes import dense_work
 from mltisys.spectra.hidden_modes import state_scaling
@@ -28,6 +29,13 @@ def boundary_points(omega: Array, dt: float | bool) -> Array:
 def continuous_poles(poles: Array, dt: float | bool) -> Array:
     """The poles as rates; a discrete pole at 0 has none and is left out."""
     return np.log(poles[poles != 0].astype(complex)) / float(dt) if dt else poles
+
+
+def without_integrators(A: Array, poles: Array, origin: float) -> tuple[Array, Array]:
+    """The other `poles` of `A`, and those that only rounding has moved from the `origin`."""
+    poles = poles[np.argsort(np.abs(poles - origin))]
+    count = multiplicity(A, origin)
+    return poles[count:], poles[:count]
 
 
 def _outermost_bend(transfer: "Transfer", omega: Array, dt: float | bool) -> float:
@@ -50,11 +58,8 @@ def frequency_grid(
     """
     is_complete, floor = len(poles) == sys.nstates, 0.0
     if transfer is not None:
-        origin = 1.0 if sys.dt else 0.0
-        poles = poles[np.argsort(np.abs(poles - origin))]
-        count = multiplicity(transfer.balanced[0], origin)
-        floor = 1e3 * np.abs(continuous_poles(poles[:count], sys.dt)).max(initial=0)
-        poles = poles[count:]
+        poles, integrators = without_integrators(transfer.balanced[0], poles, float(bool(sys.dt)))
+        floor = 1e3 * np.abs(continuous_poles(integrators, sys.dt)).max(initial=0)
     rates = continuous_poles(poles, sys.dt)
     sizes = np.abs(rates)
     keep = sizes > 1e-12 * sizes.max(initial=0)
@@ -206,7 +211,7 @@ class Transfer:
         """At a pole of this multiplicity: infinity in the channels that have it, else the limit."""
         A, B, C = self.balanced
         scale = state_scaling(A, C)
-        A, B, C = A * scale / scale[:, None], B / scale[:, None], C * scale
+        A, B, C = similar(A, scale), B / scale[:, None], C * scale
         N, Q, k = deflated(A - point * np.eye(len(A)), rounding_level(A), count)
         B, C, inverse = adj(Q) @ B, C @ Q, np.linalg.inv(N[k:, k:])
         # With N0 nilpotent, this sum solves N0 Y - Y N1 = -N01, which decouples the pole.

@@ -14,13 +14,7 @@ from scipy.interpolate import PchipInterpolator
 from mltisys._checks import Array, as_real_vector
 from mltisys.analysis.frequency import FrequencyResponse
 from mltisys.analysis.margins.crossovers import Crossover, Crossovers, log_gain
-from mltisys.analysis.margins.loops import (
-    channels,
-    flattened,
-    instability,
-    per_loop,
-    read_loop,
-)
+from mltisys.analysis.margins.loops import channels, flattened, instability, per_loop, read_loop
 from mltisys.analysis.margins.response import response_of
 from mltisys.errors import NoSolutionError, ShapeError, warn
 from mltisys.systems.connections.interconnect import feedback

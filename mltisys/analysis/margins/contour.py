@@ -11,9 +11,9 @@ from scipy.optimize import linear_sum_assignment
 from mltisys._checks import EPS, Array
 from mltisys.analysis.margins.response import Response
 from mltisys.analysis.modal_norms import resolving_grid
-from mltisys.analysis.transfer import boundary_points, continuous_poles
+from mltisys.analysis.transfer import boundary_points, continuous_poles, without_integrators
 from mltisys.kernels.blas import mm
-from mltisys.spectra.stability import eigenvalues, multiplicity, on_boundary
+from mltisys.spectra.stability import eigenvalues, on_boundary
 
 
 class Contour(NamedTuple):
@@ -31,12 +31,6 @@ class Contour(NamedTuple):
         return (np.abs(omega[:, None] - self.centres) >= 0.999 * self.radii).all(axis=1)
 
 
-def _without_integrators(A: Array, poles: Array, origin: float) -> tuple[Array, Array]:
-    poles = poles[np.argsort(np.abs(poles - origin))]
-    count = multiplicity(A, origin)
-    return poles[count:], poles[:count]
-
-
 def _landmarks(response: Response) -> tuple[Array, Array, Array]:
     """The other poles of the open and the closed loop, the integrators, and the undamped poles."""
     region, poles = response.sys._region, response.poles.astype(complex)
@@ -46,7 +40,7 @@ def _landmarks(response: Response) -> tuple[Array, Array, Array]:
         poles, integrators = poles[~still], poles[still]
     else:
         (A, B, C), D = response.transfer.balanced, response.transfer.D
-        poles, integrators = _without_integrators(A, poles, origin)
+        poles, integrators = without_integrators(A, poles, origin)
         marginal = on_boundary(A, region)
         reach = 2 * np.abs(integrators - origin).max(initial=0)
         marginal = marginal[np.abs(marginal - origin) > reach]
@@ -54,7 +48,7 @@ def _landmarks(response: Response) -> tuple[Array, Array, Array]:
             loop = A - mm(B, np.linalg.solve(np.eye(len(D)) + D, C)) if len(A) else A
             if not np.isfinite(loop).all():
                 raise OverflowError("the loop gain overflows float64; rescale the system")
-            closed = _without_integrators(loop, eigenvalues(loop), origin)[0]
+            closed = without_integrators(loop, eigenvalues(loop), origin)[0]
     marginal = np.append(marginal, poles[np.abs(region.excess(poles)) <= response.drift])
     return np.append(poles, closed), integrators, marginal
 

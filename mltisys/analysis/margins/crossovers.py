@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import brentq
 
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.analysis.margins.contour import contour_of
 from mltisys.analysis.margins.response import Response
+from mltisys.analysis.peak import climbed
 from mltisys.analysis.transfer import Transfer, boundary_points, continuous_poles
 from mltisys.errors import warn
 from mltisys.kernels.blas import adj
@@ -180,16 +181,11 @@ class Crossovers:
         """Where every frequency is a crossover: the best of the `allowed` samples, refined."""
         if not allowed.any():
             return []
-        k = int(np.where(allowed, np.abs(distance(self.samples)), np.inf).argmin())
-        omega, around = self.omega[k], self.omega[max(k - 1, 0) : k + 2]
-        found = minimize_scalar(
-            lambda w: abs(distance(self._at(w))),
-            bounds=around[[0, -1]],
-            method="bounded",
-            options={"xatol": 1e-9 * np.ptp(around)},
+        nearness = np.where(allowed, np.exp(-np.abs(distance(self.samples))), 0)
+        _, omega = climbed(
+            lambda w: np.exp(-abs(distance(self._at(w)))), self.omega, nearness, near=1
         )
-        omega = found.x if found.fun < abs(distance(self.samples[k])) - 1e-14 else omega
-        return [_Candidate(float(omega), complex(self._at(omega)))]
+        return [_Candidate(omega, complex(self._at(omega)))]
 
     def _ends(self) -> Iterator[_Candidate]:
         """Zero and the highest frequency, where the curve of a real loop meets its mirror image."""
@@ -215,9 +211,8 @@ class Crossovers:
 
         def is_definite(omega: float) -> bool:
             value = self._at(omega)
-            return abs(value) * np.minimum(abs(condition(value)), 1) > 3 * self.response.noise(
-                omega
-            )
+            room = abs(value) * np.minimum(abs(condition(value)), 1)
+            return room > 3 * self.response.noise(omega)
 
         def outward(side: Array) -> Array:
             # Samples crowd round a closed-loop pole on the boundary, all within the noise.

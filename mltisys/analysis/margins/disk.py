@@ -3,24 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize_scalar
 
 from mltisys._checks import Array, as_choice, as_real_vector, as_scalar
 from mltisys._options import require_fit
-from mltisys.analysis.margins.loops import (
-    flattened,
-    instability,
-    per_loop,
-    read_loop,
-)
+from mltisys.analysis.margins.loops import flattened, instability, per_loop, read_loop
 from mltisys.analysis.margins.mu import mu_bound, rough_bounds
 from mltisys.analysis.margins.response import ROUGH, Response, response_of
 from mltisys.analysis.modal_norms import resolving_grid
+from mltisys.analysis.peak import climbed, require_finite
 from mltisys.analysis.transfer import continuous_poles
 from mltisys.errors import ShapeError, warn
 from mltisys.systems.connections.interconnect import feedback
@@ -80,38 +74,18 @@ def _contenders(stack: Array) -> Array:
     return gains
 
 
-def _climb(gain: Callable[[float], float], omega: Array, gains: Array) -> tuple[float, float]:
-    """The highest of the local peaks near the highest samples, and its frequency."""
-    ties = np.flatnonzero(gains >= gains.max() * (1 - _TIE))
-    best, where = float(gains.max()), float(omega[ties[np.abs(omega[ties]).argmin()]])
-    left, right = np.append(gains[1:2], gains[:-1]), np.append(gains[1:], gains[-2:-1])
-    tops = np.flatnonzero((gains >= left) & (gains >= right)) if len(omega) > 1 else ties[:0]
-    for k in tops[np.argsort(-gains[tops])]:
-        drop = gains[k] - min(left[k], right[k])
-        if gains[k] < 0.95 * best or drop <= 1e-10 * best:
-            continue
-        low, high = omega[[max(k - 1, 0), min(k + 1, len(omega) - 1)]] - omega[k]
-        found = minimize_scalar(
-            lambda offset, centre=omega[k]: -gain(centre + offset),
-            bounds=(low, high),
-            method="bounded",
-            options={"xatol": 1e-6 * (high - low)},
-        )
-        if -found.fun > best * (1 + _TIE):
-            best, where = float(-found.fun), float(omega[k] + found.x)
-    return best, where
-
-
 def _worst(
     response: Response, part: tuple[slice, slice], omega: Array, stack: Array, search: bool
 ) -> tuple[float, float]:
     """The peak for one diagonal block, on the frequencies or, with `search`, anywhere."""
+
+    def bound_at(frequency: float) -> float:
+        return mu_bound(response.values(np.array([frequency]))[0][part])
+
     gains = _contenders(stack[:, *part])
     best, where = float(gains.max()), float(omega[gains.argmax()])
     if search:
-        best, where = _climb(
-            lambda w: mu_bound(response.values(np.array([w]))[0][part]), omega, gains
-        )
+        best, where = climbed(bound_at, omega, gains, near=0.95, tie=_TIE)
         limit = 0.0 if response.sys.dt else mu_bound(response.exact(math.inf)[part])
         if limit > best * (1 + _TIE):
             return limit, math.inf
@@ -139,9 +113,7 @@ def _gains(
     direct = (1 + skew) / 2 * np.eye(count) - T.D._unfolded()
     response = response_of(derived(T, C=-T.C, D=dense(direct)), returnall, is_open=False)
     grid = _grid(response) if omega is None else omega
-    stack = response.values(grid)
-    if not np.isfinite(stack).all():
-        raise OverflowError("the frequency response overflows float64; rescale the system")
+    stack = require_finite(response.values(grid))
     peaks, where = np.array([_worst(response, p, grid, stack, omega is None) for p in parts]).T
     if not returnall:
         return peaks, where

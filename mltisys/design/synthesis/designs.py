@@ -99,10 +99,8 @@ def _synthesized(
     bound: float | None = None,
 ) -> Design:
     require_fit(P.D._size, P.dtype, "the feedthrough", "Fewer inputs and outputs would fit.")
-    y, u = (
-        _end(nmeas, "nmeas", P._data.outputs, "output"),
-        _end(ncon, "ncon", P._data.inputs, "input"),
-    )
+    y = _end(nmeas, "nmeas", P._data.outputs, "output")
+    u = _end(ncon, "ncon", P._data.inputs, "input")
     (p, m), rows, cols = (y.size, u.size), np.arange(P.noutputs), np.arange(P.ninputs)
     if not P.dt:
         D = P.D._unfolded("the feedthrough")
@@ -225,19 +223,17 @@ def mixsyn(
 
 def _regulator(plant: Plant, region: Region) -> tuple[Array, Array]:
     """X and the state feedback that minimize the energy of z."""
-    C, D = plant.C1, plant.D12
-    A, B, Q, R, S = map(dense, (plant.A, plant.B2, adj(C) @ C, adj(D) @ D, adj(C) @ D))
-    if not region.discrete:
-        # Without a cross term, a cost that the controls can cancel is exactly zero.
-        even, mix, _ = plant.normalized()
-        moved, C, first = even.cancelled()
-        unit = dense(np.eye(len(mix)))
-        found = solve_riccati(
-            Problem(dense(moved), dense(even.B2), dense(adj(C) @ C), region, unit)
-        )
-        return found.X._unfolded(), mix @ (first - found.gain._unfolded())
-    found = solve_riccati(Problem(A, B, Q, region, R, S))
-    return found.X._unfolded(), -found.gain._unfolded()
+    if region.discrete:
+        C, D = plant.C1, plant.D12
+        A, B, Q, R, S = map(dense, (plant.A, plant.B2, adj(C) @ C, adj(D) @ D, adj(C) @ D))
+        found = solve_riccati(Problem(A, B, Q, region, R, S))
+        return found.X._unfolded(), -found.gain._unfolded()
+    # Without a cross term, a cost that the controls can cancel is exactly zero.
+    even, mix, _ = plant.normalized()
+    moved, C, first = even.cancelled()
+    A, B, Q, R = map(dense, (moved, even.B2, adj(C) @ C, np.eye(len(mix))))
+    found = solve_riccati(Problem(A, B, Q, region, R))
+    return found.X._unfolded(), mix @ (first - found.gain._unfolded())
 
 
 def _h2(P: MLTISystem, nmeas: int, ncon: int) -> Design:

@@ -11,13 +11,15 @@ from scipy import linalg
 from mltisys._checks import EPS, Array
 from mltisys._options import fits
 from mltisys.analysis.gramians import dense_factor, low_rank_factor
-from mltisys.kernels.balancing import balance
+from mltisys.kernels.balancing import balance, components
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro, times
+from mltisys.kernels.staircase import deflated
 from mltisys.kernels.units import similar
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Scaled, scaled_for
+from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import least_stable_first, multiplicity, not_stable
 from mltisys.spectra.subspaces import Subspace
 from mltisys.systems.operands import require_system
@@ -74,6 +76,28 @@ def _unstable_bases(system: Scaled) -> _Unstable:
     return modes._replace(W=modes.W @ np.linalg.inv(adj(modes.V) @ modes.W))
 
 
+def _snapped(
+    A: Array, region: Region, level: float, integrators: int | None
+) -> tuple[Array, Array]:
+    """A Schur form of the unstable part, in which barely moved poles are back on the boundary."""
+    if not A.size:
+        return A, A
+    origin = float(region.discrete)
+    # Multiple integrators scatter by far more than `level`, so they are put back first.
+    T, U, k = deflated(A - origin * np.eye(len(A)), level, integrators)
+    T += origin * np.eye(len(A))
+    if k < len(A):
+        T[k:, k:], turn = linalg.schur(T[k:, k:])
+        T[:k, k:], U[:, k:] = T[:k, k:] @ turn, U[:, k:] @ turn
+    for block in components(T):
+        part = T[np.ix_(block, block)]
+        excess = region.excess(np.linalg.eigvals(part))[0]
+        if abs(excess) <= level:
+            moved = part / (1 + excess) if region.discrete else part - excess * np.eye(len(part))
+            T[np.ix_(block, block)] = moved
+    return T, U
+
+
 class Balancing(NamedTuple):
     """The modes that are not stable, and the stable part in the coordinates of its Gramians."""
 
@@ -100,6 +124,13 @@ class Balancing(NamedTuple):
         """A, B and C of the stable part in these bases."""
         A, B, C = self.stable
         return adj(left) @ A._apply(right), adj(applied(B.H, left)), applied(C, right)
+
+    def joined(self, A: Array, B: Array, C: Array) -> tuple[list[PairedTensor], Array]:
+        """The unstable part before this stable one, and the rotation of the former's states."""
+        Au, Bu, Cu = self.unstable
+        Au, turn = _snapped(Au, self.system.region, self.drift, self.modes.integrators)
+        whole = linalg.block_diag(Au, A), np.vstack([adj(turn) @ Bu, B]), np.hstack([Cu @ turn, C])
+        return list(map(dense, whole)), turn
 
     def bounds(self) -> Array:
         """The error bound of the truncation to each order, from 0."""

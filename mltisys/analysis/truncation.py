@@ -2,13 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from scipy.linalg import block_diag
-
-from mltisys._checks import Array
 from mltisys.analysis.balanced import balancing
-from mltisys.kernels.blas import adj
-from mltisys.kernels.staircase import deflated
 from mltisys.spectra.stability import not_stable
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.forms.dense import dense
@@ -25,15 +19,6 @@ class Truncation(NamedTuple):
     drift: float
 
 
-def with_integrators(
-    A: Array, B: Array, C: Array, dt: float | bool, level: float, count: int | None = None
-) -> tuple[Array, Array, Array]:
-    """Put back the integrators that a reduction has moved: within `level`, or `count` of them."""
-    origin = bool(dt) * np.eye(len(A))
-    N, Q, _ = deflated(A - origin, level, count)
-    return N + origin, adj(Q) @ B, C @ Q
-
-
 def truncated(sys: MLTISystem) -> Truncation:
     """Truncate a system with few inputs and outputs. Modes that are not stable are kept."""
     split = balancing(sys)
@@ -42,9 +27,7 @@ def truncated(sys: MLTISystem) -> Truncation:
     # The last states are near the Gramians' noise, and may be unstable for no other reason.
     while not_stable(A[:order, :order], sys._region).size:
         order -= 1
-    Au, Bu, Cu = with_integrators(*split.unstable, sys.dt, split.drift)
-    A, B = block_diag(Au, A[:order, :order]), np.vstack([Bu, B[:order]])
-    C, D = np.hstack([Cu, C[:, :order]]), sys.D._unfolded()
-    small = MLTISystem(dense(A), dense(B), dense(C), dense(D), sys.dt)
+    (a, b, c), _ = split.joined(A[:order, :order], B[:order], C[:, :order])
+    small = MLTISystem(a, b, c, dense(sys.D._unfolded()), sys.dt)
     error = split.bounds()[order] + _ACCURACY * split.values.max(initial=0)
     return Truncation(small, float(error), split.drift)

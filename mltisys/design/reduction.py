@@ -6,19 +6,15 @@ from collections.abc import Sequence
 from typing import Literal, TypeAlias, overload
 
 import numpy as np
-from scipy.linalg import block_diag, schur
 
 from mltisys._checks import EPS, Array, as_choice, as_count, as_positive, one_of
 from mltisys.analysis.balanced import Balancing, balancing
 from mltisys.errors import NoSolutionError, warn
-from mltisys.kernels.balancing import components
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, times
-from mltisys.kernels.staircase import deflated
 from mltisys.spectra.stability import not_stable
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import require_system
-from mltisys.systems.realization import Realization
 from mltisys.systems.reduced import through_reduction
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
@@ -28,30 +24,7 @@ from mltisys.tensors.forms.product import applied
 from mltisys.tensors.forms.sum import add
 
 Dropping: TypeAlias = Literal["truncate", "matchdc"]
-
-
 _WithMaps: TypeAlias = tuple[MLTISystem, PairedTensor, PairedTensor]
-
-
-def _snapped(split: Balancing) -> tuple[Array, Array]:
-    """A Schur form of the unstable part, in which barely moved poles are back on the boundary."""
-    A, region, level = split.unstable[0], split.system.region, split.drift
-    if not A.size:
-        return A, A
-    origin = float(region.discrete)
-    # Multiple integrators scatter by far more than `level`, so they are put back first.
-    T, U, k = deflated(A - origin * np.eye(len(A)), level, split.modes.integrators)
-    T += origin * np.eye(len(A))
-    if k < len(A):
-        T[k:, k:], turn = schur(T[k:, k:])
-        T[:k, k:], U[:, k:] = T[:k, k:] @ turn, U[:, k:] @ turn
-    for block in components(T):
-        part = T[np.ix_(block, block)]
-        excess = region.excess(np.linalg.eigvals(part))[0]
-        if abs(excess) <= level:
-            moved = part / (1 + excess) if region.discrete else part - excess * np.eye(len(part))
-            T[np.ix_(block, block)] = moved
-    return T, U
 
 
 def _residualized(
@@ -183,20 +156,20 @@ def balred(
 def _reduced(
     sys: MLTISystem, split: Balancing, order: int | None, method: str, tolerance: float
 ) -> _WithMaps:
-    (Au, Bu, Cu), values = split.unstable, split.values
+    unstable, values = len(split.unstable[0]), split.values
     usable = int(np.count_nonzero(values > 50 * EPS * values.max(initial=0)))
     if order is None:
         kept = min(usable, split.order_for(tolerance))
-    elif order < len(Au):
+    elif order < unstable:
         raise ValueError(
-            f"order must be at least {len(Au)}, the modes that are not stable; got {order}"
+            f"order must be at least {unstable}, the modes that are not stable; got {order}"
         )
-    elif (kept := min(usable, order - len(Au))) < order - len(Au):
+    elif (kept := min(usable, order - unstable)) < order - unstable:
         warn(
-            f"{kept + len(Au)} states describe the system to rounding; order={order} was asked for"
+            f"{kept + unstable} states describe the system to rounding; order={order} was asked for"
         )
     (right, left), D = split.bases(kept), sys.D
-    if method == "matchdc" and min(*D._size, sys.nstates - len(Au)):
+    if method == "matchdc" and min(*D._size, sys.nstates - unstable):
         A, B, C, direct, right = _residualized(split, right, left)
         D = add(D, dense(direct, D.row_shape, D.col_shape))
     else:
@@ -206,21 +179,11 @@ def _reduced(
             "truncation has made a stable mode unstable: the cut falls between Hankel singular "
             "values that are equal or at the noise level. Choose another order"
         )
-    Au, turn = _snapped(split)
-    data = Realization(
-        dense(block_diag(Au, A)),
-        dense(np.vstack([adj(turn) @ Bu, B])),
-        dense(np.hstack([Cu @ turn, C])),
-        D,
-        Modes.default("state", (len(Au) + kept,)),
-        sys._data.inputs,
-        sys._data.outputs,
-    )
+    (a, b, c), turn = split.joined(A, B, C)
+    data = sys._data._replace(A=a, B=b, C=c, D=D, states=Modes.default("state", a.row_shape))
     reduced = assembled(data, sys.dt, sys.name, None)
     (V, W), shapes = split.modes[:2], (sys.A.row_shape, reduced.state_shape)
     left = left - times(W, adj(V) @ left)
-    lift, rows = (
-        split.system.outward(beside(V @ turn, right)),
-        split.system.inward(beside(W @ turn, left)),
-    )
+    lift = split.system.outward(beside(V @ turn, right))
+    rows = split.system.inward(beside(W @ turn, left))
     return reduced, dense(lift, *shapes), dense(rows, *shapes).H

@@ -19,9 +19,10 @@ from mltisys.analysis.margins.loops import channels
 from mltisys.analysis.modal_norms import along_the_axis
 from mltisys.analysis.stand_in import stand_in
 from mltisys.analysis.transfer import Transfer, boundary_points
-from mltisys.analysis.truncation import Truncation, truncated, with_integrators
+from mltisys.analysis.truncation import Truncation, truncated
 from mltisys.errors import ConvergenceError, NoSolutionError, warn
-from mltisys.kernels.blas import mm
+from mltisys.kernels.blas import adj, mm
+from mltisys.kernels.staircase import deflated
 from mltisys.projection.poles import time_scales_of, unstable_poles
 from mltisys.projection.routes import by_size, has_dense_fallback
 from mltisys.systems.connections.interconnect import feedback
@@ -115,8 +116,10 @@ def _reopened(sys: MLTISystem, unstable: Array) -> Truncation:
     A, B, C, D = (tensor._unfolded() for tensor in feedback(closed, sign=1)._data[:4])
     distances = np.abs(unstable - bool(sys.dt))
     count = int(np.count_nonzero(distances < 1e-4 * time_scales_of(sys.A, sys._region).slow))
-    A, B, C = with_integrators(A, B, C, sys.dt, 0.0, count)
-    small = MLTISystem(dense(A), dense(B), dense(C), dense(D), sys.dt)
+    # Opening the loop has moved its integrators, so they are put back.
+    rest = bool(sys.dt) * np.eye(len(A))
+    N, Q, _ = deflated(A - rest, 0.0, count)
+    small = MLTISystem(*map(dense, (N + rest, adj(Q) @ B, C @ Q, D)), sys.dt)
     return Truncation(small, error, max(drift, 1e-9 * distances.max(initial=0)))
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from mltisys._checks import EPS, as_positive
 from mltisys._options import fits
-from mltisys.analysis.large_peak import bounded_peak, compact, has_narrow_side
+from mltisys.analysis.large_peak import bounded_peak, compact
 from mltisys.analysis.modal_norms import bilinear
 from mltisys.analysis.peak import level_problem, require_dense
 from mltisys.analysis.structural import is_stable
@@ -35,6 +35,7 @@ from mltisys.tensors.forms.product import Product, multiply
 from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.forms.sum import Sum, add
+from mltisys.tensors.thin import is_thin
 
 #: The relative error that a reduction may leave in a certificate.
 _ALLOWED = 1e-7
@@ -166,7 +167,7 @@ def bounded_real(sys: SystemLike, gamma: float) -> BoundedRealVerdict:
     array([[1.]])
     """
     sys, gamma = require_system(sys), as_positive(gamma, "gamma")
-    unexpanded = _large_hamiltonian if has_narrow_side(sys) else None
+    unexpanded = _large_hamiltonian if is_thin(sys.D) else None
     M = by_size(sys.A, lambda: unexpanded, lambda: _hamiltonian)(sys, gamma)
     stable = is_stable(sys)
     if not stable:

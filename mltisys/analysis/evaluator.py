@@ -60,9 +60,8 @@ def _infinities(sys: MLTISystem, pole: complex) -> Array | None:
             solvers = (system.A._shifted_solver(pole + k * offset) for k in (1, 10))
             near, far = (-C._apply(solve(B._unfolded())) for solve in solvers)
             if np.isfinite(near).all() and far.all() and np.all(np.abs(near) > 5 * np.abs(far)):
-                return (
-                    np.copysign(np.inf, near) if np.isrealobj(near) else np.full(near.shape, np.inf)
-                )
+                signs = np.sign(near) if np.isrealobj(near) else np.ones(near.shape)
+                return signs * np.inf
     return None
 
 

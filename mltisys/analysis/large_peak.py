@@ -21,7 +21,7 @@ from mltisys.projection.routes import by_size, dense_work, has_dense_fallback
 from mltisys.systems.reduced import through_reduction
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.thin import has_few_columns, has_few_rows
+from mltisys.tensors.thin import has_few_columns, has_few_rows, is_thin
 
 #: A relative error of the peak above this is worth the dense search, or else a warning.
 _ROUGH = 1e-4
@@ -43,14 +43,9 @@ class Peak(_Pair):
         return result
 
 
-def has_narrow_side(sys: MLTISystem) -> bool:
-    """Whether the inputs or the outputs are few."""
-    return has_few_columns(sys.B) or has_few_rows(sys.C)
-
-
 def require_reach(sys: MLTISystem) -> None:
     """Refuse, before any work is done, a system whose peak gain no route can find."""
-    by_size(sys.A, lambda: has_narrow_side(sys) or system_blocks(sys), lambda: require_dense(sys))
+    by_size(sys.A, lambda: is_thin(sys.D) or system_blocks(sys), lambda: require_dense(sys))
 
 
 def compact(sys: MLTISystem) -> MLTISystem:
@@ -60,7 +55,7 @@ def compact(sys: MLTISystem) -> MLTISystem:
         C, D = np.hsplit(triangle(np.hstack([C, D])), [C.shape[1]])
     if B.shape[1] > len(B) + len(D):
         B, D = np.vsplit(adj(triangle(adj(np.vstack([B, D])))), [len(B)])
-    return MLTISystem(sys.A, *map(dense, (B, C, D)), sys.dt)
+    return MLTISystem(sys.A, dense(B), dense(C), dense(D), sys.dt)
 
 
 def _by_truncation(sys: MLTISystem) -> Peak | None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from mltisys._checks import EPS, Array
-from mltisys.analysis.peak import TOLERANCE, gain_at, peak_gain
+from mltisys.analysis.peak import TOLERANCE, climbed, gain_at, peak_gain
 from mltisys.analysis.transfer import boundary_points
 from mltisys.equations.linear.modal import lyapunov_blocks
 from mltisys.kernels.batches import inverses, solved, spectra
@@ -127,24 +127,11 @@ def _sampled_peak(sys: MLTISystem) -> tuple[float, float, float] | None:
     if (found := along_the_axis(sys)) is None:
         return None
     values, omega = found[0], resolving_grid(sys, found[1], 0.7)
-    gains = _gains(values(omega))
-    padded = np.pad(gains, 1)
-    tops = np.flatnonzero(
-        (gains >= padded[:-2]) & (gains >= padded[2:]) & (gains >= 0.7 * gains.max())
-    )
-    centres, heights = omega[tops], gains[tops]
-    low, high = omega[np.maximum(tops - 1, 0)], omega[np.minimum(tops + 1, len(omega) - 1)]
-    for round_ in range(1, 12):
-        trials = np.linspace([low, centres], [centres, high], 5).transpose(2, 1, 0).reshape(-1, 10)
-        trials = np.delete(trials, 4, axis=1)
-        gains = _gains(values(trials.ravel())).reshape(trials.shape)
-        rows, best = np.arange(len(trials)), gains.argmax(axis=1)
-        best[gains[rows, best] <= heights * (1 + 4 * EPS)] = 4
-        heights = gains[rows, best]
-        keep = heights >= heights.max() * (1 - 0.3 / 4.0**round_)
-        low, centres, high = (trials[rows, np.clip(best + k, 0, 8)][keep] for k in (-1, 0, 1))
-        heights = heights[keep]
-    estimate, where = heights.max(), float(centres[heights.argmax()])
+
+    def gain(frequency: float) -> float:
+        return _gains(values(np.array([frequency])))[0]
+
+    estimate, where = climbed(gain, omega, _gains(values(omega)), near=0.7)
     direct = 0.0 if sys.dt else float(np.linalg.norm(sys.D._unfolded(), 2))
     if direct >= estimate * (1 - TOLERANCE) > 0:
         return direct, math.inf, TOLERANCE * direct

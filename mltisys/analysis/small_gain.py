@@ -19,6 +19,9 @@ from mltisys.systems.operands import require_system
 from mltisys.systems.sampling import c2d
 from mltisys.systems.system import MLTISystem, SystemLike
 
+#: A norm that equals 1 within rounding must not pass for one below it.
+_NEARLY_ONE = 1 - 1e-13
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SmallGainVerdict(Verdict):
@@ -129,16 +132,15 @@ def small_gain(sys: SystemLike, delta: SystemOrGain | None = None) -> SmallGainV
     """
     sys = require_system(sys)
     require_reach(sys)
-    other = (
-        Peak(1.0, 0.0) if delta is None else hinfnorm(check_loop(sys, delta, ("sys", "delta"))[1])
-    )
+    other = Peak(1.0, 0.0)
+    if delta is not None:
+        other = hinfnorm(check_loop(sys, delta, ("sys", "delta"))[1])
     if not (stable := is_stable(sys)):
         zero, reason = _around(sys, [], [], [], 0), f"small gain fails, because sys is {stable}"
         return SmallGainVerdict(False, reason, stable.eigenvalues, stable.witness, 0.0, zero, zero)
     peak, omega = found = bounded_peak(sys)
     size = other.peak
-    # A norm that equals 1 within rounding must not pass for one below it.
-    holds, fragile = peak * size < 1 - 1e-13, peak >= 1 - 1e-13
+    holds, fragile = peak * size < _NEARLY_ONE, peak >= _NEARLY_ONE
     which = "every" if holds else "some"
     subject = (
         f"{which} stable Delta of norm at most 1" if delta is None else f"Delta of norm {size:.6g}"

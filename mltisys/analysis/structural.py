@@ -104,11 +104,10 @@ def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) ->
     by_inputs = word in ("stabilizable", "controllable")
     unstable_only = word in ("stabilizable", "detectable")
     within = region if unstable_only else None
-    modes = (
-        conjugated(hidden_modes(A.H, other.H, within))
-        if by_inputs
-        else hidden_modes(A, other, within)
-    )
+    if by_inputs:
+        modes = conjugated(hidden_modes(A.H, other.H, within))
+    else:
+        modes = hidden_modes(A, other, within)
     who, verb = ("inputs", "reach") if by_inputs else ("outputs", "see")
     if not modes:
         which = "every mode that is not stable" if unstable_only else "every mode"

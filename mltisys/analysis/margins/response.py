@@ -7,7 +7,7 @@ decouples becomes a sum of simple fractions. What is found on the last two is co
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -36,8 +36,7 @@ ROUGH = 1e-4
 _FINE, _FINE_IF_SAMPLED = 1e-8, 1e-6
 
 
-@dataclass(frozen=True, eq=False)
-class Response:
+class Response(NamedTuple):
     """The values of a square system, up to a constant diagonal similarity."""
 
     sys: MLTISystem
@@ -85,19 +84,20 @@ class Response:
         return growth * self.error + EPS * float(np.sum(y * pushes) + np.sum(np.abs(C.T) * x))
 
 
-def _sampler(transfer: Transfer, dt: float | bool, entrywise: bool) -> Callable[[Array], Array]:
+def _in_schur_form(sys: MLTISystem, entrywise: bool) -> Response:
+    transfer = Transfer(sys)
+
     def values(omega: Array) -> Array:
         require_fit((len(omega), transfer.D.size), complex, "the frequency response")
-        return transfer.regular(boundary_points(omega, dt), entrywise).transpose(2, 0, 1)
+        return transfer.regular(boundary_points(omega, sys.dt), entrywise).transpose(2, 0, 1)
 
-    return values
+    return Response(sys, values, transfer.poles, transfer)
 
 
 def _on_truncation(sys: MLTISystem, truncation: Truncation, is_reopened: bool) -> Response:
     small, error, drift = truncation
-    transfer = Transfer(small)
-    values = _sampler(transfer, sys.dt, entrywise=False)
-    return Response(sys, values, transfer.poles, transfer, True, error, drift, is_reopened)
+    _, values, poles, transfer, *_ = _in_schur_form(small, entrywise=False)
+    return Response(sys, values, poles, transfer, True, error, drift, is_reopened)
 
 
 def _evened(sys: MLTISystem) -> MLTISystem:
@@ -119,7 +119,7 @@ def _reopened(sys: MLTISystem, unstable: Array) -> Truncation:
     # Opening the loop has moved its integrators, so they are put back.
     rest = bool(sys.dt) * np.eye(len(A))
     N, Q, _ = deflated(A - rest, 0.0, count)
-    small = MLTISystem(*map(dense, (N + rest, adj(Q) @ B, C @ Q, D)), sys.dt)
+    small = MLTISystem(dense(N + rest), dense(adj(Q) @ B), dense(C @ Q), dense(D), sys.dt)
     return Truncation(small, error, max(drift, 1e-9 * distances.max(initial=0)))
 
 
@@ -169,8 +169,4 @@ def response_of(sys: MLTISystem, entrywise: bool = True, is_open: bool = True) -
         drift = 100 * EPS * np.abs(poles).max()
         return Response(sys, values, poles, None, True, 1e-13 * min(level, 1), drift)
 
-    def unfolded() -> Response:
-        transfer = Transfer(sys)
-        return Response(sys, _sampler(transfer, sys.dt, entrywise), transfer.poles, transfer)
-
-    return by_size(sys.A, structured, unfolded)
+    return by_size(sys.A, structured, lambda: _in_schur_form(sys, entrywise))

@@ -75,9 +75,8 @@ class Plant(NamedTuple):
     def split(whole: Matrices, nmeas: int, ncon: int) -> Plant:
         A, B, C, D = whole
         p, m = len(C) - nmeas, B.shape[1] - ncon
-        return Plant(
-            A, B[:, :m], B[:, m:], C[:p], C[p:], D[:p, :m], D[:p, m:], D[p:, :m], D[p:, m:]
-        )
+        corners = D[:p, :m], D[:p, m:], D[p:, :m], D[p:, m:]
+        return Plant(A, B[:, :m], B[:, m:], C[:p], C[p:], *corners)
 
     @staticmethod
     def of(sys: MLTISystem, nmeas: int, ncon: int) -> Plant:

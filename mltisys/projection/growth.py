@@ -11,11 +11,13 @@ from contextlib import suppress
 
 import numpy as np
 
-from mltisys._checks import Array
+from mltisys._checks import EPS, Array
 from mltisys.errors import ConvergenceError, TooLargeError, warn
+from mltisys.kernels.balancing import balance
 from mltisys.projection.poles import stability
 from mltisys.projection.routes import by_size
-from mltisys.spectra.regions import Region
+from mltisys.projection.scaling import evened
+from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.sum import split_low_rank
 
@@ -62,6 +64,11 @@ def growth_of(poles: Array, region: Region) -> float:
     return math.log1p(excess) if region.discrete else excess
 
 
+def levels_of(sizes: Array) -> Array:
+    """What errors are relative to: a state's size, or once that has all but died away its peak."""
+    return np.maximum(sizes, 1e-3 * np.maximum.accumulate(sizes))
+
+
 def amplification(exponents: Array, sizes: Array, drive: float) -> float:
     """By how much a relative error grows beside a motion of these `sizes`, at the worst.
 
@@ -71,10 +78,24 @@ def amplification(exponents: Array, sizes: Array, drive: float) -> float:
     tiny = np.finfo(float).tiny
     sources = np.log(np.maximum(sizes, min(drive, sizes[:2].max())) + tiny) - exponents
     errors = np.maximum.accumulate(sources) + exponents
-    # A state that has all but died away is measured against its peak.
-    levels = np.maximum(sizes, 1e-3 * np.maximum.accumulate(sizes))
+    levels = levels_of(sizes)
     excess = (errors - np.log(levels + tiny))[1:][levels[1:] > 0]
     return math.exp(min(excess.max(initial=0), 700))
+
+
+def _largest_rate(matrix: Array) -> float:
+    return np.abs(balance(matrix)[0]).sum(axis=0).max(initial=0)
+
+
+def rounding_error(A: PairedTensor, steps: int, duration: float = 0.0) -> float:
+    """The relative error of so many exact `steps`, which in continuous time span `duration`.
+
+    Rounding moves the slow poles by a share of the fastest, so it counts more in a stiff plant.
+    """
+    fastest = duration and by_size(
+        A, lambda: evened(A, LEFT_HALF_PLANE).A._magnitude, lambda: _largest_rate(A._unfolded())
+    )
+    return float(ROUNDING * steps + EPS * fastest * duration)
 
 
 def warn_of_growth(error: float) -> None:

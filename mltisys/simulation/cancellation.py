@@ -3,7 +3,7 @@
 Rounding errors excite such a mode and let it into the outputs, which it swamps in the end.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from mltisys._checks import EPS, Array
 from mltisys.analysis.minimal import without_hidden_instability
 from mltisys.analysis.structural import is_stabilizable
 from mltisys.errors import warn
+from mltisys.simulation.experiments import Experiment
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.run import Record
 from mltisys.simulation.timegrid import time_scales
 from mltisys.systems.system import MLTISystem
@@ -29,47 +31,43 @@ def _foldings(sys: MLTISystem, times: Array) -> float:
     return float(time_scales(sys).rates.real.max(initial=0) * (times[-1] - times[0]))
 
 
-def _is_drowned(sys: MLTISystem, record: Record) -> bool:
-    """Whether some output is the small difference of far larger states at the end."""
+def _noise(sys: MLTISystem, record: Record) -> float:
+    """The worst error of an output that is the small difference of large states, by its peak."""
     if sys.noutputs > _FEW_STATES or record.frame is not None:
-        return False
+        return 0.0
     with np.errstate(all="ignore"):
         noise = EPS * np.abs(record.final) @ np.abs(sys.C._unfolded()).T
         # One that is exactly zero throughout has cancelled without any rounding.
         peaks = np.abs(record.outputs).max(axis=0)
-        return bool(np.any((noise > _DROWNED * peaks) & (peaks > 0)))
+        return float(np.max(noise / peaks, initial=0, where=peaks > 0))
 
 
 def without_cancelled_growth(
-    sys: MLTISystem,
-    times: Array,
-    record: Record,
-    initial: PairedTensor,
-    from_rest: Callable[[MLTISystem], Record] | None,
+    sys: MLTISystem, initial: PairedTensor, how: Settings, experiment: Experiment, record: Record
 ) -> Record:
     """`record` with the outputs of the minimal system, or a warning where those cannot be had.
 
-    `from_rest` repeats the run on another system, which serves if the `initial` state is zero.
+    The `experiment` can be repeated on that system only if the `initial` state is zero.
     """
     if not time_scales(sys).is_complete:
         return record
-    is_drowned = _is_drowned(sys, record)
-    foldings = _foldings(sys, times) if is_drowned or sys.nstates <= _FEW_STATES else 0.0
+    times, noise = record.times, _noise(sys, record)
+    foldings = _foldings(sys, times) if noise > _DROWNED or sys.nstates <= _FEW_STATES else 0.0
     if foldings <= _HARMLESS:
         return record
-    is_at_rest = not initial._unfolded().any()
-    if from_rest and is_at_rest and (minimal := without_hidden_instability(sys)) is not sys:
+    is_from_rest = experiment.is_driven and not initial._unfolded().any()
+    if is_from_rest and (minimal := without_hidden_instability(sys)) is not sys:
         if record.states is not None and foldings > _VISIBLE and not is_stabilizable(sys):
             warn(
                 "rounding errors excite a growing mode that the inputs do not reach. The outputs "
                 "are free of it, but the states are not; minreal removes it"
             )
-        clean = from_rest(minimal)
+        clean = replace(experiment, timepts=times)(minimal, np.zeros((1, minimal.nstates)), how)
         record = record._replace(outputs=clean.outputs)
-        is_drowned = _is_drowned(minimal, clean) and _foldings(minimal, times) > _HARMLESS
-    if is_drowned:
+        noise = _noise(minimal, clean) if _foldings(minimal, times) > _HARMLESS else 0.0
+    if noise > _DROWNED:
         warn(
             "a growing mode cancels in some output, which its rounding errors swamp by the last "
             "time. Take that channel alone and remove the mode with minreal, or end earlier"
         )
-    return record
+    return record._replace(error=max(record.error, noise))

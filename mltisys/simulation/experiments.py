@@ -1,23 +1,19 @@
-"""What each time response does to a system, and the one way from there to a labelled result."""
+"""What each time response does to a system, and at which times."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from mltisys._checks import Array, as_count, is_scalar, read_only
+from mltisys._checks import Array, as_count, is_scalar
 from mltisys._options import require_fit
-from mltisys.simulation.cancellation import without_cancelled_growth
 from mltisys.simulation.horizon import on_default_times
-from mltisys.simulation.reduced import at_least_cost
-from mltisys.simulation.result import Layout, TimeResponse
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.run import Record, run
 from mltisys.simulation.signals import Signal, constant
-from mltisys.simulation.stepper import Settings
-from mltisys.simulation.timegrid import read_times, sample_numbers
-from mltisys.systems.system import MLTISystem, named_parts
+from mltisys.simulation.timegrid import read_times
+from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
 
 #: From a system, its initial state as one trace, and the times: the starts and the inputs to run.
@@ -47,14 +43,12 @@ def impulses(sys: MLTISystem, initial: Array, times: Array) -> tuple[Array, Sign
     units = _unit_inputs(sys, times)
     if not sys.dt:
         return silence(sys, sys.B._unfolded().T, times)
-    # The pulse must end after one sample, even where the time points skip that sample.
-    numbers, period = sample_numbers(times, sys.dt)
-    if len(times) > 1 and numbers[1] > 1:
-        times = np.insert(times, 1, times[0] + period)
     require_fit((len(times), *units.shape), float, "the input")
-    pulse = np.zeros((len(times), *units.shape))
-    pulse[0] = units / float(sys.dt)
-    return np.zeros((sys.ninputs, sys.nstates)), Signal(times, pulse)
+    samples = np.zeros((len(times), *units.shape))
+    samples[0] = units / float(sys.dt)
+    # The pulse ends after one sample: any that the time points skip are zero too.
+    pulse = Signal(times, samples, lambda _: np.zeros(sys.ninputs))
+    return np.zeros((sys.ninputs, sys.nstates)), pulse
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,69 +58,28 @@ class Experiment:
     stimulus: Stimulus
     timepts: Any
     count: int | None = None
+    #: A feedback that is part of the system. What it gives is recorded as the input.
+    gain: PairedTensor | None = None
 
     @property
     def is_driven(self) -> bool:
         return self.stimulus is not silence
 
-    def at(
-        self,
-        sys: MLTISystem,
-        initial: Array,
-        how: Settings,
-        gain: PairedTensor | None,
-        times: Array,
-    ) -> Record:
-        """The response at these `times`, with `gain` times the state on record."""
-        starts, signal = self.stimulus(sys, initial, times)
-        record = run(sys, starts, signal, how, gain)
-        if len(signal.times) == len(times):
-            return record
-        asked = np.isin(signal.times, times)
-        states = None if record.states is None else record.states[asked]
-        return record._replace(
-            outputs=record.outputs[asked], states=states, inputs=record.inputs[asked]
-        )
+    def __call__(self, sys: MLTISystem, initial: Array, how: Settings) -> Record:
+        """The response from the `initial` state, as one trace, at the times given or chosen."""
 
-    def __call__(
-        self, sys: MLTISystem, initial: Array, how: Settings, gain: PairedTensor | None
-    ) -> tuple[Array, Record]:
-        """The times, given or chosen, and the response at them."""
-        respond, timepts = partial(self.at, sys, initial, how, gain), self.timepts
+        def respond(times: Array) -> Record:
+            return run(sys, *self.stimulus(sys, initial, times), how, self.gain)
+
+        timepts = self.timepts
         count = None if self.count is None else as_count(self.count, "timepts_num", 2)
         if timepts is None:
-            times, record = on_default_times(sys, respond, initial, self.is_driven)
+            record = on_default_times(sys, respond, initial, self.is_driven)
             if count is None or sys.dt:
-                return times, record
-            timepts = times[-1]
+                return record
+            timepts = record.times[-1]
         times = read_times(timepts, sys)
         if count is not None and is_scalar(timepts) and not sys.dt:
             require_fit((count,), float, "the time grid")
             times = np.linspace(0, times[-1], count)
-        return times, respond(times)
-
-
-def as_response(
-    sys: MLTISystem, times: Array, record: Record, layout: Layout, per_input: bool = False
-) -> TimeResponse:
-    """Label a record."""
-    modes, parts = sys._data[4:], tuple(named_parts(sys._parts))
-    return TimeResponse(
-        read_only(times), sys.name, record, modes, parts, per_input, bool(sys.dt), layout
-    )
-
-
-def response_to(
-    experiment: Experiment, sys: MLTISystem, initial: PairedTensor, how: Settings, layout: Layout
-) -> TimeResponse:
-    """Run the `experiment` at least cost, and free its outputs of growth that cancels."""
-    if layout.return_x and not how.keep_states:
-        raise ValueError("return_x needs the states; leave out keep_states=False")
-    times, record = at_least_cost(sys, initial, how, experiment, experiment.is_driven)
-
-    def from_rest(other: MLTISystem) -> Record:
-        return experiment.at(other, np.zeros((1, other.nstates)), how, None, times)
-
-    rerun = from_rest if experiment.is_driven else None
-    record = without_cancelled_growth(sys, times, record, initial, rerun)
-    return as_response(sys, times, record, layout, experiment.stimulus in (unit_steps, impulses))
+        return respond(times)

@@ -7,9 +7,9 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys._options import fits
 from mltisys.analysis.minimal import without_hidden_instability
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.run import Record, run
 from mltisys.simulation.signals import constant
-from mltisys.simulation.stepper import Settings
 from mltisys.simulation.timegrid import time_scales
 from mltisys.systems.system import MLTISystem
 
@@ -38,7 +38,7 @@ def _until_settled(sys: MLTISystem, start: Array, span: float) -> float:
     Poles do not show how long a signal takes through a chain of lags or delays, and the outputs
     are quiet until it arrives.
     """
-    period, how = float(sys.dt), Settings("auto", 1e-6, None, True)
+    period, how = float(sys.dt), Settings(rtol=1e-6)
     if not fits((17, *start.shape), complex):
         return span
     # A projection leaves noise in entries that should be zero.
@@ -76,8 +76,8 @@ def _settling_index(outputs: Array) -> int:
 
 def on_default_times(
     sys: MLTISystem, respond: Callable[[Array], Record], initial: Array, driven: bool
-) -> tuple[Array, Record]:
-    """The times that show a response, and what `respond` gives at them.
+) -> Record:
+    """What `respond` gives at times that show the response.
 
     The response is to an `initial` state, as one trace, or is `driven` by the inputs, or both.
     """
@@ -107,9 +107,8 @@ def on_default_times(
         record = respond(times)
         zooming = times[-1] * sys.A._magnitude > 1
     if period or not _hidden_rise(record.outputs):
-        return times, record
+        return record
     # No uniform grid shows both time scales, so the first step is divided, decade by decade.
     decades = int(np.clip(np.ceil(np.log10(max(5 * scales.fastest * times[1], 1))), 1, 12))
     early = times[1] * np.outer(10.0 ** np.arange(-decades, 0), np.arange(1, 10)).ravel()
-    times = np.concatenate([[0], early, times[1:]])
-    return times, respond(times)
+    return respond(np.concatenate([[0], early, times[1:]]))

@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Callable, Generator, Iterator
-from itertools import compress, count
+from itertools import chain, compress, count
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,14 @@ from mltisys._options import require_fit
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.columns import fro
 from mltisys.projection.routes import for_repeated_use
+from mltisys.simulation.legs import STIFF_METHODS, Leg, Settings
 from mltisys.simulation.radau import ShiftedRadau
-from mltisys.simulation.signals import NOISE_ADVICE, Signal
+from mltisys.simulation.signals import NOISE_ADVICE, Pieces
 from mltisys.simulation.stretches import LOOKS, Law, Stretch, piecewise, under_law
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_low_rank
 from mltisys.tensors.forms.realified import realified
 
-STIFF_METHODS = ("Radau", "BDF", "LSODA")
-METHODS = ("RK45", "RK23", "DOP853", *STIFF_METHODS)
 #: The most evaluations, and the most fresh starts, between two time points.
 _MAX_EVALUATIONS, _MAX_STARTS = 300_000, 1000
 #: The tolerances are reviewed after so many steps, and the pace after so many evaluations.
@@ -89,19 +88,14 @@ class _Integrator:
     """
 
     def __init__(
-        self,
-        A: PairedTensor,
-        B: PairedTensor,
-        state: Array,
-        duration: float,
-        method: str,
-        tolerances: tuple[float, float | None],
+        self, A: PairedTensor, B: PairedTensor, state: Array, duration: float, how: Settings
     ) -> None:
+        require_fit((16, len(state)), float, "the integrator")
         # LSODA is the quickest, but may crawl behind a fast actuator; Radau then takes over.
-        self.spare_jacobians = 300 if method == "auto" else np.inf
-        self.method = "LSODA" if method == "auto" else method
+        self.spare_jacobians = 300 if how.method == "auto" else np.inf
+        self.method = "LSODA" if how.method == "auto" else how.method
         self.A, self.B = for_repeated_use(A, A), B
-        self.rtol, self.atol = tolerances
+        self.rtol, self.atol, self.steps = how.rtol, how.atol, 0
         self.rate = A._magnitude + 1 / duration
         self.is_complex = np.iscomplexobj(state)
         self.values, self.peaks, self.shown = self.packed(state), np.abs(state), np.abs(state)
@@ -192,12 +186,20 @@ class _Integrator:
     def _accept(self, values: Array) -> bool:
         """Move to `values`, and say if that is a crawl, as at a switch or a stability limit."""
         moved = np.abs(values - self.values) / (self.floors + self.rtol * np.abs(values))
-        self.values = values
+        self.values, self.steps = values, self.steps + 1
         self.peaks = np.maximum(self.peaks, np.abs(self.unpacked(values)))
         # On a smooth path even a method of order 1 moves by 1 / sqrt(rtol) tolerances in a step.
         return bool(moved.max() < 0.1 * self.rtol**-0.5)
 
-    def _advance(self, stretch: Stretch, origin: float) -> Generator[Array, None, float]:
+    def _report(self, values: Array) -> Leg:
+        """Pass the next mark with these `values`. Each step may have added its tolerance."""
+        state = self.unpacked(values)
+        self.shown = np.maximum(self.shown, np.abs(state))
+        self.done, self.evaluations, self.starts = self.done + 1, 0, 0
+        floor = self.atol * len(values) ** 0.5 / (fro(self.shown) or np.inf) if self.atol else 0.0
+        return Leg(state[None, None], error=self.steps * (self.rtol + floor))
+
+    def _advance(self, stretch: Stretch, origin: float) -> Generator[Leg, None, float]:
         """Yield the state at the marks that one solver reaches, and return where it stopped."""
         span = stretch.marks[-1] - origin
         clocks, solver = (stretch.marks - origin) / span, self._solver(stretch, origin)
@@ -218,10 +220,7 @@ class _Integrator:
             while self.done < len(clocks) and clocks[self.done] <= solver.t:
                 if clocks[self.done] < solver.t:
                     between = between or solver.dense_output()
-                state = self.unpacked(between(clocks[self.done]) if between else solver.y)
-                self.shown = np.maximum(self.shown, np.abs(state))
-                yield state
-                self.done, self.evaluations, self.starts = self.done + 1, 0, 0
+                yield self._report(between(clocks[self.done]) if between else solver.y)
             if self.done == len(clocks):
                 break
             # A state that has swung and come to rest would be followed into rounding noise.
@@ -232,7 +231,7 @@ class _Integrator:
                 break
         return origin + solver.t * span
 
-    def follow(self, stretch: Stretch) -> Iterator[Array]:
+    def follow(self, stretch: Stretch) -> Iterator[Leg]:
         """Yield the state at each mark."""
         marks, origin, self.done = stretch.marks, 0.0, 0
         while True:
@@ -242,8 +241,7 @@ class _Integrator:
             gc.collect(1)
             time, state = stretch.start + origin, self.unpacked(self.values)
             while self.done < len(marks) and marks[self.done] <= origin:
-                yield state
-                self.done += 1
+                yield self._report(self.values)
             if self.done == len(marks):
                 return
             self.starts += 1
@@ -254,32 +252,25 @@ class _Integrator:
 
 
 def integrate(
-    A: PairedTensor,
-    B: PairedTensor,
-    state: Array,
-    signal: Signal,
-    law: Law | None,
-    method: str,
-    rtol: float,
-    atol: float | None,
-) -> Iterator[Array]:
-    """Yield the state at each later time point; `law`, if given, is the input."""
-    times = signal.times
-    if len(times) < 2:
-        return
-    require_fit((16, len(state)), float, "the integrator")
-    if law is None:
-        pieces = signal.pieces(rtol)
-        stretches, reported = piecewise(times[0], pieces, method), pieces.reported
-        tables = signal.samples[:, 0], pieces.coefficients[:, :1, 0].sum(axis=1)
-        inputs = (table[np.abs(table).max(axis=1, initial=0).argmax()] for table in tables)
-    else:
-        stretches, reported = under_law(times, law), np.ones(len(times) - 1, bool)
-        inputs = (law(t, state) for t in np.linspace(times[0], times[-1], LOOKS + 1))
-    ends = signal.samples[0] if law is None else np.array([law(t, state) for t in times[[0, -1]]])
-    state = state.astype(np.result_type(A.dtype, B.dtype, state, ends))
-    integrator = _Integrator(A, B, state, times[-1] - times[0], method, (rtol, atol))
-    for given in inputs:
-        integrator.expect(given)
-    states = (x for stretch in stretches for x in integrator.follow(stretch))
-    yield from compress(states, reported)
+    A: PairedTensor, B: PairedTensor, start: float, how: Settings, state: Array, pieces: Pieces
+) -> Iterator[Leg]:
+    """One trace from the time `start` on, under an input that is known beforehand."""
+    integrator, terms = (
+        _Integrator(A, B, state, pieces.steps.sum(), how),
+        pieces.coefficients[:, :, 0],
+    )
+    for inputs in (terms[:, :1].sum(axis=1), terms.sum(axis=1)):
+        # The largest input at the start of a piece, and the largest at an end.
+        integrator.expect(inputs[np.abs(inputs).max(axis=1, initial=0).argmax()])
+    legs = chain.from_iterable(map(integrator.follow, piecewise(start, pieces, how.method)))
+    return compress(legs, pieces.reported)
+
+
+def integrate_law(
+    A: PairedTensor, B: PairedTensor, times: Array, how: Settings, state: Array, law: Law
+) -> Iterator[Leg]:
+    """The state at each of the later `times`, under the input that `law` gives."""
+    integrator = _Integrator(A, B, state, times[-1] - times[0], how)
+    for time in np.linspace(times[0], times[-1], LOOKS + 1):
+        integrator.expect(law(time, state))
+    return chain.from_iterable(map(integrator.follow, under_law(times, law)))

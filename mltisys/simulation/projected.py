@@ -14,12 +14,12 @@ from mltisys._checks import Array
 from mltisys._options import require_fit, settings
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError, NoSolutionError
-from mltisys.kernels.columns import unit_rows
+from mltisys.kernels.columns import fro, unit_rows
 from mltisys.kernels.exponential import small_exponential
 from mltisys.kernels.krylov import Krylov
-from mltisys.projection.growth import entrywise_step
 from mltisys.projection.scaling import Rates, Scaled, evened, scaled
-from mltisys.simulation.exact import all_steps, dense_steps
+from mltisys.simulation.exact import DenseStepper, all_steps
+from mltisys.simulation.legs import Leg
 from mltisys.simulation.signals import Pieces
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.base import PairedTensor
@@ -39,14 +39,13 @@ def _directions(pieces: Pieces) -> tuple[Array, Pieces]:
     while True:
         values = pieces.coefficients[:count]
         distinct = (values[:1] if values.strides[0] == 0 else values).reshape(-1, m)
-        units = np.abs(distinct).max(axis=0)
-        _, sizes, rows = np.linalg.svd(
-            distinct / np.where(units > 0, units, 1), full_matrices=False
-        )
+        peaks = np.abs(distinct).max(axis=0)
+        units = np.where(peaks > 0, peaks, 1)
+        _, sizes, rows = np.linalg.svd(distinct / units, full_matrices=False)
         rows = rows[sizes > 1e-13 * sizes[0]]
         if len(rows) <= _MAX_DIRECTIONS or count == 1:
-            weights = values @ (rows.conj() / np.where(units > 0, units, 1)).T
-            return (rows * units).T, pieces.between(0, count)._replace(coefficients=weights)
+            weights = values @ (rows.conj() / units).T
+            return (rows * peaks).T, pieces.between(0, count)._replace(coefficients=weights)
         count //= 2
 
 
@@ -65,7 +64,10 @@ def _response(A: Array, starts: Array, pieces: Pieces) -> Array:
     state, B = starts[:, :1].T, starts[:, 1:]
     if pieces.is_constant:
         return all_steps(A, B, state, pieces)[:, 0]
-    return np.array([states[0] for states in dense_steps(A, B, state, pieces, small_exponential)])
+    step, states = DenseStepper(A, B, small_exponential).step, [state]
+    for length, inputs, _ in zip(*pieces):
+        states.append(step(states[-1], length, inputs))
+    return np.vstack(states[1:])
 
 
 def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:
@@ -91,13 +93,10 @@ def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:
 
 
 class Accuracy(NamedTuple):
-    """The tolerances, and the outputs that must meet them too, as rows."""
+    """The tolerances on the norm of the state."""
 
     rtol: float
     atol: float
-    outputs: Array
-    #: Whether small entries must keep their digits, which rules out a projection.
-    entrywise: bool = False
 
 
 def _allowed(states: Array, start: float, accuracy: Accuracy) -> tuple[Array, Array]:
@@ -116,9 +115,8 @@ def _agree(new: Array, old: Array, seen: Array, start: float, accuracy: Accuracy
     # An output may be a tiny part of the state, such as a fast resonance behind a slow plant.
     levels = np.nan_to_num(np.abs(new @ seen)).max(axis=0)
     by_output = 10 * accuracy.rtol * levels + 1e-4 * accuracy.rtol * peaks[:, None] + accuracy.atol
-    return (np.linalg.norm(change, axis=1) <= allowed) & np.all(
-        np.abs(change @ seen) <= np.maximum(by_output, 1e-13 * peaks[:, None]), axis=1
-    )
+    outputs_agree = np.abs(change @ seen) <= np.maximum(by_output, 1e-13 * peaks[:, None])
+    return (np.linalg.norm(change, axis=1) <= allowed) & outputs_agree.all(axis=1)
 
 
 def _settled(good: Array, pieces: Pieces) -> int:
@@ -129,7 +127,7 @@ def _settled(good: Array, pieces: Pieces) -> int:
 
 
 def _window(
-    system: Scaled, starts: Array, whole: Pieces, accuracy: Accuracy, age: float
+    system: Scaled, starts: Array, outputs: Array, whole: Pieces, accuracy: Accuracy, age: float
 ) -> tuple[Array, Array]:
     """A basis as rows, and the state's coordinates after as many steps as could be settled.
 
@@ -157,7 +155,7 @@ def _window(
         return space.rows[:0], np.zeros((len(whole.steps), 0))
     # A fast part may start far above the size that it has at any time point.
     old, best, start = None, np.zeros((0, 0)), 1e-2 * float(np.linalg.norm(starts[:, 0]))
-    seen = np.zeros((0, len(accuracy.outputs) + len(minor)))
+    seen = np.zeros((0, len(outputs) + len(minor)))
     with progress("Krylov space") as bar:
         while len(best) < len(elapsed) and not space.is_full:
             for _ in range(8 if old is None and capacity > 30 * width else 4):
@@ -172,15 +170,14 @@ def _window(
                     break
                 continue
             added = space.rows[len(seen) : space.done]
-            seen = np.vstack([seen, np.hstack([added @ accuracy.outputs.T, added[:, minor]])])
+            seen = np.vstack([seen, np.hstack([added @ outputs.T, added[:, minor]])])
             if space.is_invariant:
                 best, chosen = new, small
             elif old is not None:
                 good = _agree(new, old, seen, start, accuracy)
                 count = _settled(good, pieces)
-                if count == len(elapsed) or (
-                    count > len(best) and space.count + 8 * space.band > capacity
-                ):
+                is_nearly_full = space.count + 8 * space.band > capacity
+                if count == len(elapsed) or (count > len(best) and is_nearly_full):
                     good &= _error_bound(space, shift, pieces) <= _allowed(new, start, accuracy)[0]
                     count = _settled(good, pieces)
                     if count > len(best):
@@ -205,32 +202,37 @@ def _scaled_for(A: PairedTensor, B: PairedTensor, state: Array, pieces: Pieces) 
 
 
 def krylov_steps(
-    A: PairedTensor, B: PairedTensor, state: Array, pieces: Pieces, accuracy: Accuracy
-) -> Iterator[tuple[Array, Array]]:
-    """Yield bases, as rows, with the coordinates of the state at successive time points."""
-    if not len(pieces.steps):
-        return
-    if accuracy.entrywise:
-        for step, coefficients, reported in zip(*pieces):
-            pushes = np.array([B._apply(inputs.T) for inputs in coefficients])
-            state = entrywise_step(A, state[:, None], step, pushes)[:, 0]
-            yield state[None], np.ones((int(reported), 1))
-        return
+    A: PairedTensor,
+    B: PairedTensor,
+    accuracy: Accuracy,
+    state: Array,
+    pieces: Pieces,
+    C: Array | None = None,
+) -> Iterator[Leg]:
+    """One trace, with a leg for each space. The rows of `C` must meet the tolerances too."""
     system = _scaled_for(A, B, state, pieces)
-    largest = 1.0 if system.scale is None else system.scale.max()
-    outputs = unit_rows(system.outward(accuracy.outputs.T).T)
-    accuracy = Accuracy(accuracy.rtol, accuracy.atol / largest, outputs)
+    outputs = np.zeros((0, len(state))) if C is None else unit_rows(system.outward(C.T).T)
+    if system.scale is not None:
+        accuracy = accuracy._replace(atol=accuracy.atol / system.scale.max())
     reach, failures, age, is_constant = len(pieces.steps), 0, 0.0, pieces.is_constant
+    spaces, peak = 0, 0.0
     while len(pieces.steps):
         reach = reach if is_constant else min(reach, _LONGEST_WINDOW)
         patterns, ahead = _directions(pieces.between(0, reach))
         starts = system.inward(np.concatenate([state[None], B._apply(patterns).T]).T)
-        basis, coordinates = _window(system, starts, ahead, accuracy, 0.0 if failures else age)
+        basis, coordinates = _window(
+            system, starts, outputs, ahead, accuracy, 0.0 if failures else age
+        )
         if count := len(coordinates):
             if system.scale is not None:
                 basis *= system.scale
             state, failures = coordinates[-1] @ basis, 0
-            yield basis, coordinates[pieces.reported[:count]]
+            spaces, peak = (
+                spaces + 1,
+                max(peak, fro(starts[:, 0]), np.abs(coordinates).max(initial=0)),
+            )
+            error = spaces * (accuracy.rtol + accuracy.atol / (peak or np.inf))
+            yield Leg(coordinates[pieces.reported[:count], None], basis, error)
             age += is_constant * pieces.steps[:count].sum()
             pieces, reach = pieces.between(count), max(4 * count, reach // 2)
         elif (failures := failures + 1) > 30:

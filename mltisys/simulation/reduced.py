@@ -1,10 +1,6 @@
 """Linear time responses on a reduction, where the plant has a cheap one."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeAlias
 
 import numpy as np
 
@@ -14,20 +10,26 @@ from mltisys.errors import TooLargeError
 from mltisys.projection.growth import ROUNDING, growth_of, warn_of_growth
 from mltisys.projection.plan import solve_reduced
 from mltisys.projection.reduction import Need, Reduction
+from mltisys.simulation.experiments import Experiment
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.run import Record
-from mltisys.simulation.stepper import Settings
 from mltisys.spectra.stability import eigenvalues
 from mltisys.systems.reduced import reduced_system
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.thin import has_few_columns, has_few_rows
 
-#: Runs a system from initial states, as (traces, entries), with a gain to record.
-Experiment: TypeAlias = Callable[
-    [MLTISystem, Array, Settings, PairedTensor | None], tuple[Array, Record]
-]
-#: The error is estimated at about so many of the times, more of them early than late.
-CHECKED_TIMES = 40
+
+def checked_times(count: int) -> Array:
+    """At which of so many times the error is estimated: the ends, and more early than late."""
+    return np.unique(np.geomspace(1, count, 40).round().astype(int)) - 1
+
+
+def relative_defect(errors: Array, sizes: Array) -> float:
+    """The worst of the `errors`, as (parts, times, ...), beside the peak of its part's `sizes`."""
+    # At the start there is no error yet.
+    worst, peaks = errors[:, 1:].max(axis=1, initial=0), sizes.max(axis=1)
+    return float(np.max(worst[peaks > 0] / peaks[peaks > 0], initial=0))
 
 
 def lifted(small: Reduction, record: Record, keep_states: bool) -> Record:
@@ -57,50 +59,46 @@ def _allowed(small: Reduction, sizes: Array, C: Array, outputs: Array, rtol: flo
     return np.where(allowed > 0, allowed, np.inf)
 
 
-def _error(small: Reduction, sys: MLTISystem, record: Record, rtol: float) -> float:
-    """The estimated error of the states and the outputs, as a multiple of what is allowed."""
-    history = record.final[None] if record.states is None else record.states
-    later = np.geomspace(1, len(history), CHECKED_TIMES).astype(int).clip(max=len(history) - 1)
-    picks = np.unique(np.append(0, later))
-    shape, states = (
-        (len(small.leaks), len(picks), history.shape[1]),
-        np.vstack(list(history[picks])),
-    )
-    errors, sizes = (own.reshape(shape) for own in small.measure(states.T))
-    excess = errors / _allowed(small, sizes, sys.C._unfolded(), record.outputs, rtol)
-    # At the start there is no error yet.
-    return float(excess[:, 1 if len(history) > 1 else 0 :].max(initial=0))
+def _measured(small: Reduction, record: Record) -> tuple[Array, Array]:
+    """The errors and the sizes of the states, as (parts, times, traces)."""
+    if record.states is None:
+        history = np.array([np.zeros_like(record.final), record.final])
+    else:
+        history = record.states[checked_times(len(record.times))]
+    errors, sizes = small.measure(np.vstack(list(history)).T)
+    shape = len(small.leaks), *history.shape[:2]
+    return errors.reshape(shape), sizes.reshape(shape)
 
 
 def at_least_cost(
-    sys: MLTISystem,
-    state: PairedTensor,
-    how: Settings,
-    experiment: Experiment,
-    driven: bool,
-    gain: PairedTensor | None = None,
-) -> tuple[Array, Record]:
+    sys: MLTISystem, state: PairedTensor, how: Settings, experiment: Experiment
+) -> Record:
     """Run the `experiment` from one `state`, on a reduction if that pays."""
 
-    def solve(small: Reduction) -> tuple[tuple[Array, Record], float] | None:
+    def solve(small: Reduction) -> tuple[Record, float] | None:
         inner, start = reduced_system(sys, small), small.columns(state)._unfolded().T
-        recorded = None if gain is None else small.rows(gain)
+        own = replace(
+            experiment, gain=None if experiment.gain is None else small.rows(experiment.gain)
+        )
         reduced = replace(how, growth=growth_of(eigenvalues(small.A._unfolded()), sys._region))
         try:
-            times, record = experiment(inner, start, replace(reduced, keep_states=True), recorded)
+            record = own(inner, start, replace(reduced, keep_states=True))
         except TooLargeError:
-            times, record = experiment(inner, start, reduced, recorded)
+            record = own(inner, start, reduced)
         # The fields were compressed, which is ten times as rough as rounding.
-        if 10 * ROUNDING * record.amplification > how.rtol and holds_states(sys.nstates):
+        compression = 10 * ROUNDING * record.amplification
+        if compression > how.rtol and holds_states(sys.nstates):
             return None
-        error = _error(small, inner, record, how.rtol)
-        return (times, lifted(small, record, how.keep_states)), error
+        errors, sizes = _measured(small, record)
+        excess = errors / _allowed(small, sizes, inner.C._unfolded(), record.outputs, how.rtol)
+        record = record._replace(error=record.error + compression + relative_defect(errors, sizes))
+        return lifted(small, record, how.keep_states), float(excess[:, 1:].max(initial=0))
 
-    found = None
+    record = None
     if how.method == "auto" and has_few_columns(sys.B) and has_few_rows(sys.C):
-        need = Need(how.rtol / 10, forward=[state, *[sys.B] * driven])
-        found = solve_reduced(sys.A, sys._region, need, solve)
-    times, record = found or experiment(sys, state._unfolded("the state").T, how, gain)
+        need = Need(how.rtol / 10, forward=[state, sys.B] if experiment.is_driven else [state])
+        record = solve_reduced(sys.A, sys._region, need, solve)
+    record = record or experiment(sys, state._unfolded("the state").T, how)
     if (error := record.amplification * ROUNDING) > 10 * how.rtol:
         warn_of_growth(error)
-    return times, record
+    return record

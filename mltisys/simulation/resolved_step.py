@@ -16,11 +16,10 @@ from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.poles import excess_of_false_poles
 from mltisys.projection.reduction import Need, Reduction
 from mltisys.simulation.arguments import read_initial
-from mltisys.simulation.experiments import Experiment, as_response, unit_steps
+from mltisys.simulation.experiments import Experiment, unit_steps
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.reduced import at_least_cost
-from mltisys.simulation.result import Layout
 from mltisys.simulation.ringing import Ringing, split_ringing
-from mltisys.simulation.stepper import Settings
 from mltisys.simulation.timegrid import time_scales
 from mltisys.systems.reduced import reduced_system
 from mltisys.systems.system import MLTISystem
@@ -108,12 +107,11 @@ def _run(sys: MLTISystem, times: Array, final: Array) -> Steps:
         values, state = _in_strides(sys, len(times))
     else:
         # Not by `step_response`, since growth that cancels is seen to here.
-        how, rest = Settings("auto", 1e-8, None, False), read_initial(sys, 0)
-        found = at_least_cost(sys, rest, how, Experiment(unit_steps, times), True)
-        response = as_response(sys, *found, Layout(squeeze=False), per_input=True)
-        values = response.outputs.values.reshape(-1, len(times), order="F")
+        how, experiment = Settings(keep_states=False), Experiment(unit_steps, times)
+        record = at_least_cost(sys, read_initial(sys, 0), how, experiment)
+        values = record.outputs.reshape(len(times), -1).T
         if fits((sys.nstates, 16 * sys.ninputs)):
-            state = response.final_state.values.reshape(sys.nstates, sys.ninputs, order="F")
+            state = record.fields(record.final).expanded()
     if state is not None:
         # With random signs, the terms that cancel in an output show their size.
         signs = np.random.default_rng(0).standard_normal((3, sys.nstates, 1))

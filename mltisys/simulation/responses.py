@@ -11,22 +11,30 @@ from mltisys._checks import as_array, as_choice, is_scalar, one_of
 from mltisys.errors import warn
 from mltisys.linalg import norm
 from mltisys.simulation.arguments import SignalLike, StateLike, either, read_initial
-from mltisys.simulation.experiments import (
-    Experiment,
-    impulses,
-    response_to,
-    silence,
-    unit_steps,
-)
-from mltisys.simulation.result import Layout, TimeResponse
+from mltisys.simulation.cancellation import without_cancelled_growth
+from mltisys.simulation.experiments import Experiment, impulses, silence, unit_steps
+from mltisys.simulation.legs import Settings
+from mltisys.simulation.reduced import at_least_cost
+from mltisys.simulation.result import Layout, TimeResponse, as_response
 from mltisys.simulation.signals import read_inputs
-from mltisys.simulation.stepper import Settings
 from mltisys.simulation.timegrid import read_times
 from mltisys.systems.connections.selection import Channels, channels
 from mltisys.systems.operands import for_each_system, is_foreign, require_system
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.arguments import fits_shape
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.labels import is_labelled
+
+
+def _respond(
+    experiment: Experiment, sys: MLTISystem, initial: PairedTensor, how: Settings, layout: Layout
+) -> TimeResponse:
+    """Run the `experiment` at least cost, and free its outputs of growth that cancels."""
+    if layout.return_x and not how.keep_states:
+        raise ValueError("return_x needs the states; leave out keep_states=False")
+    record = at_least_cost(sys, initial, how, experiment)
+    record = without_cancelled_growth(sys, initial, how, experiment, record)
+    return as_response(sys, record, layout, experiment.stimulus in (unit_steps, impulses))
 
 
 def _layout(squeeze: bool | None, transpose: bool, **names: bool | None) -> Layout:
@@ -126,7 +134,7 @@ def forced_response(
     if as_choice(interpolate, "interpolate", (True, False)) and sys.dt:
         signal = signal.at_every_sample(sys.dt)
     experiment = Experiment(lambda _, start, __: (start, signal), signal.times)
-    return response_to(experiment, sys, initial, how, layout)
+    return _respond(experiment, sys, initial, how, layout)
 
 
 @for_each_system
@@ -176,7 +184,7 @@ def initial_response(
     layout = _layout(squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
     experiment = Experiment(silence, one_of(timepts=timepts, T=T), count)
-    return response_to(experiment, sys, read_initial(sys, initial_state, X0), how, layout)
+    return _respond(experiment, sys, read_initial(sys, initial_state, X0), how, layout)
 
 
 def _picked(sys: Any, rows: Any, cols: Any, squeeze: bool | None) -> tuple[MLTISystem, bool | None]:
@@ -226,7 +234,7 @@ def step_response(
     layout = _layout(squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
     experiment = Experiment(unit_steps, one_of(timepts=timepts, T=T), count)
-    return response_to(experiment, sys, read_initial(sys, initial_state, X0), how, layout)
+    return _respond(experiment, sys, read_initial(sys, initial_state, X0), how, layout)
 
 
 @for_each_system
@@ -268,7 +276,7 @@ def impulse_response(
     layout = _layout(squeeze, transpose, return_states=return_states, return_x=return_x)
     count = one_of(timepts_num=timepts_num, T_num=T_num)
     experiment = Experiment(impulses, one_of(timepts=timepts, T=T), count)
-    response = response_to(experiment, sys, read_initial(sys, 0), how, layout)
+    response = _respond(experiment, sys, read_initial(sys, 0), how, layout)
     if not sys.dt and norm(sys.D):
         warn("sys has direct feedthrough; the impulse that D passes through is left out")
     return response

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 from mltisys._checks import Array, as_choice, read_only
 from mltisys.simulation.run import Record
 from mltisys.systems.modes import Modes, axis, dataset, labelled, labelled_fields, squeezed
-from mltisys.tensors.factored import Factored, plain
+from mltisys.systems.system import MLTISystem, named_parts
 
 
 @dataclass(frozen=True)
@@ -68,22 +67,19 @@ class TimeResponse:
         self, values: Array, modes: Modes, name: str, offset: int | None = None
     ) -> xr.DataArray:
         """Label signals, or the part of the state that starts at `offset`."""
-        is_state, frame = offset is not None, self._record.frame
         squeeze, (_, inputs, outputs) = self._layout.squeeze, self._modes
         siso = inputs.size == outputs.size == 1
-        axes = [modes] if is_state else squeezed([modes], squeeze, siso)
+        axes = squeezed([modes], squeeze, siso) if offset is None else [modes]
         axes += squeezed([inputs.as_columns()] * self._per_input, squeeze, siso)
         if values.ndim == 3:
             axes.append(axis("time", self.time))
         if offset is None:
             array = labelled(read_only(values.T), axes, name)
         else:
-            core = values.reshape(math.prod(values.shape[:-1]), values.shape[-1]).T
-            columns = plain(core) if frame is None else Factored(frame, core)
-            array = labelled_fields(columns.between(offset, offset + modes.size), axes, name)
-        return (
-            array.transpose("time", ...) if self._layout.transpose and values.ndim == 3 else array
-        )
+            fields = self._record.fields(values).between(offset, offset + modes.size)
+            array = labelled_fields(fields, axes, name)
+        is_time_first = self._layout.transpose and values.ndim == 3
+        return array.transpose("time", ...) if is_time_first else array
 
     def __call__(
         self,
@@ -100,6 +96,14 @@ class TimeResponse:
     @property
     def _plain(self) -> TimeResponse:
         return replace(self, _layout=Layout(squeeze=False))
+
+    @property
+    def error(self) -> float:
+        """An estimate, on the high side, of the error in the states beside their largest norm.
+
+        It is what the method has measured or enforced, and for exact stepping what rounding leaves.
+        """
+        return min(float(self._record.error), 1.0)
 
     @property
     def t(self) -> Array:
@@ -155,38 +159,33 @@ class TimeResponse:
         """The controller's state at the last time."""
         return None if self._controller is None else self._controller.final_state
 
-    def _part(self, name: str, values: Array) -> xr.DataArray:
+    def _part(self, name: str, is_final: bool) -> xr.DataArray:
+        """One part of the system's state, or else of the controller's."""
+        run, inner = self, self._controller
+        if inner is not None and name not in dict(self._parts):
+            run = inner if name == "controller" or name in dict(inner._parts) else self
+        values = run._record.final if is_final else run._record.states
+        if values is None:
+            raise ValueError("the states were not kept; use keep_states=True, or final_state_of")
+        if run is inner and name == "controller":
+            return run._labelled(values, run._modes[0], "final_state" if is_final else "states", 0)
         start = 0
-        for part, modes in self._parts:
+        for part, modes in run._parts:
             if part == name:
-                return self._labelled(values, modes, name, start)
+                return run._labelled(values, modes, name, start)
             start += modes.size
-        raise ValueError(
-            f"the state has no part {name!r}; its parts are {[p for p, _ in self._parts]}"
-        )
+        raise ValueError(f"the state has no part {name!r}; its parts are {[*dict(self._parts)]}")
 
     def states_of(self, name: str) -> xr.DataArray:
         """Return the history of one part of a joint state, in its own shape and labels.
 
         The state of a dynamic controller is the part ``"controller"``, and its own parts count too.
         """
-        if (inner := self._controller) is not None and name not in dict(self._parts):
-            if name == "controller" and inner.states is not None:
-                return inner.states
-            if name in dict(inner._parts) or name == "controller":
-                return inner.states_of(name)
-        if self._record.states is None:
-            raise ValueError("the states were not kept; use keep_states=True, or final_state_of")
-        return self._part(name, self._record.states)
+        return self._part(name, is_final=False)
 
     def final_state_of(self, name: str) -> xr.DataArray:
         """Return one part of the final state, in its own shape and labels."""
-        if (inner := self._controller) is not None and name not in dict(self._parts):
-            if name == "controller":
-                return inner.final_state
-            if name in dict(inner._parts):
-                return inner.final_state_of(name)
-        return self._part(name, self._record.final)
+        return self._part(name, is_final=True)
 
     def to_xarray(self) -> xr.Dataset:
         """Return the outputs, the inputs, the final state and any states as one Dataset."""
@@ -231,3 +230,11 @@ class TimeResponse:
         from mltisys.plotting.fields import animate
 
         return animate(self, **options)
+
+
+def as_response(
+    sys: MLTISystem, record: Record, layout: Layout, per_input: bool = False
+) -> TimeResponse:
+    """Label a record."""
+    times, modes, parts = read_only(record.times), sys._data[4:], tuple(named_parts(sys._parts))
+    return TimeResponse(times, sys.name, record, modes, parts, per_input, bool(sys.dt), layout)

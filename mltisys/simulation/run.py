@@ -1,6 +1,7 @@
 """One simulation: choose the stepper, run it and record what was asked for."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,16 +11,17 @@ import numpy as np
 from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys._progress import progress
-from mltisys.kernels.columns import fro, triangle
-from mltisys.projection.growth import ROUNDING, amplification, growth_rate, is_mild
+from mltisys.projection.growth import ROUNDING, amplification, growth_rate, is_mild, rounding_error
 from mltisys.projection.routes import dense_work, for_repeated_use
 from mltisys.projection.scaling import evened
 from mltisys.simulation.integrate import integrate, still_real
+from mltisys.simulation.legs import Leg, Settings, trace_by_trace
 from mltisys.simulation.signals import Signal
-from mltisys.simulation.stepper import Leg, Settings, stepper_for, time_by_time
+from mltisys.simulation.stepper import stepper_for
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.factorwise import LONG_STEP
 from mltisys.tensors.forms.low_rank import is_zero
 from mltisys.tensors.frames import Frame
@@ -28,14 +30,22 @@ from mltisys.tensors.frames import Frame
 class Record(NamedTuple):
     """Arrays of (times, traces, entries), and the last state as (traces, entries)."""
 
+    times: Array
     outputs: Array
     states: Array | None
     inputs: Array
     final: Array
+    #: The estimated error of the states, relative to their largest norm.
+    error: float
     #: The frame in which the states are coordinates, if any.
     frame: Frame | None = None
     #: By how much the growth of an unstable plant may have enlarged errors beside the motion.
     amplification: float = 1.0
+
+    def fields(self, states: Array) -> Factored:
+        """The `final` state or the `states`, as columns."""
+        core = states.reshape(math.prod(states.shape[:-1]), states.shape[-1]).T
+        return plain(core) if self.frame is None else Factored(self.frame, core)
 
 
 def overflow(time: float) -> OverflowError:
@@ -51,94 +61,67 @@ class _Recorder:
     def __init__(
         self, sys: MLTISystem, signal: Signal, feedback: PairedTensor | None, dtype: Any, keep: bool
     ) -> None:
-        self.times, self.feedback = signal.times, feedback
-        self.C = for_repeated_use(sys.C, sys.A)
-        size = signal.samples.shape[:2]
+        self.times, size = signal.times, signal.samples.shape[:2]
 
-        def history(entries: int, what: str, remedy: str) -> Array:
+        def history(entries: int, what: str, remedy: str = "Fewer time points would fit.") -> Array:
             require_fit((entries, *size[::-1]), dtype, f"the history of the {what}", remedy)
             return np.empty((*size, entries), dtype)
 
-        fewer = "Fewer time points would fit."
-        self.states = (
-            history(sys.nstates, "state", "keep_states=False stores none.") if keep else None
-        )
-        self.outputs = history(sys.noutputs, "output", fewer)
-        self.inputs = signal.samples if feedback is None else history(sys.ninputs, "input", fewer)
+        remedy = "keep_states=False stores none."
+        self.states = history(sys.nstates, "state", remedy) if keep else None
+        self.outputs = history(sys.noutputs, "output")
+        self.inputs = signal.samples if feedback is None else history(sys.ninputs, "input")
+        self.C, self.feedback = for_repeated_use(sys.C, sys.A), feedback
         self.final = np.empty((size[1], sys.nstates), dtype)
         #: The states whose norm is watched, if any, and that norm at each time and trace.
         self.watched: Array | None = None
         self.sizes = np.zeros(size)
-        #: For each trace, how many time points are on record.
-        self.done = np.zeros(max(size[1], 1), int)
-
-    def _storable(self, values: Array) -> Array:
-        return values if np.iscomplexobj(self.final) else still_real(values)
+        #: For each trace, how many time points are on record, and the error of the last.
+        self.done, self.errors = np.zeros(max(size[1], 1), int), np.zeros(size[1])
 
     def add(self, leg: Leg) -> None:
         """Record the next time points of the leg's traces."""
-        first = leg.traces.start or 0
-        if leg.basis is None:
-            self._add_states(self.done[first], leg.traces, leg.coordinates)
-            self.done[leg.traces] += 1
-        else:
-            self._add_projected(self.done[first], first, leg.basis, leg.coordinates)
-            self.done[first] += len(leg.coordinates)
-
-    def _add_states(self, index: int, traces: slice, states: Array) -> None:
-        """Record `states`, given as (traces, entries), at one time point."""
-        states = self._storable(states)
-        if not np.isfinite(states.sum()):
-            raise overflow(self.times[index])
-        self.outputs[index, traces] = self.C._apply(states.T).T
+        (count, width, _), start = leg.coordinates.shape, self.done[leg.first_trace]
+        span, traces = slice(start, start + count), slice(leg.first_trace, leg.first_trace + width)
+        if not np.isfinite(leg.coordinates.sum()):
+            is_finite = np.isfinite(leg.coordinates.sum(axis=(1, 2)).cumsum())
+            raise overflow(self.times[start + is_finite.argmin()])
+        leg.store(self.outputs[span, traces], self.C)
         if self.feedback is not None:
-            self.inputs[index, traces] = self.feedback._apply(states.T).T
+            leg.store(self.inputs[span, traces], self.feedback)
         if self.states is not None:
-            self.states[index, traces] = states
-        if self.watched is not None:
-            self.sizes[index, traces] = [fro(state[self.watched]) for state in states]
-        if index == len(self.times) - 1:
-            self.final[traces] = states
-
-    def _add_projected(self, index: int, trace: int, basis: Array, coordinates: Array) -> None:
-        """Record the states ``coordinates @ basis`` from `index` on, without forming them."""
-        span = slice(index, index + len(coordinates))
-        for history, operator in ((self.outputs, self.C), (self.inputs, self.feedback)):
-            if operator is not None:
-                np.matmul(coordinates, operator._apply(basis.T).T, out=history[span, trace])
-        if self.states is not None:
-            np.matmul(coordinates, basis, out=self.states[span, trace])
-        if self.watched is not None and len(basis):
-            metric = triangle(basis[:, self.watched].T)
-            self.sizes[span, trace] = [fro(state) for state in coordinates @ metric.T]
-        if len(coordinates):
-            self._add_states(span.stop - 1, slice(trace, trace + 1), coordinates[-1:] @ basis)
+            leg.store(self.states[span, traces])
+        if self.watched is not None and leg.coordinates.size:
+            self.sizes[span, traces] = leg.norms(self.watched)
+        self.done[traces] = span.stop
+        if count and span.stop == len(self.times):
+            self.final[traces], self.errors[traces] = leg.states(-1), leg.error
 
 
-def _discrete_steps(sys: MLTISystem, states: Array, signal: Signal) -> Iterator[Array]:
+def _discrete_steps(sys: MLTISystem, states: Array, signal: Signal) -> Iterator[Leg]:
     numbers, period = sample_numbers(signal.times, sys.dt)
     A = for_repeated_use(sys.A, sys.A)
-    for interval, count in enumerate(np.diff(numbers)):
+    for time, first, count in zip(signal.times, signal.samples, np.diff(numbers)):
         for sample in range(count):
-            time = signal.times[interval] + sample * period
-            given = signal.at(time, interval) if sample else signal.samples[interval]
+            given = signal.at(time + sample * period) if sample else first
             states = (A._apply(states.T) + sys.B._apply(given.T)).T
-        yield states
+        yield Leg(states[None])
 
 
-def _legs(sys: MLTISystem, initial: Array, signal: Signal, how: Settings) -> Iterator[Leg]:
-    """The states at every later time point."""
+def _legs(
+    sys: MLTISystem, initial: Array, signal: Signal, how: Settings
+) -> tuple[Iterable[Leg], int]:
+    """The states at every later time point, and how many dense products they will take."""
+    times = signal.times
     if sys.dt:
-        yield from time_by_time(_discrete_steps(sys, initial, signal))
-    elif not sys.nstates:
-        yield from time_by_time(initial for _ in signal.times[1:])
-    elif how.method == "auto":
-        yield from stepper_for(sys.A, sys.B).legs(initial, signal.pieces(how.rtol), how, sys.C)
-    else:
-        for trace, state in enumerate(initial):
-            own = signal.trace(trace)
-            later = integrate(sys.A, sys.B, state, own, None, how.method, how.rtol, how.atol)
-            yield from time_by_time((x[None] for x in later), slice(trace, trace + 1))
+        return _discrete_steps(sys, initial, signal), 0
+    if not sys.nstates or len(times) < 2:
+        return [Leg(np.zeros((len(times) - 1, *initial.shape)))], 0
+    pieces = signal.pieces(how.rtol)
+    if how.method != "auto":
+        return trace_by_trace(partial(integrate, sys.A, sys.B, times[0], how), initial, pieces), 0
+    stepper, lengths = stepper_for(sys.A, sys.B, how), np.unique(np.diff(times).astype(np.float32))
+    return stepper.legs(initial, pieces, sys.C), stepper.products_per_length * len(lengths)
 
 
 def _recorded(
@@ -151,34 +134,40 @@ def _recorded(
 ) -> Record:
     """One pass over the times, for a system whose fastest `growth` per unit of time is given."""
     dtype = np.result_type(sys.dtype, initial, signal.samples, getattr(feedback, "dtype", float))
+    times, initial = signal.times, initial.astype(dtype, copy=False)
+    if dtype.kind != "c" and (function := signal.function) is not None:
+        signal = replace(signal, function=lambda time: still_real(function(time)))
     recorder = _Recorder(sys, signal, feedback, dtype, how.keep_states)
     if growth:
         # Parts in other units, such as an actuator, say nothing about the field.
         groups = evened(sys.A, sys._region).groups
         groups = np.zeros(sys.nstates, int) if groups is None else groups
         recorder.watched = groups == np.bincount(groups).argmax()
-    initial = initial.astype(dtype, copy=False)
-    recorder.add(Leg(slice(None), None, initial))
-    total = (len(signal.times) - 1) * len(initial)
-    is_stepped = not sys.dt and how.method == "auto"
-    products = stepper_for(sys.A, sys.B).dense_products(signal.times) if is_stepped else 0
-    notice = dense_work("dense time stepping", sys.A, products)
-    with notice, progress("simulation", total) as bar, np.errstate(over="ignore", invalid="ignore"):
-        for leg in _legs(sys, initial, signal, how):
-            recorder.add(leg)
-            bar.update(len(leg.coordinates))
-            del leg  # Its basis makes room for the next.
+    recorder.add(Leg(initial[None]))
+    with np.errstate(over="ignore", invalid="ignore"):
+        legs, products = _legs(sys, initial, signal, how)
+        notice = dense_work("dense time stepping", sys.A, products)
+        with notice, progress("simulation", (len(times) - 1) * len(initial)) as bar:
+            for leg in legs:
+                recorder.add(leg)
+                bar.update(math.prod(leg.coordinates.shape[:2]))
+                del leg  # Its basis makes room for the next.
     if feedback is None and not is_zero(sys.D):
         for outputs, inputs in zip(recorder.outputs, recorder.inputs):
             outputs += sys.D._apply(inputs.T).T
-    record = Record(recorder.outputs, recorder.states, recorder.inputs, recorder.final)
-    if not growth:
-        return record
-    pushes = sys.B._apply(np.abs(signal.samples).max(axis=0).T)[recorder.watched]
-    drives = np.linalg.norm(pushes, axis=0) / (growth * (float(sys.dt) or 1.0))
-    exponents = growth * (signal.times - signal.times[0])
-    factors = map(partial(amplification, exponents), recorder.sizes.T, drives)
-    return record._replace(amplification=max(factors, default=1.0))
+    factor = 1.0
+    if growth:
+        pushes = sys.B._apply(np.abs(signal.samples).max(axis=0).T)[recorder.watched]
+        drives = np.linalg.norm(pushes, axis=0) / (growth * (float(sys.dt) or 1.0))
+        factors = map(partial(amplification, growth * (times - times[0])), recorder.sizes.T, drives)
+        factor = max(factors, default=1.0)
+    if sys.dt:
+        error = rounding_error(sys.A, sample_numbers(times, sys.dt)[0][-1] + 1)
+    else:
+        error = rounding_error(sys.A, len(times), times[-1] - times[0]) + signal.error(how.rtol)
+    error = factor * (error + recorder.errors.max(initial=0))
+    histories = recorder.outputs, recorder.states, recorder.inputs
+    return Record(times, *histories, recorder.final, error, amplification=factor)
 
 
 def _is_entrywise(sys: MLTISystem, signal: Signal) -> bool:

@@ -16,9 +16,11 @@ from mltisys.systems.modes import Modes, axis
 from mltisys.tensors.arguments import fits_shape
 from mltisys.tensors.labels import aligned, is_labelled
 
+#: A quintic is fitted at the Chebyshev nodes of a step, and checked at its ends and in between.
 _NODES = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 _CHECKS = np.array([1e-10, 0.27, 0.53, 0.74, 1 - 1e-10])
 _FIT = np.linalg.inv(np.vander(_NODES, increasing=True))
+_AT_CHECKS, _FRACTIONS = np.vander(_CHECKS, 6, increasing=True), np.append(_NODES, _CHECKS)
 _MAX_PIECES = 100_000
 #: A jump defeats one of the shortest pieces, or two. Noise defeats as many as this in a row.
 _MAX_MISFITS = 20
@@ -26,6 +28,30 @@ NOISE_ADVICE = (
     "draw noise beforehand, and interpolate it, as by "
     "scipy.interpolate.make_interp_spline(timepts, samples, k=1, axis=-1)"
 )
+
+
+class Piecewise(NamedTuple):
+    """Polynomials between the times `grid`."""
+
+    grid: Array
+    #: As (steps, powers, entries), in the elapsed fraction of each step.
+    coefficients: Array
+
+    def at(self, time: float) -> Array:
+        grid, coefficients = self
+        if coefficients.shape[:2] == (1, 1):
+            return coefficients[0, 0]
+        k = grid[1:-1].searchsorted(time, "right")
+        fraction = (time - grid[k]) / (grid[k + 1] - grid[k])
+        return fraction ** np.arange(coefficients.shape[1]) @ coefficients[k]
+
+    def on(self, finer: Array) -> Array:
+        """The coefficients for the steps of a `finer` grid."""
+        k = self.grid[1:-1].searchsorted(finer[:-1], "right")
+        lengths, j = np.diff(self.grid)[k], np.arange(self.coefficients.shape[1])
+        starts, shares = (finer[:-1] - self.grid[k]) / lengths, np.diff(finer) / lengths
+        maps = comb(j, j[:, None]) * starts[:, None, None] ** np.maximum(j - j[:, None], 0)
+        return (maps * shares[:, None, None] ** j[:, None]) @ self.coefficients[k]
 
 
 class Pieces(NamedTuple):
@@ -48,10 +74,9 @@ class Pieces(NamedTuple):
         return Pieces(*(part[start:stop] for part in self))
 
     def with_first_halved(self) -> "Pieces":
-        """The same signal, with its first step cut in two."""
-        j = np.arange(self.coefficients.shape[1])
-        maps = np.stack([np.diag(0.5**j), comb(j, j[:, None]) * 0.5**j])
-        halves = np.einsum("hij,j...->hi...", maps, self.coefficients[0])
+        """The same signal of one trace, with its first step cut in two."""
+        whole = Piecewise(np.array([0.0, 1.0]), self.coefficients[:1, :, 0])
+        halves = whole.on(np.array([0, 0.5, 1]))[:, :, None]
         return Pieces(
             np.concatenate([self.steps[:1].repeat(2) / 2, self.steps[1:]]),
             np.concatenate([halves, self.coefficients[1:]]),
@@ -73,28 +98,27 @@ class Signal:
     def is_constant(self) -> bool:
         return self.function is None and self.samples.strides[0] == 0
 
-    def trace(self, index: int) -> "Signal":
-        return replace(self, samples=self.samples[:, index : index + 1])
-
-    def at(self, time: float, interval: int) -> Array:
-        """The input, as (traces, inputs), at a `time` that follows time point `interval`."""
+    def at(self, time: float) -> Array:
+        """The input at any `time`, as (traces, inputs)."""
         if self.function is not None:
             return self.function(time)[None]
-        if self.is_constant:
+        if self.is_constant or len(self.times) < 2:
             return self.samples[0]
-        start, stop = self.times[interval : interval + 2]
-        before, after = self.samples[interval : interval + 2]
+        k = self.times[1:-1].searchsorted(time, "right")
+        (start, stop), (before, after) = self.times[k : k + 2], self.samples[k : k + 2]
         return before + (time - start) / (stop - start) * (after - before)
+
+    def error(self, rtol: float) -> float:
+        """The relative error of the `pieces`."""
+        return 0.0 if self.function is None else rtol
 
     def at_every_sample(self, dt: float | bool) -> "Signal":
         """The input of a discrete system at the samples between the time points too."""
         numbers, period = sample_numbers(self.times, dt)
         require_fit((numbers[-1] + 1, *self.samples.shape[1:]), self.samples.dtype, "the input")
-        every = np.arange(numbers[-1] + 1)
-        times = self.times[0] + period * every
+        times = self.times[0] + period * np.arange(numbers[-1] + 1)
         times[numbers] = self.times
-        intervals = np.searchsorted(numbers, every[:-1], side="right") - 1
-        samples = [*map(self.at, times, intervals), self.samples[-1]]
+        samples = [*map(self.at, times[:-1]), self.samples[-1]]
         return replace(self, times=times, samples=np.array(samples))
 
     def pieces(self, rtol: float) -> Pieces:
@@ -108,35 +132,29 @@ class Signal:
             coefficients = np.stack([self.samples[:-1], np.diff(self.samples, axis=0)], axis=1)
         return Pieces(steps, coefficients, np.ones(len(steps), bool))
 
-    def polynomials(self, rtol: float) -> tuple[Array, Array]:
-        """The times between which the first trace is polynomial, and (steps, powers, inputs)."""
+    def polynomials(self, rtol: float) -> Piecewise:
+        """The `pieces` of the first trace, by the times at which they meet."""
         times, (steps, coefficients, reported) = self.times, self.pieces(rtol)
         # Each time point starts the sum afresh, so that rounding does not move it.
         elapsed, interval = np.cumsum(steps), np.cumsum(reported) - reported
         within = times[interval] + (elapsed - np.append(0, elapsed[reported])[interval])
-        grid = np.append(
-            times[0],
-            np.where(reported, times[interval + 1], np.minimum(within, times[interval + 1])),
-        )
-        longer = np.diff(grid := np.maximum.accumulate(grid)) > 0
-        return grid[np.append(True, longer)], coefficients[longer, :, 0]
+        ends = np.where(reported, times[interval + 1], np.minimum(within, times[interval + 1]))
+        grid = np.maximum.accumulate(np.append(times[0], ends))
+        longer = np.diff(grid) > 0
+        return Piecewise(grid[np.append(True, longer)], coefficients[longer, :, 0])
 
     def _fitted(self, steps: Array, rtol: float) -> Pieces:
         """Halve steps until a quintic follows the function on each; jumps are closed in on."""
         peaks, found = np.abs(self.samples).max(axis=(0, 1)), []
-        fractions, powers = (
-            np.concatenate([_NODES, _CHECKS]),
-            np.vander(_CHECKS, 6, increasing=True),
-        )
         misfits = 0
-        for interval, whole in enumerate(steps):
-            pending = [(self.times[interval], whole)]
+        for time, whole in zip(self.times, steps):
+            pending = [(time, whole)]
             while pending:
                 start, step = pending.pop()
-                values = np.array([self.at(t, interval)[0] for t in start + step * fractions])
+                values = np.array([self.at(t)[0] for t in start + step * _FRACTIONS])
                 coefficients = _FIT @ values[:6]
                 peaks = np.maximum(peaks, np.abs(values).max(axis=0))
-                error = np.abs(powers @ coefficients - values[6:]).max(axis=0)
+                error = np.abs(_AT_CHECKS @ coefficients - values[6:]).max(axis=0)
                 is_close = np.all(error <= 0.1 * rtol * peaks + 1e-12 * peaks.max())
                 if is_close or step < 0.01 * rtol * whole:
                     found.append((step, coefficients[:, None], not pending))
@@ -168,10 +186,8 @@ def read_inputs(inputs: Any, times: Array, modes: Modes, name: str = "inputs") -
         samples = np.array([function(time) for time in times])
         return Signal(times, samples[:, None], function, name)
     if is_labelled(inputs) and "time" in inputs.dims:
-        return Signal(
-            times,
-            aligned(inputs, name, [modes.named, axis("time", times).named]).T[:, None].copy(),
-        )
+        samples = aligned(inputs, name, [modes.named, axis("time", times).named])
+        return Signal(times, samples.T[:, None].copy())
     if not (is_scalar(inputs) or is_labelled(inputs)):
         inputs = as_array(inputs, name)
         if inputs.shape[-1] == len(times) and fits_shape(inputs.shape[:-1], modes.shape):

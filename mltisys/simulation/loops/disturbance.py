@@ -12,7 +12,7 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.krylov import Krylov
 from mltisys.simulation.arguments import read_state
 from mltisys.simulation.integrate import still_real
-from mltisys.simulation.signals import Signal
+from mltisys.simulation.signals import Piecewise, Signal
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
@@ -26,19 +26,11 @@ _MOST_SHAPES = 51
 
 
 class Disturbance(NamedTuple):
-    """`fields` times the weights, which are polynomials between the times `grid`."""
+    """`fields` times the `weights`, which follow the user's function to the relative `error`."""
 
     fields: PairedTensor
-    grid: Array
-    #: As (steps, powers, fields), in the elapsed fraction of each step.
-    weights: Array
-
-    def at(self, time: float) -> Array:
-        if self.weights.shape[:2] == (1, 1):
-            return self.weights[0, 0]
-        k = min(max(int(self.grid.searchsorted(time, "right")) - 1, 0), len(self.weights) - 1)
-        fraction = (time - self.grid[k]) / (self.grid[k + 1] - self.grid[k])
-        return fraction ** np.arange(self.weights.shape[1]) @ self.weights[k]
+    weights: Piecewise
+    error: float = 0.0
 
 
 def _follow(
@@ -69,9 +61,10 @@ def read_disturbance(value: Any, sys: MLTISystem, times: Array, rtol: float) -> 
     modes, shape, name = sys._data.states, sys.A.row_shape, "the value of disturbance(t)"
     ends = np.array([times[0], times[-1] if len(times) > 1 else times[0] + 1])
     if value is None:
-        return Disturbance(zeros(shape, (0,)), ends, np.zeros((1, 1, 0)))
+        return Disturbance(zeros(shape, (0,)), Piecewise(ends, np.zeros((1, 1, 0))))
     if not callable(value):
-        return Disturbance(read_state(value, "disturbance", sys), ends, np.ones((1, 1, 1)))
+        unit = Piecewise(ends, np.ones((1, 1, 1)))
+        return Disturbance(read_state(value, "disturbance", sys), unit)
 
     def function(time: float) -> Array:
         if isinstance(field := value(time), Mapping):
@@ -89,6 +82,6 @@ def read_disturbance(value: Any, sys: MLTISystem, times: Array, rtol: float) -> 
     else:
         grid, values = Signal(times, samples, weights, "disturbance").polynomials(rtol)
     if basis is None:
-        return Disturbance(Identity(shape, (sys.nstates,)), grid, values)
+        return Disturbance(Identity(shape, (sys.nstates,)), Piecewise(grid, values), rtol)
     fields = basis.rows[: basis.count].T.copy()
-    return Disturbance(dense(fields, shape), grid, values[:, :, : basis.count])
+    return Disturbance(dense(fields, shape), Piecewise(grid, values[:, :, : basis.count]), rtol)

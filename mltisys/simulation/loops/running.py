@@ -1,7 +1,5 @@
 """A closed loop run on reductions of its plant and its controller, and checked."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,15 +12,15 @@ from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.kernels.columns import fro
-from mltisys.projection.growth import ROUNDING, growth_rate, is_mild, warn_of_growth
+from mltisys.projection.growth import ROUNDING, growth_rate, is_mild, levels_of, warn_of_growth
 from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.reduction import Need, Reduction, whole
 from mltisys.projection.routes import for_repeated_use
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.setup import Setup
 from mltisys.simulation.loops.stepping import Dynamics, Loop, continuous, sampled
-from mltisys.simulation.reduced import CHECKED_TIMES, lifted
+from mltisys.simulation.reduced import checked_times, lifted, relative_defect
 from mltisys.simulation.run import Record, overflow
-from mltisys.simulation.stepper import Settings
 from mltisys.systems.alignment import read_signal
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
@@ -43,7 +41,7 @@ class _History:
 
     def __init__(self, small: Reduction, count: int, keep: bool) -> None:
         self.small, self.keep = small, keep
-        self.picks = set(np.geomspace(1, count, CHECKED_TIMES).astype(int) - 1) | {count - 1}
+        self.picks = set(checked_times(count))
         if keep:
             remedy = "keep_states=False stores none."
             require_fit((small.size, count), small.A.dtype, "the history of the state", remedy)
@@ -61,21 +59,17 @@ class _History:
 
     def error(self) -> float:
         """What the residuals do to the states, relative to the peak of each large part."""
-        errors, sizes = self.small.measure(np.array(self.checked).T)
-        errors, peaks = errors[:, 1:].max(axis=1, initial=0), sizes.max(axis=1)
-        return float(np.max(errors[peaks > 0] / peaks[peaks > 0], initial=0))
-
-    def record(self, outputs: Array, inputs: Array) -> Record:
-        states = np.array(self.states)[:, None] if self.keep else None
-        record = Record(outputs[:, None], states, inputs[:, None], self.checked[-1][None])
-        return lifted(self.small, record, self.keep)
+        return relative_defect(*self.small.measure(np.array(self.checked).T))
 
 
 class _Outcome(NamedTuple):
-    """The histories of the plant and the controller, and the outputs and inputs."""
+    """The histories of the plant and the controller, the outputs and inputs, and their error."""
 
     histories: list[_History]
-    signals: tuple[Array, Array]
+    outputs: Array
+    inputs: Array
+    #: That of the stepping, which knows nothing of the reductions.
+    error: float
 
 
 def _run(
@@ -97,7 +91,7 @@ def _run(
         _dynamics(own, controller._data[1:4], windup, setup.starts[1]),
         setup.law and law,
         setup.reference,
-        setup.load,
+        setup.load.weights,
         setup.limits,
     )
     if setup.samples is None:
@@ -110,7 +104,8 @@ def _run(
     )
     C, outputs, inputs = for_repeated_use(plant.rows(sys.C), plant.A), [], []
     with progress("simulation", len(times)) as bar, np.errstate(over="ignore", invalid="ignore"):
-        for index, (x, xc, u) in enumerate(instants):
+        for index, instant in enumerate(instants):
+            x, xc, u, error = instant
             if not np.isfinite(x.sum() + xc.sum()):
                 raise overflow(times[index])
             for history, state in zip(histories, (x, xc)):
@@ -118,7 +113,7 @@ def _run(
             outputs.append((C._apply(x[:, None]) + sys.D._apply(u[:, None]))[:, 0])
             inputs.append(u)
             bar.update()
-    return _Outcome(histories, (np.array(outputs), np.array(inputs)))
+    return _Outcome(histories, np.array(outputs)[:, None], np.array(inputs)[:, None], error)
 
 
 def _on_reductions(setup: Setup, how: Settings) -> _Outcome:
@@ -158,11 +153,11 @@ def _growth_error(outcome: _Outcome, rerun: Callable[[float], _Outcome], noise: 
         return 0.0
     nudged = rerun(margin * noise * sizes[sizes > 0][0])
     changes = np.array([fro(change) for change in nudged.histories[0].checked - checked])
-    levels = np.maximum(sizes, 1e-3 * np.maximum.accumulate(sizes))
+    levels = levels_of(sizes)
     return float(np.max(changes[levels > 0] / levels[levels > 0])) / margin
 
 
-def run_loop(setup: Setup, how: Settings) -> tuple[Record, Record]:
+def run_loop(setup: Setup, how: Settings) -> list[Record]:
     """The records of the plant and of the controller."""
     sys, times = setup.sys, setup.times
     at_full_size = whole(sys.A), whole(setup.controller.A)
@@ -175,13 +170,23 @@ def run_loop(setup: Setup, how: Settings) -> tuple[Record, Record]:
     plant, own = (history.small for history in outcome.histories)
     duration, noise = times[-1] - times[0], ROUNDING if plant.leaks else how.rtol / 100
     foldings = growth_rate(sys.A, sys._region) * duration / (float(sys.dt) or 1.0)
+    grown = 0.0
     if is_repeatable and foldings > math.log(how.rtol / noise):
-        error = _growth_error(outcome, partial(_run, setup, how, plant, own), noise)
+        grown = _growth_error(outcome, partial(_run, setup, how, plant, own), noise)
         is_stepped = setup.samples is not None or (setup.limits is None and setup.law is None)
         steps = len(times) + (0 if setup.samples is None else len(setup.samples))
-        if error > how.rtol and is_stepped and not sys.dt and is_mild(sys.A, duration, steps):
-            outcome = _run(setup, replace(how, entrywise=True), *at_full_size)
-        elif error > 10 * how.rtol:
-            warn_of_growth(error)
-    first, second = (history.record(*outcome.signals) for history in outcome.histories)
-    return first, second
+        if grown > how.rtol and is_stepped and not sys.dt and is_mild(sys.A, duration, steps):
+            outcome, grown = _run(setup, replace(how, entrywise=True), *at_full_size), 0.0
+        elif grown > 10 * how.rtol:
+            warn_of_growth(grown)
+    error = outcome.error + grown + setup.load.error + setup.reference.error(how.rtol)
+    error += sum(history.error() for history in outcome.histories)
+
+    def record(history: _History) -> Record:
+        states = np.array(history.states)[:, None] if history.keep else None
+        own = Record(
+            times, outcome.outputs, states, outcome.inputs, history.checked[-1][None], error
+        )
+        return lifted(history.small, own, history.keep)
+
+    return [record(history) for history in outcome.histories]

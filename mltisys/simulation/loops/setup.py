@@ -8,10 +8,10 @@ import numpy as np
 from mltisys._checks import Array, is_scalar
 from mltisys._options import require_fit
 from mltisys.simulation.arguments import read_field, read_initial
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.disturbance import read_disturbance
 from mltisys.simulation.loops.windup import windup_gain
 from mltisys.simulation.signals import constant, read_inputs
-from mltisys.simulation.stepper import Settings
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.alignment import read_operator, read_signal
 from mltisys.systems.connections.interconnect import as_system, common_timebase, require_match
@@ -72,12 +72,9 @@ def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
         raise ValueError(
             "controller needs a sampling period to run on a continuous plant, got dt=True"
         )
-    ends = (
-        "the outputs of sys and the inputs of controller",
-        "the inputs of sys and the outputs of controller",
-    )
-    require_match(sys._data.outputs, controller._data.inputs, ends[0])
-    require_match(sys._data.inputs, controller._data.outputs, ends[1])
+    for own, other in (("outputs", "inputs"), ("inputs", "outputs")):
+        ends = f"the {own} of sys and the {other} of controller"
+        require_match(getattr(sys._data, own), getattr(controller._data, other), ends)
     return controller
 
 
@@ -141,10 +138,8 @@ class Setup:
             raise ValueError(
                 f'method must be "auto" for a discrete system or controller, got {how.method!r}'
             )
-        is_complex = any(
-            part.dtype.kind == "c" for part in (sys, self.controller, self.measured[0])
-        )
-        if limits is not None and is_complex:
+        dtype = np.result_type(sys.dtype, self.controller.dtype, self.measured[0].dtype)
+        if limits is not None and dtype.kind == "c":
             raise ValueError("limits need real signals; convert the systems with to_real")
         self.starts = self._initial(start)
         read_at = self.samples if sys.dt and self.samples is not None else times

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from mltisys._checks import is_scalar, one_of
 from mltisys.simulation.arguments import LawLike, SignalLike, StateLike, either, read_initial
-from mltisys.simulation.experiments import Experiment, as_response, silence
+from mltisys.simulation.experiments import Experiment, silence
+from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.running import run_loop
 from mltisys.simulation.loops.setup import Limits, Setup, read_limits
 from mltisys.simulation.reduced import at_least_cost
-from mltisys.simulation.result import Layout, TimeResponse
-from mltisys.simulation.stepper import Settings
+from mltisys.simulation.result import Layout, TimeResponse, as_response
 from mltisys.simulation.timegrid import read_times
 from mltisys.systems.alignment import read_operator
 from mltisys.systems.connections.interconnect import state_feedback
@@ -90,9 +90,9 @@ def simulate(
     is_undriven = disturbance is None and is_scalar(reference) and reference == 0
     if is_gain and is_undriven and bounds is None:
         gain = read_operator(controller, "controller", sys._data.inputs, sys._data.states)
-        loop, experiment = state_feedback(sys, gain), Experiment(silence, timepts)
-        found = at_least_cost(loop, read_initial(sys, start), how, experiment, False, -gain)
-        return as_response(sys, *found, layout)
+        loop, experiment = state_feedback(sys, gain), Experiment(silence, timepts, gain=-gain)
+        record = at_least_cost(loop, read_initial(sys, start), how, experiment)
+        return as_response(sys, record, layout)
     if timepts is None and "time" in (coords := getattr(reference, "coords", {})):
         timepts = coords["time"].values
     if timepts is None:
@@ -100,6 +100,6 @@ def simulate(
     times = read_times(timepts, sys)
     setup = Setup(sys, controller, times, start, reference, disturbance, bounds, antiwindup, how)
     record, own = run_loop(setup, how)
-    inner = as_response(setup.controller, times, own, layout) if setup.controller.nstates else None
-    response = as_response(sys, times, record, layout)
+    inner = as_response(setup.controller, own, layout) if setup.controller.nstates else None
+    response = as_response(sys, record, layout)
     return replace(response, _controller=inner, _held=setup.samples is not None)

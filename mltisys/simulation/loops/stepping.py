@@ -1,19 +1,20 @@
 """A plant under a controller, limits and a disturbance, stepped in whatever coordinates it has."""
 
-from collections.abc import Iterator
-from itertools import chain, compress, repeat
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import comb
 
 from mltisys._checks import Array
 from mltisys.errors import NoSolutionError
+from mltisys.projection.growth import rounding_error
 from mltisys.projection.routes import for_repeated_use
-from mltisys.simulation.integrate import integrate
-from mltisys.simulation.loops.disturbance import Disturbance
-from mltisys.simulation.signals import Pieces, Signal, constant
-from mltisys.simulation.stepper import Leg, Settings, stepper_for
+from mltisys.simulation.integrate import integrate_law
+from mltisys.simulation.legs import Leg, Settings
+from mltisys.simulation.signals import Pieces, Piecewise, Signal
+from mltisys.simulation.stepper import stepper_for
 from mltisys.simulation.stretches import Law
 from mltisys.simulation.timegrid import step_lengths
 from mltisys.systems.connections.interconnect import algebraic_loop
@@ -46,16 +47,17 @@ class Loop(NamedTuple):
     controller: Dynamics
     law: Law | None
     reference: Signal
-    disturbance: Disturbance
+    disturbance: Piecewise
     limits: tuple[Array, Array] | None
 
 
 class Instant(NamedTuple):
-    """The two states and the plant's input."""
+    """The two states and the plant's input, and the relative error of the stepping so far."""
 
     plant: Array
     controller: Array
     input: Array
+    error: float
 
 
 def _on(tensor: PairedTensor, vector: Array) -> Array:
@@ -74,13 +76,6 @@ class _Signals:
         if immediate and loop.law is None and not is_zero(gain) and gain._unfolded().any():
             self.through = gain._unfolded()
             self.solved = algebraic_loop(-gain)
-
-    def reference(self, time: float) -> Array:
-        signal = self.loop.reference
-        if len(signal.times) < 2:
-            return signal.samples[0, 0]
-        interval = int(signal.times.searchsorted(time, "right")) - 1
-        return signal.at(time, min(max(interval, 0), len(signal.times) - 2))[0]
 
     def limited(self, wanted: Array) -> Array:
         limits = self.loop.limits
@@ -105,7 +100,7 @@ class _Signals:
         if loop.law is not None:
             u = self.limited(loop.law(time, x))
             return u, u[:0], u[:0]
-        error = self.reference(time) - _on(loop.plant.C, x)
+        error = loop.reference.at(time)[0] - _on(loop.plant.C, x)
         if self.is_direct and not self.immediate:
             error = error - _on(loop.plant.D, held)
         wanted = _on(loop.controller.C, xc) + _on(loop.controller.D, error)
@@ -121,13 +116,12 @@ def _merged(*grids: Array) -> Array:
     return np.unique(np.concatenate(grids))
 
 
-def _pieces(grid: Array, own: Array, weights: Array) -> Array:
-    """Polynomials on the steps of their `own` grid, as polynomials on those of a finer one."""
-    k = np.clip(own.searchsorted(grid[:-1], "right") - 1, 0, len(weights) - 1)
-    starts, shares = (grid[:-1] - own[k]) / np.diff(own)[k], np.diff(grid) / np.diff(own)[k]
-    j = np.arange(weights.shape[1])
-    maps = comb(j, j[:, None]) * starts[:, None, None] ** np.maximum(j - j[:, None], 0)
-    return (maps * shares[:, None, None] ** j[:, None]) @ weights[k]
+def _together(first: Array, second: Array) -> Array:
+    """Two inputs as (steps, powers, entries), as one with the axes of `Pieces.coefficients`."""
+    (steps, own, split), (_, other, rest) = first.shape, second.shape
+    joint = np.zeros((steps, max(own, other), 1, split + rest), np.result_type(first, second))
+    joint[:, :own, 0, :split], joint[:, :other, 0, split:] = first, second
+    return joint
 
 
 def _joint(loop: Loop) -> tuple[PairedTensor, PairedTensor]:
@@ -137,7 +131,7 @@ def _joint(loop: Loop) -> tuple[PairedTensor, PairedTensor]:
     return block_diagonal([part.A for part in parts]), block_diagonal(inputs)
 
 
-def _linear(loop: Loop, state: Array, grid: Array, how: Settings) -> Iterator[Array]:
+def _linear(loop: Loop, grid: Array, rtol: float) -> tuple[PairedTensor, PairedTensor, Pieces]:
     """Without limits the loop is one system, driven by the reference and the disturbance."""
     plant, controller, (A, B) = loop.plant, loop.controller, _joint(loop)
     (n, m), (k, p), d = plant.B._size, controller.B._size, plant.extra._size[1]
@@ -153,15 +147,10 @@ def _linear(loop: Loop, state: Array, grid: Array, how: Settings) -> Iterator[Ar
 
     A = add(A, driving(placed(-plant.C, 0, k), placed(controller.C, n, 0), zeros((d,), (n + k,))))
     B = driving(placed(eye(p), 0, d), zeros((m,), (p + d,)), placed(eye(d), p, 0))
-    reference = loop.reference.polynomials(how.rtol)
-    grid = _merged(grid, reference[0])
-    weights = [_pieces(grid, *reference), _pieces(grid, *loop.disturbance[1:])]
-    terms = max(w.shape[1] for w in weights)
-    values = np.concatenate(
-        [np.pad(w, ((0, 0), (0, terms - w.shape[1]), (0, 0))) for w in weights], axis=2
-    )
-    pieces = Pieces(step_lengths(grid), values[:, :, None], np.isin(grid[1:], loop.reference.times))
-    return chain.from_iterable(map(Leg.states, stepper_for(A, B).legs(state[None], pieces, how)))
+    reference = loop.reference.polynomials(rtol)
+    grid = _merged(grid, reference.grid)
+    inputs = _together(reference.on(grid), loop.disturbance.on(grid))
+    return A, B, Pieces(step_lengths(grid), inputs, np.isin(grid[1:], loop.reference.times))
 
 
 def continuous(loop: Loop, times: Array, how: Settings) -> Iterator[Instant]:
@@ -174,25 +163,25 @@ def continuous(loop: Loop, times: Array, how: Settings) -> Iterator[Instant]:
         return np.concatenate([u, loop.disturbance.at(time), error, cut])
 
     state = np.concatenate([loop.plant.start, loop.controller.start])
-    state = state.astype(np.result_type(state, A.dtype, B.dtype, inputs(times[0], state)))
-    later: Iterator[Array] = repeat(state)
-    if state.size and len(times) > 1:
-        if how.method == "auto" and loop.law is None and loop.limits is None:
-            later = _linear(loop, state, grid, how)
-        else:
-            method = stepper_for(A, B).nonlinear_method if how.method == "auto" else how.method
-            B, silence = for_repeated_use(B, A), constant(grid, np.zeros((1, 0)))
-            later = integrate(A, B, state, silence, inputs, method, how.rtol, how.atol)
-            later = compress(later, np.isin(grid[1:], times))
-    for time, z in zip(times, chain([state], later)):
-        yield Instant(z[:n], z[n:], signals.at(time, z[:n], z[n:], none)[0])
-
-
-def _held(u: Array, weights: Array) -> Array:
-    """A constant input beside the disturbance's `weights`, as (powers, 1, entries)."""
-    values = np.zeros((len(weights), 1, len(u) + weights.shape[1]), np.result_type(u, weights))
-    values[0, 0, : len(u)], values[:, 0, len(u) :] = u, weights
-    return values
+    ends = [inputs(time, state) for time in times[[0, -1]]]
+    state = state.astype(np.result_type(state, A.dtype, B.dtype, *ends))
+    legs: Iterable[Leg]
+    if not state.size or len(times) < 2:
+        legs = [Leg(np.zeros((len(times) - 1, 1, state.size)))]
+    elif how.method == "auto" and loop.law is None and loop.limits is None:
+        A, B, pieces = _linear(loop, grid, how.rtol)
+        legs = stepper_for(A, B, how).legs(state[None], pieces)
+    else:
+        if how.method == "auto":
+            how = replace(how, method=stepper_for(A, B, how).nonlinear_method)
+        legs = integrate_law(A, for_repeated_use(B, A), grid, how, state, inputs)
+        legs = compress(legs, np.isin(grid[1:], times))
+    rounding, clock = rounding_error(A, len(grid), times[-1] - times[0]), iter(times)
+    for leg in chain([Leg(state[None, None])], legs):
+        for index in range(len(leg.coordinates)):
+            (z,) = leg.states(index)
+            u = signals.at(next(clock), z[:n], z[n:], none)[0]
+            yield Instant(z[:n], z[n:], u, leg.error + rounding)
 
 
 def sampled(
@@ -203,12 +192,13 @@ def sampled(
     A `discrete` plant steps from sample to sample, and a continuous one also to all other `times`.
     """
     plant, controller, signals = loop.plant, loop.controller, _Signals(loop, discrete)
-    grid = (
-        samples if discrete else _merged(times, samples, loop.disturbance.grid.clip(max=times[-1]))
-    )
+    grid, error = samples, rounding_error(plant.A, len(samples))
     if not discrete:
-        stepper = stepper_for(plant.A, side_by_side([plant.B, plant.extra]))
-        lengths, weights = step_lengths(grid), _pieces(grid, *loop.disturbance[1:])
+        grid = _merged(times, samples, loop.disturbance.grid.clip(max=times[-1]))
+        stepper = stepper_for(plant.A, side_by_side([plant.B, plant.extra]), how)
+        lengths, weights = step_lengths(grid), loop.disturbance.on(grid)
+        error = rounding_error(plant.A, len(grid), grid[-1] - grid[0])
+        error += len(lengths) * stepper.step_error
     x, following, u = plant.start, controller.start, np.zeros(plant.B._size[1])
     xc = following
     for index, (time, is_sample, is_reported) in enumerate(
@@ -216,15 +206,14 @@ def sampled(
     ):
         if is_sample:
             xc = following
-            u, error, cut = signals.at(time, x, xc, u)
-            following = (
-                _on(controller.A, xc) + _on(controller.B, error) + _on(controller.extra, cut)
-            )
+            u, fed, cut = signals.at(time, x, xc, u)
+            following = _on(controller.A, xc) + _on(controller.B, fed) + _on(controller.extra, cut)
         if is_reported:
-            yield Instant(x, xc, u)
+            yield Instant(x, xc, u, error)
         if index + 1 == len(grid):
             return
         if discrete:
             x = _on(plant.A, x) + _on(plant.B, u) + _on(plant.extra, loop.disturbance.at(time))
         else:
-            x = stepper.step(x, lengths[index], _held(u, weights[index]), how)
+            (inputs,) = _together(u[None, None], weights[index, None])
+            x = stepper.step(x[None], lengths[index], inputs)[0]

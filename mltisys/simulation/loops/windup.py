@@ -22,9 +22,8 @@ def _input_sizes(plant: MLTISystem, controller: MLTISystem) -> Array:
     except NoSolutionError:
         # An integrating plant has no static gain; the controller's pace stands in for rest.
         pace = rates_of(controller.A, controller._region).slow
-        gain = plant(
-            rest + (pace / float(controller.dt) if controller.dt and not rest else pace)
-        )._unfolded()
+        pace = pace / float(controller.dt) if controller.dt and not plant.dt else pace
+        gain = plant(rest + pace)._unfolded()
     lengths = np.linalg.norm(gain, axis=0)
     return 1 / np.where(lengths > 0, lengths, lengths.max(initial=0) or 1.0)
 

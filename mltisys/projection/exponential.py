@@ -1,7 +1,7 @@
 """The exponential of a large tensor, never expanded: it acts through a shift-and-invert space."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -50,6 +50,24 @@ def _resolvent(shift: complex, matrix: Array, column: Array) -> Array:
     return np.linalg.solve(small_exponential(matrix) - shift * np.eye(len(matrix)), column)
 
 
+def empty_space(starts: Array, least: int, most: int, dtype: np.dtype) -> Krylov:
+    """A space of the columns `starts`, with room for as many vectors as fit, within the limits."""
+    require_fit((len(starts), least), dtype, "the Krylov space")
+    return Krylov(starts, min(most, settings.max_bytes // (len(starts) * dtype.itemsize)), dtype)
+
+
+def projections(
+    space: Krylov, solve: Solver, shift: float, first: int, later: int
+) -> Iterator[tuple[Array, Array]]:
+    """`Krylov.projected` after the `first` solves, and after each so many `later` ones."""
+    while not (space.is_full or space.is_invariant):
+        for _ in range(later if space.done else first):
+            if not (space.is_full or space.is_invariant):
+                space.grow(solve)
+        with suppress(np.linalg.LinAlgError):
+            yield space.projected(shift)
+
+
 class _Functions:
     """Applies functions of a tensor that are smooth near the left half-plane."""
 
@@ -68,17 +86,14 @@ class _Functions:
         return action
 
     def _column(self, function: Function, values: Array, column: Array) -> Array:
-        n, dtype = len(column), np.result_type(self.system.A.dtype, column)
-        require_fit((n, 20), dtype, "the Krylov space")
-        capacity = min(_DIMENSION, settings.max_bytes // (n * dtype.itemsize))
-        space, previous = Krylov(column[:, None], capacity, dtype), None
-        earlier = np.zeros((0, 1))
-        while space.count and not space.is_full:
-            for _ in range(3 if space.done else 9):
-                if not (space.is_full or space.is_invariant):
-                    space.grow(self.solve)
+        dtype = np.result_type(self.system.A.dtype, column)
+        space = empty_space(column[:, None], 20, _DIMENSION, dtype)
+        if not space.count:
+            return column.astype(dtype)
+        previous, earlier = None, np.zeros((0, 1))
+        for A, leak in projections(space, self.solve, _SHIFT, 9, 3):
             with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                (A, leak), start = space.projected(_SHIFT), space.starts[: space.done]
+                start = space.starts[: space.done]
                 unit = fro(start)
                 image = unit * function(A, start / unit)
                 level = max(_TOLERANCE, 4 * EPS * fro(A))
@@ -98,10 +113,6 @@ class _Functions:
                     if space.is_invariant or self._agree(result, previous, 100 * level):
                         return result[:, 0]
                     previous = result
-            if space.is_invariant:
-                break
-        if not space.count:
-            return column.astype(dtype)
         raise ConvergenceError(
             "the exponential did not converge: over one period too many modes oscillate or grow. "
             "Sample faster, or by the method tustin"

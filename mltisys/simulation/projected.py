@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mltisys._checks import Array
-from mltisys._options import require_fit, settings
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError, NoSolutionError
 from mltisys.kernels.columns import fro, unit_rows
 from mltisys.kernels.exponential import small_exponential
-from mltisys.kernels.krylov import Krylov
+from mltisys.projection.exponential import empty_space, projections
 from mltisys.projection.scaling import Rates, Scaled, evened, scaled
 from mltisys.simulation.exact import DenseStepper, all_steps
 from mltisys.simulation.legs import Leg
@@ -70,13 +69,12 @@ def _response(A: Array, starts: Array, pieces: Pieces) -> Array:
     return np.vstack(states[1:])
 
 
-def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:
+def _error_bound(A: Array, leak: Array, starts: Array, shift: float, pieces: Pieces) -> Array:
     """For each step, the error that the projection's residual causes in a mode of any rate.
 
     The error obeys ``e' = A e - (A - shift I) r``, where r is what leaves the space. It is solved
     with numbers in the place of A: all rates of decay, and the projection's own oscillations.
     """
-    A, leak = space.projected(shift)
     size, values = len(A), np.linalg.eigvals(A)
     rates = [0, *(-shift * np.geomspace(1e-2, 1e3, 8)), max(values.real.max(), 0)]
     lasting = values[np.abs(values.imag) > -values.real]
@@ -87,7 +85,7 @@ def _error_bound(space: Krylov, shift: float, pieces: Pieces) -> Array:
     count = len(probes) // len(leak)
     inflow = (probes - shift)[:, None] * np.tile(leak, (count, 1))
     joint = np.block([[A, np.zeros((size, len(probes)))], [inflow, np.diag(probes)]])
-    states = _response(joint, np.pad(space.starts[:size], ((0, len(probes)), (0, 0))), pieces)
+    states = _response(joint, np.pad(starts, ((0, len(probes)), (0, 0))), pieces)
     errors = np.hstack([states[:, size:], states[:, :size] @ leak.T])
     return np.linalg.norm(errors.reshape(len(states), count + 1, -1), axis=2).max(axis=1)
 
@@ -146,31 +144,20 @@ def _window(
     except NoSolutionError:
         shift *= 1.1
         solve = A._shifted_solver(shift)
-    n, width = starts.shape
-    dtype = np.result_type(A.dtype, starts)
-    require_fit((n, 10 + 3 * width), dtype, "the Krylov space")
-    capacity = min(_DIMENSION + 20 * (width - 1), settings.max_bytes // (n * dtype.itemsize))
-    space = Krylov(starts, capacity, dtype)
+    width, dtype = starts.shape[1], np.result_type(A.dtype, starts)
+    space = empty_space(starts, 10 + 3 * width, _DIMENSION + 20 * (width - 1), dtype)
     if not space.count:
         return space.rows[:0], np.zeros((len(whole.steps), 0))
     # A fast part may start far above the size that it has at any time point.
     old, best, start = None, np.zeros((0, 0)), 1e-2 * float(np.linalg.norm(starts[:, 0]))
     seen = np.zeros((0, len(outputs) + len(minor)))
+    capacity = len(space.rows)
     with progress("Krylov space") as bar:
-        while len(best) < len(elapsed) and not space.is_full:
-            for _ in range(8 if old is None and capacity > 30 * width else 4):
-                if not (space.is_full or space.is_invariant):
-                    space.grow(solve)
-                    bar.update()
-            try:
-                small = space.projected(shift)[0]
-                new = _response(small, space.starts[: space.done], pieces)
-            except np.linalg.LinAlgError:
-                if space.is_invariant:
-                    break
-                continue
-            added = space.rows[len(seen) : space.done]
+        for small, leak in projections(space, solve, shift, 8 if capacity > 30 * width else 4, 4):
+            own, added = space.starts[: space.done], space.rows[len(seen) : space.done]
+            new = _response(small, own, pieces)
             seen = np.vstack([seen, np.hstack([added @ outputs.T, added[:, minor]])])
+            bar.update(len(added))
             if space.is_invariant:
                 best, chosen = new, small
             elif old is not None:
@@ -178,10 +165,12 @@ def _window(
                 count = _settled(good, pieces)
                 is_nearly_full = space.count + 8 * space.band > capacity
                 if count == len(elapsed) or (count > len(best) and is_nearly_full):
-                    good &= _error_bound(space, shift, pieces) <= _allowed(new, start, accuracy)[0]
-                    count = _settled(good, pieces)
+                    bound = _error_bound(small, leak, own, shift, pieces)
+                    count = _settled(good & (bound <= _allowed(new, start, accuracy)[0]), pieces)
                     if count > len(best):
                         best, chosen = new[:count], small
+            if len(best) == len(elapsed):
+                break
             old = new
     if len(best) and ends[len(best) - 1] > len(best):
         settled = whole.between(0, ends[len(best) - 1])

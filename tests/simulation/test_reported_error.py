@@ -53,13 +53,15 @@ def loaded(plant, rtol):
 @pytest.mark.parametrize("side", ["dense", "large", "modewise"])
 @pytest.mark.parametrize("family", ["graded", "thin", "insulated", "growing"])
 def test_the_error_covers_the_true_one(family, side, call, rtol, rng):
+    plant = grid(rng, family, is_large=False)
     with on_side(side), warnings.catch_warnings():
         # A projection that stalls warns, and must then report what it has reached.
         warnings.filterwarnings("ignore", "the projection leaves")
-        response, states = call(grid(rng, family, is_large=False), rtol)
+        response, states = call(plant, rtol)
     assert true_error(response, states) <= 10 * response.error + REFERENCE
-    # A thin layer is so stiff that rounding alone may exceed the tolerance.
-    assert response.error <= 30 * rtol or family == "thin"
+    # On a stiff plant, rounding alone may exceed the tolerance.
+    rounding = np.finfo(float).eps * np.abs(plant.poles).max() * plant.horizon
+    assert response.error <= 30 * rtol + 10 * rounding
 
 
 @pytest.mark.parametrize("method", ["RK23", "RK45", "DOP853", "Radau", "BDF", "LSODA"])

@@ -74,6 +74,7 @@ from mltisys.systems.connections.interconnect import (
     state_feedback,
 )
 from mltisys.systems.models.compression import compress
+from mltisys.systems.models.delays import delay, pade
 from mltisys.systems.models.grids import laplacian
 from mltisys.systems.models.second_order import second_order
 from mltisys.systems.operands import from_control, ssdata, tf
@@ -132,6 +133,7 @@ __all__ = [
     "damp",
     "dare",
     "dcgain",
+    "delay",
     "diag",
     "disk_margins",
     "dlqe",
@@ -175,6 +177,7 @@ __all__ = [
     "obsv",
     "options",
     "outer",
+    "pade",
     "paired",
     "parallel",
     "place",

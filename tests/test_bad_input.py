@@ -78,6 +78,8 @@ CALLS = {
     mlti.place: (A, B, -V),
     **dict.fromkeys([mlti.margin, mlti.disk_margins, mlti.plot_nyquist], (SYS,)),
     mlti.tf: (V, T, 1),
+    mlti.delay: (V, 2),
+    mlti.pade: (1, 2, 1),
     mlti.ssdata: (SYS,),
     mlti.lft: (PLANT, ONE, 1, 1),
     mlti.augw: (SYS, ONE, ONE, ONE),

@@ -16,6 +16,7 @@ from mltisys._options import is_small
 from mltisys.errors import NoSolutionError, ShapeError, abridged
 from mltisys.kernels.balancing import balance, components
 from mltisys.systems.alignment import modes_of, read_operator
+from mltisys.systems.connections.channels import on_each_channel
 from mltisys.systems.modes import Modes, joined
 from mltisys.systems.operands import is_foreign, is_system, relabelled, require_system
 from mltisys.systems.realization import Realization
@@ -135,6 +136,10 @@ def _series(first: Any, second: Any) -> MLTISystem:
     else:
         G1 = as_system(first, "sys1")
         G2 = as_system(second, "sys2", u=G1._data.outputs)
+    if is_system(first) and G1.issiso() and G2.ninputs > 1:
+        G1 = on_each_channel(G1, G2._data.inputs)
+    elif is_system(second) and G2.issiso() and G1.noutputs > 1:
+        G2 = on_each_channel(G2, G1._data.outputs)
     if not (is_scalar(first) or is_scalar(second) or is_labelled(first) or is_labelled(second)):
         what = "the outputs of one system and the inputs of the next"
         require_match(G1._data.outputs, G2._data.inputs, what)
@@ -165,6 +170,9 @@ def series(
     Here and in the other connections an operand may be a system of mltisys or python-control, a
     tensor, or a scalar, which stands for that multiple of the identity. `states`, `inputs`,
     `outputs` and `name` label the result, as in `ss`.
+
+    A system with one input and one output acts on every channel of its neighbour, whose labels
+    the result keeps. It has a copy of its states for each channel.
 
     Examples
     --------

@@ -17,6 +17,7 @@ from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.block_diagonal import block_diagonal
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
+from mltisys.tensors.forms.low_rank import zeros
 from mltisys.tensors.thin import MAX_RANK
 
 
@@ -65,13 +66,15 @@ def on_each_channel(sys: MLTISystem, channels: Modes) -> MLTISystem:
     D = Identity(channels.shape, channels.shape, sys.D._unfolded().item())
     parts: Parts = ()
     if not sys.nstates:
-        A, B, C = (dense(np.zeros(s)) for s in ((0, 0), (0, channels.size), (channels.size, 0)))
+        none = zeros((0,), channels.shape)
+        tensors: list[PairedTensor] = [sys.A, none, none.H]
     elif is_small(sys.nstates) or sys.A._sparse() is not None:
-        (A, B, C), parts = _merged_copies(sys, channels)
+        tensors, parts = _merged_copies(sys, channels)
     else:
         # Each copy of a large system keeps its structure, and is a part of its own.
         require_fit((channels.size, channels.size), float, "a copy of the system for each channel")
-        A, B, C = (block_diagonal([tensor] * channels.size) for tensor in (sys.A, sys.B, sys.C))
+        tensors = [block_diagonal([tensor] * channels.size) for tensor in (sys.A, sys.B, sys.C)]
         parts = sys._parts * channels.size
+    A, B, C = tensors
     states = joined([modes for _, modes in parts], "state") if parts else sys._data.states
     return assembled(Realization(A, B, C, D, states, channels, channels), sys.dt, sys.name, parts)

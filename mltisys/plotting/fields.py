@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_count, as_positive, as_real_vector
-from mltisys.plotting.common import AxesLike, ColormapLike, panels, selected, words
+from mltisys.plotting.common import LITERAL, AxesLike, ColormapLike, panels, selected, words
 from mltisys.plotting.frames import MAX_PANELS, Frames, spread
 from mltisys.simulation.result import TimeResponse
 
@@ -62,9 +62,10 @@ def plot_states(
     """Draw snapshots of the state on one colour scale, with axes from its labels.
 
     One mode gives curves and two give images. Further modes, and the inputs of a step or impulse
-    response, are cut where the first snapshot is largest, unless `select` says where. A complex
-    state is drawn as its magnitude. Of a `second_order` plant the positions are drawn, and the
-    velocities with ``select={"motion": "velocity"}``.
+    response, are cut through the extreme value of all the snapshots, unless `select` says where.
+    That is the largest magnitude, or on an offset the spot that stands out from it. The titles
+    name the slice. A complex state is drawn as its magnitude. Of a `second_order` plant the
+    positions are drawn, and the velocities with ``select={"motion": "velocity"}``.
 
     Parameters
     ----------
@@ -156,7 +157,8 @@ def animate(
 
     def show(frame: int) -> list[Any]:
         (artist.set_array if fields.is_image else artist.set_ydata)(fields.values(frame))
-        return [artist, axis.set_title(f"t = {words(grid[picked[frame]])}")]
+        title = fields.title(f"t = {words(grid[picked[frame]])}")
+        return [artist, axis.set_title(title, **LITERAL)]
 
     show(0)
     return FuncAnimation(axis.figure, show, frames=len(picked), interval=interval)

@@ -1,6 +1,5 @@
 """Drawing a row of fields on one scale."""
 
-import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -20,39 +19,16 @@ from mltisys.plotting.common import (
     whole_ticks,
     words,
 )
+from mltisys.plotting.extremes import hot_spot, strides
 from mltisys.plotting.meshes import read_mesh
 
 MAX_PANELS = 20
-#: The most entries of a field that are searched for its peak, and that are drawn.
-_SEARCHED, _DRAWN = 2e6, 1e6
+#: The most entries of a field that are drawn.
+_DRAWN = 1e6
 #: So many characters fit along a colour bar.
 _LABEL_WIDTH = 32
-
-
-def _strides(array: xr.DataArray, dims: Sequence[Any], most: float) -> dict[Any, slice]:
-    """Slices that leave at most so many entries along `dims`; a lazy array computes no others."""
-    longest = max((array.sizes[dim] for dim in dims), default=1)
-    while math.prod(min(array.sizes[dim], longest) for dim in dims) > most:
-        longest = int(0.9 * longest)
-    return {dim: slice(None, None, -(-array.sizes[dim] // longest)) for dim in dims}
-
-
-def _peak(array: xr.DataArray) -> dict[Any, int]:
-    """Where the first field is largest, or if that is zero, a few later ones."""
-    modes = array.dims[:-1]
-    steps = {dim: every.step for dim, every in _strides(array, modes, _SEARCHED).items()}
-    coarse = array.isel({dim: slice(step // 2, None, step) for dim, step in steps.items()})
-    for frames in ([0], spread(array.shape[-1], 4)):
-        sizes = np.abs(coarse[..., frames].values)
-        if sizes.any():
-            break
-    *place, frame = np.unravel_index(sizes.argmax(), sizes.shape)
-    peak = {dim: steps[dim] // 2 + int(index) * steps[dim] for dim, index in zip(modes, place)}
-    # With many modes the coarse grid is a single point, so climb from there, one mode at a time.
-    for dim in 2 * [dim for dim in modes if steps[dim] > 1]:
-        line = array[..., frames[frame]].isel({**peak, dim: slice(None)})
-        peak[dim] = int(np.abs(line.values).argmax())
-    return peak
+#: The coordinates of so many modes fit above an image.
+_MODES_IN_TITLE = 2
 
 
 def _cut_name(array: xr.DataArray, cut: dict[Any, int]) -> str:
@@ -62,6 +38,10 @@ def _cut_name(array: xr.DataArray, cut: dict[Any, int]) -> str:
     first, *_, last = cut
     labels = ", ".join(words(array[dim].values[index]) for dim, index in cut.items())
     return f"{first} to {last} =\n{textwrap.fill(labels, _LABEL_WIDTH)}"
+
+
+def _is_numeric(coords: xr.DataArray) -> bool:
+    return coords.dtype.kind in "iuf"
 
 
 def _is_shuffled(coords: Array) -> bool:
@@ -91,12 +71,16 @@ class Frames:
         if self.mesh and self.triangulation is None:
             x = self.mesh.points[:, 0]
             array = array.assign_coords({self.mesh.mode: x}).isel({self.mesh.mode: np.argsort(x)})
-        cut = {dim: index for dim, index in _peak(array).items() if dim not in shown}
+        cut = {dim: 0 for dim in modes if dim not in shown}
+        if any(array.sizes[dim] > 1 for dim in cut):
+            cut = {dim: index for dim, index in hot_spot(array).items() if dim in cut}
         named = {dim: i for dim, i in cut.items() if dim in array.coords or array.sizes[dim] > 1}
         where = _cut_name(array, named)
+        across = {d: i for d, i in named.items() if d not in sliced and _is_numeric(array[d])}
+        self.plane = entry_name(array, across) if len(across) <= _MODES_IN_TITLE else ""
         array = array.isel(cut)
         array = array.assign_coords({dim: array[dim] for dim in shown})
-        array = array.isel({} if self.mesh else _strides(array, shown, _DRAWN)).compute()
+        array = array.isel({} if self.mesh else strides(array, shown, _DRAWN)).compute()
         for dim in () if self.mesh else shown:
             array = array.sortby(dim) if _is_shuffled(array[dim].values) else array
         if np.iscomplexobj(array.values):
@@ -138,6 +122,10 @@ class Frames:
         ax_axis.set_ticks(ticks, [words(label) for label in coords[ticks]], **LITERAL)
         return np.arange(len(coords))
 
+    def title(self, name: str) -> str:
+        """The title of one field: its name, and for an image the plane that it lies in."""
+        return f"{name}\n{self.plane}" if self.plane and self.is_image else name
+
     def values(self, frame: int) -> Array:
         return self.array.values[..., frame].T
 
@@ -177,7 +165,7 @@ class Frames:
         require_axes(axes, count)
         images = [self.draw(axis, frame) for frame, axis in enumerate(axes[:count])]
         for axis, title in zip(axes, titles):
-            axis.set_title(title, **LITERAL)
+            axis.set_title(self.title(title), **LITERAL)
             if ax is None:
                 axis.label_outer()
             elif axis is not axes[0] and not axis.get_yticklabels():

@@ -135,7 +135,8 @@ def test_a_run_of_a_connection_can_be_continued(lagged_cube):
 
 def test_fields_of_many_modes_are_cut_at_their_peak(long_chain, decay):
     plant, _ = long_chain
-    images = mlti.plot_operator(plant.B, plant)[0], decay[0].plot_states()[0]
+    first = mlti.plot_operator(plant.B, plant, select={"input_0_in": 0})
+    images = first[0], decay[0].plot_states()[0]
     for image, along_axis in zip(images, (profile(0.4), profile(0.3))):
         expected = np.outer(along_axis, along_axis) * along_axis.max() ** (MODES - 2)
         assert_close(np.asarray(image.get_array()), expected, 1e-6)

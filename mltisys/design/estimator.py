@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from mltisys._caching import cached_property
 from mltisys.design.call_forms import bind
 from mltisys.design.integral import Integrators
+from mltisys.design.noise import noise_through, read_noise
 from mltisys.design.regulator import design_system, lqr, with_integrators
 from mltisys.design.weights import is_indefinite, require_definite
 from mltisys.equations.riccati.choice import DiscreteMethod, Method, solve_riccati
@@ -21,7 +23,8 @@ from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.connections.interconnect import SystemOrGain
 from mltisys.systems.modes import Modes, disambiguated, joined
-from mltisys.systems.operands import require_system
+from mltisys.systems.operands import is_system, require_system
+from mltisys.systems.parts import TensorByPart, read_weight
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import MLTISystem, SystemLike, assembled
 from mltisys.tensors.aliases import TensorLike
@@ -82,40 +85,50 @@ class LQEResult(UnpackedReport):
         return self._filter_gain
 
 
+def _bound(function: str, args: tuple[Any, ...], named: dict[str, Any]) -> dict[str, Any]:
+    """Name the arguments. Beside a system, G is an optional keyword."""
+    if named["sys"] is None and not (args and is_system(args[0])):
+        return bind(function, _FORMS, args, named)
+    return bind(function, _FORMS, args, {**named, "G": None}) | {"G": named["G"]}
+
+
 def _estimator(function: str, given: dict[str, Any], *options: Any) -> LQEResult:
-    QN, RN, NN = given["QN"], given["RN"], given["NN"]
+    G, QN, RN, NN = given["G"], given["QN"], given["RN"], given["NN"]
     if "sys" in given:
         sys = design_system(given["sys"], function)
-        A, G, C, _, _, u, y = sys._data
-        region = sys._region
-        QN, RN = read_operator(QN, "QN", u, u), read_operator(RN, "RN", y, y)
-        NN = None if NN is None else read_operator(NN, "NN", u, y)
+        A, B, C, _, _, u, y = sys._data
+        region, RN = sys._region, read_operator(RN, "RN", y, y)
+        if G is None:
+            NN = None if NN is None else read_operator(NN, "NN", u, y)
+            noise = noise_through(B, read_operator(QN, "QN", u, u), NN, C.row_shape)
+        else:
+            noise = read_noise(sys, G, QN, NN)
     else:
         A, region = as_square(given["A"], "A"), Region(function == "dlqe")
-        G = as_operator(given["G"], "G", A.row_shape)
+        G = as_operator(G, "G", A.row_shape)
         C = as_operator(given["C"], "C", None, with_labels(A, G.row_shape).row_shape)
         A = with_labels(A, C.col_shape)
-    QN, RN = as_hermitian(QN, "QN", G.col_shape), as_hermitian(RN, "RN", C.row_shape)
-    NN = None if NN is None else as_operator(NN, "NN", G.col_shape, C.row_shape)
+        noise = noise_through(G, QN, NN, C.row_shape)
+    RN = as_hermitian(RN, "RN", C.row_shape)
     require_definite(RN, "RN", semi=region.discrete)
-    dual = Problem(A.H, C.H, G @ QN @ G.H, region, RN, None if NN is None else G @ NN)
+    dual = Problem(A.H, C.H, noise.on_state, region, RN, noise.cross)
     try:
         solution = solve_riccati(dual, *options)
     except NoSolutionError as error:
         raise for_estimator(error) from None
-    if is_indefinite(QN, RN, NN):
+    if is_indefinite(noise.QN, RN, noise.NN):
         warn("the noise covariance [[QN, NN], [NN.H, RN]] is indefinite, so it describes no noise")
     loop = solution.loop.H if isinstance(solution.loop, PairedTensor) else solution.loop.conj()
     return LQEResult(replace(solution, gain=solution.gain.H, loop=loop, region=region), C, RN)
 
 
 def lqe(
-    *args: SystemOrGain,
+    *args: SystemOrGain | TensorByPart,
     sys: SystemLike | None = None,
     A: TensorLike | None = None,
-    G: TensorLike | None = None,
+    G: TensorByPart | None = None,
     C: TensorLike | None = None,
-    QN: TensorLike | None = None,
+    QN: TensorByPart | None = None,
     RN: TensorLike | None = None,
     NN: TensorLike | None = None,
     method: Method = "auto",
@@ -124,11 +137,15 @@ def lqe(
 ) -> LQEResult:
     """Design the Kalman filter for ``dX/dt = A X + B U + G W`` and ``Y = C X + D U + V``.
 
-    Call it as ``lqe(sys, QN, RN, NN=None)``, where the noise enters with the inputs (G is B), or
-    as ``lqe(A, G, C, QN, RN, NN=None)``. For a discrete system it does what `dlqe` does.
+    Call it as ``lqe(sys, QN, RN, NN=None, G=None)``, where G is a keyword, or as
+    ``lqe(A, G, C, QN, RN, NN=None)``. For a discrete system it does what `dlqe` does.
 
     Parameters
     ----------
+    G : PairedTensor, scalar or mapping
+        Where the process noise enters; in a system, by default with the inputs. A mapping from
+        names in ``sys.parts`` gives each of those parts noises of its own, and the others none.
+        W then lists them in the order of the parts, and `QN` may be a mapping with the same names.
     QN, RN : PairedTensor or scalar
         The covariances of the process noise W and of the sensor noise V; `RN` positive definite.
     NN : PairedTensor, optional
@@ -146,18 +163,22 @@ def lqe(
     >>> L, P, poles = mlti.lqe(mlti.ss(0, 1, 1), 9, 1)
     >>> L.unfold()
     array([[3.]])
+    >>> driven = mlti.series(mlti.ss(-1, 1, 1, name="lag"), mlti.ss(0, 1, 1, name="tank"))
+    >>> mlti.lqe(driven, 9, 1, G={"tank": 1}).L.unfold().round(10) + 0
+    array([[0.],
+           [3.]])
     """
     named = {"sys": sys, "A": A, "G": G, "C": C, "QN": QN, "RN": RN, "NN": NN}
-    return _estimator("lqe", bind("lqe", _FORMS, args, named), method, tol, maxiter)
+    return _estimator("lqe", _bound("lqe", args, named), method, tol, maxiter)
 
 
 def dlqe(
-    *args: SystemOrGain,
+    *args: SystemOrGain | TensorByPart,
     sys: SystemLike | None = None,
     A: TensorLike | None = None,
-    G: TensorLike | None = None,
+    G: TensorByPart | None = None,
     C: TensorLike | None = None,
-    QN: TensorLike | None = None,
+    QN: TensorByPart | None = None,
     RN: TensorLike | None = None,
     NN: TensorLike | None = None,
     method: DiscreteMethod = "auto",
@@ -176,7 +197,7 @@ def dlqe(
     (array([[1.5]]), array([[0.75]]))
     """
     named = {"sys": sys, "A": A, "G": G, "C": C, "QN": QN, "RN": RN, "NN": NN}
-    return _estimator("dlqe", bind("dlqe", _FORMS, args, named), method, tol, maxiter)
+    return _estimator("dlqe", _bound("dlqe", args, named), method, tol, maxiter)
 
 
 def _tracking(sys: MLTISystem, tracked: Any) -> tuple[PairedTensor, Modes]:
@@ -202,14 +223,14 @@ def _servo(
 
 def lqg(
     sys: SystemLike,
-    Q: TensorLike,
+    Q: TensorByPart,
     R: TensorLike,
-    QN: TensorLike,
+    QN: TensorByPart,
     RN: TensorLike,
     QI: TensorLike | None = None,
     tracked: TensorLike | None = None,
     *,
-    G: TensorLike | None = None,
+    G: TensorByPart | None = None,
     name: str = "controller",
 ) -> MLTISystem:
     """Design the output feedback controller that joins `lqr` and `lqe`.
@@ -227,13 +248,14 @@ def lqg(
     Parameters
     ----------
     Q, R, QN, RN
-        As for `lqr` and `lqe`.
+        As for `lqr` and `lqe`. `Q` may be a mapping from names in ``sys.parts`` to their weights.
     QI : PairedTensor or scalar, optional
         The weight of the integrators. In discrete time they are plain sums, without a factor dt.
     tracked : PairedTensor, optional
         Maps Y to the outputs to hold, at most one per input. By default all of Y is held.
-    G : PairedTensor or scalar, optional
-        Where the process noise enters: by default with the inputs, and for 1 at every state.
+    G : PairedTensor, scalar or mapping, optional
+        Where the process noise enters: by default with the inputs, and for 1 at every state. A
+        mapping gives the parts that it names noises of their own, as in `lqe`.
     name : str
 
     Raises
@@ -258,6 +280,8 @@ def lqg(
     A, B, C, D, x, u, y = sys._data
 
     def estimator_gain() -> PairedTensor:
+        if isinstance(G, Mapping):
+            return lqe(sys, QN, RN, G=G).L
         return (dlqe if sys.dt else lqe)(A, B if G is None else G, C, QN, RN).L
 
     direct = zeros(u.shape, y.shape)
@@ -270,7 +294,7 @@ def lqg(
     T, z = _tracking(sys, 1 if tracked is None else tracked)
     argument = "all of Y, without tracked=" if tracked is None else "tracked @ Y"
     plant = Integrators(A, B, multiply(T, C), multiply(T, D), sys._region, argument)
-    Q, R = read_operator(Q, "Q", x, x), read_operator(R, "R", u, u)
+    Q, R = read_weight(Q, "Q", sys), read_operator(R, "R", u, u)
     K = with_integrators(plant, Q, read_operator(QI, "QI", z, z), R, None).K
     z = disambiguated(z, "state", [u, y])
     parts = tuple(part for part in ((name, x), (f"{name}_integrators", z)) if part[1].size)

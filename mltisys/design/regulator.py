@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from mltisys.design.call_forms import bind
@@ -20,6 +21,7 @@ from mltisys.spectra.regions import Region
 from mltisys.systems.alignment import read_operator
 from mltisys.systems.connections.interconnect import SystemOrGain
 from mltisys.systems.operands import require_system
+from mltisys.systems.parts import TensorByPart, read_cross_weight, read_weight
 from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.arguments import as_operator, as_square, with_labels
@@ -87,6 +89,11 @@ def with_integrators(
         return _solved(problem, R, *options)
 
 
+def _has_names(weight: Any) -> bool:
+    """Whether a weight names the modes or the parts of the plant's state."""
+    return is_labelled(weight) or isinstance(weight, Mapping)
+
+
 def _regulator(
     function: str, given: dict[str, Any], integrated: Any, QI: Any, *options: Any
 ) -> LQRResult:
@@ -98,10 +105,10 @@ def _regulator(
         A, B, region, x, u = sys.A, sys.B, sys._region, sys._data.states, sys._data.inputs
         R = read_operator(R, "R", u, u)
         # With integrators, a weight without labels may be for the joint state.
-        if integrated is None or is_labelled(Q):
-            Q = read_operator(Q, "Q", x, x)
-        if N is not None and (integrated is None or is_labelled(N)):
-            N = read_operator(N, "N", x, u)
+        if integrated is None or _has_names(Q):
+            Q = read_weight(Q, "Q", sys)
+        if N is not None and (integrated is None or _has_names(N)):
+            N = read_cross_weight(N, "N", sys)
         if is_labelled(integrated):
             integrated = as_operator(integrated, "integral_action", None, x.named)
     else:
@@ -118,13 +125,13 @@ def _regulator(
 
 
 def lqr(
-    *args: SystemOrGain,
+    *args: SystemOrGain | TensorByPart,
     sys: SystemLike | None = None,
     A: TensorLike | None = None,
     B: TensorLike | None = None,
-    Q: TensorLike | None = None,
+    Q: TensorByPart | None = None,
     R: TensorLike | None = None,
-    N: TensorLike | None = None,
+    N: TensorByPart | None = None,
     integral_action: TensorLike | None = None,
     QI: TensorLike | None = None,
     method: Method = "auto",
@@ -138,12 +145,14 @@ def lqr(
 
     Parameters
     ----------
-    Q : PairedTensor or scalar
-        The state weight. An indefinite cost gives a warning.
+    Q : PairedTensor, scalar or mapping
+        The state weight. An indefinite cost gives a warning. A mapping from names in
+        ``sys.parts`` gives each of those parts its own weight, and the others none.
     R : PairedTensor or scalar
         The input weight, positive definite.
-    N : PairedTensor, optional
-        The cross weight, of the shape of B. With integrators it may have rows for them too.
+    N : PairedTensor or mapping, optional
+        The cross weight, of the shape of B. With integrators it may have rows for them too. A
+        mapping gives the rows of each part that it names.
     integral_action : PairedTensor, optional
         Outputs Ci to integrate: ``dz/dt = Ci @ X``. The gain, S and Q are then for the joint
         state ``[x; z]``, in which x is the unfolding of X.
@@ -170,19 +179,22 @@ def lqr(
     array([[1., 2.]])
     >>> mlti.lqr(0, 1, 5, 1, integral_action=1, QI=4).K.unfold()
     array([[3., 2.]])
+    >>> driven = mlti.series(mlti.ss(0, 1, 1, name="motor"), mlti.ss(0, 1, 1, name="load"))
+    >>> mlti.lqr(driven, {"load": 4}, 1).K.unfold()
+    array([[2., 2.]])
     """
     given = bind("lqr", _FORMS, args, {"sys": sys, "A": A, "B": B, "Q": Q, "R": R, "N": N})
     return _regulator("lqr", given, integral_action, QI, method, tol, maxiter)
 
 
 def dlqr(
-    *args: SystemOrGain,
+    *args: SystemOrGain | TensorByPart,
     sys: SystemLike | None = None,
     A: TensorLike | None = None,
     B: TensorLike | None = None,
-    Q: TensorLike | None = None,
+    Q: TensorByPart | None = None,
     R: TensorLike | None = None,
-    N: TensorLike | None = None,
+    N: TensorByPart | None = None,
     integral_action: TensorLike | None = None,
     QI: TensorLike | None = None,
     method: DiscreteMethod = "auto",

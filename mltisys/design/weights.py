@@ -53,6 +53,10 @@ def require_definite(R: PairedTensor, name: str, semi: bool) -> None:
         )
 
 
+def _has_negative(values: Array) -> bool:
+    return bool(values.min(initial=0) < -_CLEARLY * np.abs(values).max(initial=0))
+
+
 def _outline(Q: PairedTensor) -> Array:
     """Numbers with the signs and roughly the range of a Hermitian tensor's eigenvalues."""
     if (multiple := Q._scalar()) is not None:
@@ -71,6 +75,13 @@ def _outline(Q: PairedTensor) -> Array:
 
 
 def _large_outline(Q: PairedTensor) -> Array:
+    if blocks := Q._diagonal_blocks():
+        return np.concatenate([_outline(block) for block in blocks])
+    if len(terms := Q._summands()) > 1 and any(term._diagonal_blocks() for term in terms):
+        # A sum of semidefinite terms is semidefinite; of other sums the terms say nothing.
+        outlines = [_outline(term) for term in terms]
+        if not any(map(_has_negative, outlines)):
+            return np.concatenate(outlines)
     if modal := decouple(Q, largest=SMALL_BLOCK):
         return np.linalg.eigvalsh(modal[0]._blocks).ravel()
     if (found := Q._factored()) is not None:
@@ -88,8 +99,7 @@ def _large_outline(Q: PairedTensor) -> Array:
 def is_indefinite(Q: PairedTensor, R: PairedTensor, S: PairedTensor | None) -> bool:
     """Whether ``[[Q, S], [S^H, R]]`` has a clearly negative eigenvalue; R itself has none."""
     if S is None or is_zero(S):
-        values = _outline(Q)
-        return bool(values.min(initial=0) < -_CLEARLY * np.abs(values).max(initial=0))
+        return _has_negative(_outline(Q))
 
     def by_schur_complement() -> bool | None:
         if (matrix := few_columns(R)) is None or not is_regular(matrix):

@@ -9,7 +9,8 @@ from mltisys._checks import Array, as_scalar, is_scalar, one_of
 from mltisys._options import holds_states
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.modes import Modes
-from mltisys.systems.system import MLTISystem, named_parts
+from mltisys.systems.parts import entries_by_part
+from mltisys.systems.system import MLTISystem
 from mltisys.tensors.aliases import FieldLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.block_diagonal import stacked
@@ -51,14 +52,12 @@ def read_field(value: Any, name: str, modes: Modes) -> PairedTensor:
 
 def read_state(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
     """As `read_field`, where a mapping gives some parts of a joint state and leaves the rest 0."""
-    parts, states = dict(named_parts(sys._parts)), sys._data.states
-    if is_scalar(value) and len(parts) > 1:
-        value = dict.fromkeys(parts, value)
+    states = sys._data.states
+    if is_scalar(value) and len(sys.parts) > 1:
+        value = dict.fromkeys(sys.parts, value)
     if not isinstance(value, Mapping):
         return read_field(value, name, states)
-    if unknown := [part for part in value if part not in parts]:
-        raise ValueError(f"{name} names {unknown}, but the state's parts are {list(parts)}")
-    pieces = [read_field(value.get(n, 0), f"{name}[{n!r}]", modes) for n, modes in parts.items()]
+    pieces = [read_field(*entry) for entry in entries_by_part(value, name, sys).values()]
     return stacked([zeros((0,), (1,)), *pieces])._reshaped(states.shape, (1,))
 
 

@@ -60,6 +60,8 @@ def is_hermitian_weight(tensor: PairedTensor) -> bool:
         return is_self_adjoint(LowRank(factors[0].shape[:1], factors[0].shape[:1], *factors))
     if len(parts := tensor._summands()) > 1 and all(map(is_hermitian_weight, parts)):
         return True
+    if (blocks := tensor._diagonal_blocks()) and all(map(is_hermitian_weight, blocks)):
+        return True
     if (thin := stored_factors(tensor)) and np.array_equal(thin[0], thin[2]):
         return is_self_adjoint(dense(thin[1])) or is_self_adjoint(tensor)
     return is_self_adjoint(tensor)

@@ -110,6 +110,16 @@ def test_a_large_siso_factor_keeps_its_structure():
     assert_close(mlti.series(plant, gains)(1j).unfold(), complex(plant(1j)) * gains)
 
 
+def test_a_large_plant_behind_dead_time_has_its_margin_and_steps_late():
+    plant, times = block((12, 11, 10), ports=1), 0.1 * np.arange(31)
+    late = plant * mlti.delay(0.2, 12)
+    gain, _, omega, _ = mlti.margin(late)
+    assert gain * complex(plant(1j * omega)) * np.exp(-0.2j * omega) == pytest.approx(-1, abs=1e-6)
+    expected = np.pad(mlti.step_response(plant, times).outputs, (2, 0))[:-2]
+    for sys in (late, mlti.c2d(late, 0.1), mlti.c2d(plant, 0.1) * mlti.delay(0.2, dt=0.1)):
+        assert_close(mlti.step_response(sys, times).outputs, expected, 1e-4)
+
+
 def test_a_delay_works_ahead_of_a_billion_states():
     plant = fine_block(1000)
     late = plant * mlti.delay(0.2, 6)

@@ -75,6 +75,7 @@ from mltisys.systems.connections.interconnect import (
 )
 from mltisys.systems.models.compression import compress
 from mltisys.systems.models.delays import delay, pade
+from mltisys.systems.models.diffusion import cell_volumes, diffusion
 from mltisys.systems.models.grids import laplacian
 from mltisys.systems.models.second_order import second_order
 from mltisys.systems.operands import from_control, ssdata, tf
@@ -127,6 +128,7 @@ __all__ = [
     "bounded_real",
     "c2d",
     "care",
+    "cell_volumes",
     "compress",
     "cp",
     "ctrb",
@@ -135,6 +137,7 @@ __all__ = [
     "dcgain",
     "delay",
     "diag",
+    "diffusion",
     "disk_margins",
     "dlqe",
     "dlqr",

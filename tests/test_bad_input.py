@@ -67,6 +67,8 @@ CALLS = {
     mlti.cp: ([[A, I]],),
     mlti.compress: (np.kron(A, A), 1e-12),
     mlti.laplacian: (T, V),
+    mlti.diffusion: (T, V),
+    mlti.cell_volumes: (T, V),
     mlti.separable: (T, V),
     mlti.ss: (A, B, C, ONE, 1),
     la.block: ([[A, I]], 0),

@@ -28,6 +28,7 @@ QUICK_TESTS = [
     "tests/simulation/test_responses.py",
     "tests/large/test_modewise.py::test_a_lazy_state_is_read_only_and_its_copy_can_be_edited",
     "tests/large/test_convection.py",
+    "tests/large/test_solids.py::test_multigrid_solves_to_rounding_without_any_factors",
     "tests/plotting/test_poles.py",
     "tests/interop/test_matlab.py",
     "tests/interop/test_matlab_objects.py",

@@ -1,12 +1,29 @@
 """Norms, products and bases of tall blocks of columns, on NumPy's BLAS."""
 
+from collections.abc import Callable
+from typing import TypeAlias
+
 import numpy as np
 from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 
+#: A linear map of columns, usually an inverse.
+Solver: TypeAlias = Callable[[Array], Array]
+
 _NRM2 = {kind: linalg.get_blas_funcs("nrm2", dtype=np.dtype(kind)) for kind in "fdFD"}
+
+
+def by_parts(solve: Solver) -> Solver:
+    """Extend a solver in real arithmetic to complex right-hand sides."""
+
+    def extended(columns: Array) -> Array:
+        if np.iscomplexobj(columns):
+            return solve(columns.real) + 1j * solve(columns.imag)
+        return solve(columns)
+
+    return extended
 
 
 def fro(array: Array) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit, settings
 from mltisys.errors import ConvergenceError, listing
+from mltisys.kernels.columns import Solver
 from mltisys.kernels.krylov import Krylov
-from mltisys.kernels.lu import Solver
 
 
 def _cycle(action: Solver, target: Array, rtol: float, longest: int) -> Array:
@@ -46,12 +46,19 @@ def gmres_solver(
     norm: float,
     shift: complex,
     preconditioner: Solver | None,
+    tol: float = 0.0,
+    longest: int = 320,
+    restarts: float = math.inf,
 ) -> Solver:
-    """Solve ``apply(X) - shift X = columns``, for a map of `n` entries with roughly this `norm`."""
+    """Solve ``apply(X) - shift X = columns``, for a map of `n` entries with roughly this `norm`.
+
+    It stops at the rounding level, or at a relative residual of `tol`, and restarts after `longest`
+    steps, at most so many times.
+    """
     precondition = preconditioner or np.asarray
     scale = norm + abs(shift)
     require_fit((n, 10), complex, "the Krylov space")
-    longest = min(n, 320, settings.max_bytes // (32 * n))
+    longest = min(n, longest, settings.max_bytes // (32 * n))
 
     def shifted(column: Array) -> Array:
         return apply(column) - shift * column
@@ -59,8 +66,12 @@ def gmres_solver(
     def solve_one(target: Array) -> Array:
         solution, residual = np.zeros_like(target), target
         history = [float(np.linalg.norm(target))]
-        while history[-1] > (goal := 20 * EPS * (scale * np.linalg.norm(solution) + history[0])):
-            if len(history) > 2 and history[-1] > 0.5 * history[-3]:
+        while True:
+            rounding = 20 * EPS * (scale * np.linalg.norm(solution) + history[0])
+            if history[-1] <= (goal := max(rounding, tol * history[0])):
+                return solution
+            is_stalled = len(history) > 2 and not history[-1] <= 0.5 * history[-3]
+            if is_stalled or len(history) > restarts + 1:
                 raise ConvergenceError(
                     f"GMRES stalled at a relative residual of {history[-1] / history[0]:.1e} for "
                     f"the shift {listing(shift)}. The tensor may be singular there, or too far "
@@ -73,7 +84,6 @@ def gmres_solver(
             solution = solution + precondition(step)
             residual = target - shifted(solution)
             history.append(float(np.linalg.norm(residual)))
-        return solution
 
     def solve(columns: Array) -> Array:
         result = np.array(columns, dtype=np.result_type(columns, dtype, shift), order="F")

@@ -1,10 +1,14 @@
 """The Krylov basis that GMRES and every projection method build on."""
 
+from typing import Any
+
 import numpy as np
 
 from mltisys._checks import Array
-from mltisys.kernels.columns import times
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.columns import Solver, times, unit_columns
+
+#: What is left of a vector beside a basis is rounding noise if it is below this share of it.
+_DEPENDENT = 1e-13
 
 
 def deflate(basis: Array, columns: Array) -> Array:
@@ -44,7 +48,7 @@ class Krylov:
             previous, length = length, np.linalg.norm(vector)
             if length > 0.5 * previous:
                 break
-        if length > 1e-13 * original > 0:
+        if length > _DEPENDENT * original > 0:
             np.divide(vector, length, out=self.rows[self.count])
             coordinates[self.count] = length
             self.count += 1
@@ -70,3 +74,63 @@ class Krylov:
         return shift * np.eye(self.done) + inverse, self.H[
             self.done : self.count, : self.done
         ] @ inverse
+
+
+class Basis:
+    """Columns that are orthonormal in the inner product of a sparse `mass`, added in blocks.
+
+    Memory for `capacity` of them is set aside, and only used as they come.
+    """
+
+    def __init__(self, n: int, capacity: int, dtype: np.dtype, mass: Any = None) -> None:
+        self.rows, self.count, self._mass = np.empty((capacity, n), dtype), 0, mass
+
+    @property
+    def columns(self) -> Array:
+        return self.rows[: self.count].T
+
+    def weighed(self, columns: Array) -> Array:
+        return columns if self._mass is None else self._mass @ columns
+
+    def overlaps(self, loads: Array) -> Array:
+        """The adjoint of the columns times `loads`."""
+        return times(self.rows[: self.count], loads.conj()).conj()
+
+    def holds(self, columns: Array) -> Array:
+        """For each of the `columns`, whether its coordinates make up its whole length."""
+        inside = np.linalg.norm(self.overlaps(self.weighed(columns)), axis=0)
+        return inside >= (1 - 1000 * _DEPENDENT) * self._lengths(columns)
+
+    def _lengths(self, columns: Array) -> Array:
+        return np.sqrt(np.abs(np.einsum("i...,i...->...", columns.conj(), self.weighed(columns))))
+
+    def extend(self, columns: Array) -> Array:
+        """Add what is new in `columns` as far as there is room, and return the new columns."""
+        old, block = self.count, unit_columns(columns)[0].astype(self.rows.dtype, order="F")
+        floors = _DEPENDENT * self._lengths(block)
+        for vector, floor in zip(self._outside(block).T, floors):
+            self._append(vector, old, floor)
+        # A second pass removes what cancellation in the first has brought back. What it shortens
+        # by half was nothing else.
+        block, self.count = self.rows[old : self.count].T, old
+        block = self._outside(block)
+        squares, turn = np.linalg.eigh(block.conj().T @ self.weighed(block))
+        is_new = squares > 0.25
+        # Of all ways to make the block orthonormal again, this one turns it least.
+        mixing = turn[:, is_new] / np.sqrt(squares[is_new])
+        block = times(block, mixing @ turn.conj().T if is_new.all() else mixing)
+        self.count += block.shape[1]
+        self.rows[old : self.count] = block.T
+        return block
+
+    def _outside(self, block: Array) -> Array:
+        return block - times(self.columns, self.overlaps(self.weighed(block)))
+
+    def _append(self, vector: Array, start: int, floor: float) -> None:
+        """Add what the rows from `start` lack of `vector`, if that is longer than `floor`."""
+        recent = self.rows[start : self.count]
+        for _ in range(2 if len(recent) else 0):
+            vector = vector - (recent @ self.weighed(vector).conj()).conj() @ recent
+        if (length := self._lengths(vector)) > floor and self.count < len(self.rows):
+            np.divide(vector, length, out=self.rows[self.count])
+            self.count += 1

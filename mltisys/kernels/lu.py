@@ -1,8 +1,7 @@
-"""Shifted solves by dense and sparse LU."""
+"""Solves by dense, banded and sparse LU."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,31 +10,13 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee, structural_rank
 from scipy.sparse.linalg import spilu, splu
 
 from mltisys._checks import Array
-from mltisys._options import require_fit, settings
-from mltisys.errors import NoSolutionError, TooLargeError, listing
-
-Solver: TypeAlias = Callable[[Array], Array]
-#: Sparse factorizations by pencil and shift, the oldest first, each with the bytes that it holds.
-Kept: TypeAlias = dict[tuple["SparsePencil", complex], tuple[Solver, int]]
-
-#: Up to this half-width, LU of the whole band beats sparse LU.
-_NARROW = 4
+from mltisys.errors import NoSolutionError, listing
+from mltisys.kernels.columns import Solver, by_parts
 
 
 def singular(shift: complex) -> NoSolutionError:
     """The error for a shift that is an eigenvalue."""
     return NoSolutionError(f"the equation is singular: {listing(shift)} is an eigenvalue", shift)
-
-
-def by_parts(solve: Solver) -> Solver:
-    """Extend a solver in real arithmetic to complex right-hand sides."""
-
-    def extended(columns: Array) -> Array:
-        if np.iscomplexobj(columns):
-            return solve(columns.real) + 1j * solve(columns.imag)
-        return solve(columns)
-
-    return extended
 
 
 def lu_solver(matrix: Array, shift: complex) -> Solver:
@@ -84,32 +65,7 @@ def equilibrated_solver(matrix: Array, shift: complex) -> Solver:
     return solve
 
 
-def _require_room_for_fill(matrix: Any) -> None:
-    """Refuse a large mesh whose cross-section is so wide that its LU factors cannot fit."""
-    n = matrix.shape[0]
-    if n > 50_000 and matrix.nnz > 4.5 * n:
-        # A few full rows or columns, such as a sensor's, are eliminated last and cost no fill.
-        pattern = sparse.csr_array(abs(matrix) + abs(matrix).T)
-        mesh = np.flatnonzero(np.diff(pattern.indptr) <= np.sqrt(n))
-        matrix = sparse.csr_array(pattern[mesh][:, mesh].astype(matrix.dtype))
-        position = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
-        filled = np.flatnonzero(np.diff(matrix.indptr))
-        first = np.minimum.reduceat(position[matrix.indices], matrix.indptr[filled])
-        width = int(np.maximum(position[filled] - first, 0).mean()) if filled.size else 0
-        # On grids the factors have some 60 times the entries of the mean envelope squared.
-        remedy = (
-            "On a 3-D grid, use kron_sum, plus diag for coefficients that vary; mlti.compress "
-            "finds that form in a flat matrix."
-        )
-        require_fit((60 * width, width), matrix.dtype, "sparse LU, by estimate,", remedy)
-
-
-def _width(matrix: Any) -> int:
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    return int(np.abs(rows - matrix.indices).max(initial=0))
-
-
-def _band_solver(unfolding: Any, width: int, shift: complex, mass: Any) -> Solver:
+def band_solver(unfolding: Any, width: int, shift: complex, mass: Any) -> Solver:
     """LU of a narrow band, as along one axis, at a small part of the cost of sparse LU."""
     n = unfolding.shape[0]
     matrix = unfolding if mass is None else unfolding - shift * mass
@@ -136,6 +92,15 @@ def _band_solver(unfolding: Any, width: int, shift: complex, mass: Any) -> Solve
 _ON_DIAGONAL: dict[str, Any] = {"relax": 2, "panel_size": 4, "options": {"SymmetricMode": True}}
 
 
+def envelope(pattern: Any, order: Array) -> float:
+    """How far back the unknowns of a symmetric `pattern` reach in an `order`, on average."""
+    position, filled = np.argsort(order), np.flatnonzero(np.diff(pattern.indptr))
+    if not filled.size:
+        return 0.0
+    first = np.minimum.reduceat(position[pattern.indices], pattern.indptr[filled])
+    return float(np.maximum(position[filled] - first, 0).mean())
+
+
 class Orderings:
     """The minimum degree orderings of a tensor's symmetric patterns, which all shifts share."""
 
@@ -151,8 +116,14 @@ class Orderings:
             pattern = sparse.csc_array((np.ones(matrix.nnz), *structure), shape=(n, n))
             # SuperLU orders only as part of a factorization, and this one drops every entry.
             dominant = sparse.csc_array(pattern + 4.0 * n * sparse.eye_array(n))
+            # Minimum degree breaks its ties by number. The numbers that mesh refinement leaves can
+            # cost six times the fill of those that follow a grid, or a front through the mesh.
+            front = reverse_cuthill_mckee(dominant, symmetric_mode=True)
+            if envelope(dominant, np.arange(n)) <= 2 * envelope(dominant, front):
+                front = np.arange(n)
+            dominant = dominant[front][:, front]
             rough = spilu(dominant, 0.9, 1, permc_spec="MMD_AT_PLUS_A", **_ON_DIAGONAL)
-            self._by_pattern[key] = np.argsort(rough.perm_c)
+            self._by_pattern[key] = front[np.argsort(rough.perm_c)]
         order = self._by_pattern[key]
         return splu(matrix[order][:, order], "NATURAL", threshold, **_ON_DIAGONAL), order
 
@@ -167,7 +138,7 @@ def pivoted_lu(matrix: Any, threshold: float = 1.0) -> Any:
     return splu(matrix, "COLAMD", threshold)
 
 
-def _factorized(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solver, int]:
+def sparse_lu(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solver, int]:
     """A solver with the CSC `matrix`, and the bytes that it holds."""
     pattern, peaks = matrix != 0, abs(matrix).max(axis=0).toarray().ravel()
     # On a grid the symmetric ordering halves the fill, but only if the pivots stay on the diagonal.
@@ -189,43 +160,3 @@ def _factorized(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solv
         return factors.solve(ordered).T.take(back, axis=-1).T
 
     return solve if dtype.kind == "c" else by_parts(solve), factors.nnz * (dtype.itemsize + 4)
-
-
-class SparsePencil:
-    """``matrix - shift mass`` for sparse matrices; no `mass` is the identity."""
-
-    def __init__(self, matrix: Any, mass: Any = None, orderings: Orderings | None = None) -> None:
-        self.matrix, self.mass, self.orderings = matrix, mass, orderings or Orderings()
-        self.width = max(_width(part) for part in (matrix, mass) if part is not None)
-
-    def solver(self, shift: complex, kept: Kept | None = None) -> Solver:
-        """Solve by sparse LU. The latest factors stay in `kept`, up to half the size limit."""
-        n = self.matrix.shape[0]
-        if not n:
-            return np.array
-        if self.width <= _NARROW:
-            return _band_solver(self.matrix, self.width, shift, self.mass)
-        kept = {} if kept is None else kept
-        if (self, shift) in kept:
-            return kept[self, shift][0]
-        mass = sparse.eye_array(n) if self.mass is None else self.mass
-        matrix = (self.matrix - shift * mass).tocsc()
-        _require_room_for_fill(matrix)
-        solve, _ = kept[self, shift] = _factorized(matrix, shift, self.orderings)
-        while 2 * sum(size for _, size in kept.values()) > settings.max_bytes:
-            del kept[next(iter(kept))]
-        return solve
-
-
-def has_definite_part(matrix: Any, orderings: Orderings) -> bool:
-    """Whether the Hermitian part of a sparse matrix is positive definite, by its pivots."""
-    part = sparse.csc_array(matrix + matrix.conj().T)
-    if not np.all(part.diagonal().real > 0):
-        return False
-    try:
-        _require_room_for_fill(part)
-        factors = orderings.factorize(part, 0.0)[0]
-    except (RuntimeError, TooLargeError):
-        return False
-    on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
-    return on_diagonal and bool(np.all(factors.U.diagonal().real > 0))

@@ -14,10 +14,11 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit, settings
 from mltisys.errors import ConvergenceError, NoSolutionError
 from mltisys.kernels.balancing import balance
-from mltisys.kernels.columns import fro, times
+from mltisys.kernels.columns import Solver, fro, times
 from mltisys.kernels.exponential import matrix_exponential, phi_functions, small_exponential
 from mltisys.kernels.krylov import Krylov
-from mltisys.kernels.lu import Kept, Solver, singular
+from mltisys.kernels.lu import singular
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units, group_norms, similar
 from mltisys.projection.scaling import scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE

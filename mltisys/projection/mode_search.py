@@ -15,9 +15,8 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
-from mltisys.kernels.columns import beside, fro, real_span, rough_basis, times
+from mltisys.kernels.columns import Solver, beside, fro, real_span, rough_basis, times
 from mltisys.kernels.krylov import Krylov, deflate
-from mltisys.kernels.lu import Solver
 from mltisys.kernels.schur import reorder_schur, triangular_schur
 from mltisys.projection.scaling import Scaled
 from mltisys.spectra.subspaces import MAX_MODES, too_many

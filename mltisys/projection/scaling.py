@@ -17,8 +17,7 @@ import numpy as np
 from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys.errors import ConvergenceError, NoSolutionError
-from mltisys.kernels.columns import fro, unit_columns
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.columns import Solver, fro, unit_columns
 from mltisys.kernels.units import group_norms
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import PairedTensor
@@ -35,7 +34,7 @@ class Rates(NamedTuple):
     fast: float
 
 
-def _growth(action: Solver, n: int, steps: int) -> float:
+def spectral_radius(action: Solver, n: int, steps: int) -> float:
     """The spectral radius of `action`, from its last few powers, which no scaling deceives."""
     vector, factors = np.random.default_rng(0).standard_normal((n, 1)), []
     for _ in range(steps):
@@ -57,15 +56,15 @@ def rates_of(A: PairedTensor, region: Region) -> Rates:
     if region.discrete and (source := A._generator()) is not None:
         sizes = np.abs(source[1](-np.array(rates_of(source[0], LEFT_HALF_PLANE))) - 1)
         return Rates(float(sizes[0]), float(sizes[1]))
-    fast = _growth(lambda x: A._apply(x) - rest * x, n, 8) or A._magnitude or 1.0
+    fast = spectral_radius(lambda x: A._apply(x) - rest * x, n, 8) or A._magnitude or 1.0
     with suppress(ConvergenceError, NoSolutionError), np.errstate(all="ignore"):
-        slow = 1 / _growth(A._shifted_solver(rest + 1e-14 * fast), n, 4)
+        slow = 1 / spectral_radius(A._shifted_solver(rest + 1e-14 * fast), n, 4)
         if slow > 1e-12 * fast:
             return Rates(min(slow, fast), fast)
     # This filter removes integrators, and passes the slowest other mode best.
     offset = 1e-7 * fast
     solve = solver_near(A, rest + offset)
-    passed = _growth(lambda x: solve(x + offset * solve(x)), n, 4)
+    passed = spectral_radius(lambda x: solve(x + offset * solve(x)), n, 4)
     return Rates(min(1 / passed, fast) if 0 < passed < np.inf else fast, fast)
 
 

@@ -13,9 +13,10 @@ import numpy as np
 from mltisys._caching import cached_property
 from mltisys._checks import Array, Shape, as_scalar, is_scalar
 from mltisys._options import is_small, require_fit
-from mltisys.kernels.columns import fro
+from mltisys.kernels.columns import Solver, fro
 from mltisys.kernels.gmres import gmres_solver
-from mltisys.kernels.lu import Kept, Orderings, Solver, SparsePencil, lu_solver
+from mltisys.kernels.lu import Orderings, lu_solver
+from mltisys.kernels.sparse_pencil import Kept, SparsePencil
 from mltisys.kernels.units import Units
 from mltisys.tensors.factored import Factored, under_factors
 from mltisys.tensors.factorwise import Factorwise
@@ -295,6 +296,10 @@ class PairedTensor(ArrayHabits):
     def _generator(self) -> Generator | None:
         """The continuous dynamics that these sample, which have the same stable modes."""
         return None
+
+    def _quotient(self) -> tuple[PairedTensor, PairedTensor | None, bool]:
+        """K, the mass E or None, and whether this tensor is ``K E^-1`` rather than ``E^-1 K``."""
+        return self, None, False
 
     def _decays_at(self, rate: float) -> bool:
         """Whether an energy proves that all eigenvalues have real parts below ``-rate``."""

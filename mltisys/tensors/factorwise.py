@@ -21,9 +21,10 @@ from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys.kernels.balancing import components, most_normal
 from mltisys.kernels.chains import chain_schur, stencil
+from mltisys.kernels.columns import Solver
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.kernels.extended_precision import sparse_product
-from mltisys.kernels.lu import Solver, singular
+from mltisys.kernels.lu import singular
 from mltisys.kernels.schur import is_diagonal, reorder_schur, triangular_schur
 from mltisys.tensors.shapes import along, apply_mode, apply_outer
 

@@ -9,9 +9,10 @@ from scipy.linalg import block_diag
 
 from mltisys._checks import EPS, Array
 from mltisys.errors import NoSolutionError
-from mltisys.kernels.columns import fro, times
+from mltisys.kernels.columns import Solver, fro, times
 from mltisys.kernels.gmres import gmres_solver
-from mltisys.kernels.lu import Kept, Solver, equilibrated_solver, lu_solver
+from mltisys.kernels.lu import equilibrated_solver, lu_solver
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor, remembered
 from mltisys.tensors.thin import has_few_rows
@@ -22,8 +23,6 @@ ROUGH_NUDGE = 1e-4
 _HARMLESS, _MENDABLE = 1e3, 1e8
 #: A correction above this share of a solution shows that refinement cannot mend it.
 _CONVERGING = 1e-2
-#: A shift stands in for another if its Cayley transform leaves less than this of that one's mode.
-_LEFT_OVER = 0.5
 
 
 def on_vectors(action: Solver) -> Solver:
@@ -86,7 +85,7 @@ class Resolvent:
     """
 
     A: PairedTensor
-    _kept: Kept = field(default_factory=dict)
+    _kept: Kept = field(default_factory=Kept)
 
     def of(self, A: PairedTensor) -> "Resolvent":
         """That of a tensor which shares sparse parts with this one, as after a low-rank update."""
@@ -102,13 +101,7 @@ class Resolvent:
 
     def cheapest_shift(self, shift: complex) -> complex:
         """`shift`, in the right half-plane, or a close one whose factors are at hand."""
-        left_over = {
-            other: abs(shift - other) / abs(shift + other.conjugate())
-            for _, other in self._kept
-            if other.real > 0
-        }
-        best = min(left_over, key=left_over.__getitem__, default=shift)
-        return best if left_over.get(best, 1) < _LEFT_OVER else shift
+        return self._kept.cheapest_shift(shift)
 
 
 def is_minor(block: PairedTensor) -> bool:

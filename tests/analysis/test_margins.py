@@ -12,8 +12,8 @@ import mltisys as mlti
 from mltisys.analysis.margins.mu import mu_bound
 from mltisys.analysis.transfer import Transfer
 from mltisys.kernels import blas, triangular
-from mltisys.kernels.lu import SparsePencil
 from mltisys.kernels.resolvent import Elimination
+from mltisys.kernels.sparse_pencil import SparsePencil
 from tests import models
 from tests.helpers import (
     always_by_axes,

@@ -360,8 +360,8 @@ def test_defective_and_repeated_modes_are_found_without_factors(core, rng):
         assert mlti.dcgain(mlti.ss(factored, np.ones(364), np.ones(364))) == np.inf
 
 
-def test_a_sparse_cube_whose_factors_cannot_fit_is_refused():
+def test_a_sparse_cube_that_suits_neither_lu_nor_multigrid_is_refused():
     edge = sparse.csr_array(line(80))
     A = sparse.kronsum(sparse.kronsum(edge, edge), edge)
     with pytest.raises(mlti.TooLargeError, match="kron_sum"):
-        mlti.dcgain(mlti.ss(A, np.ones(80**3), np.ones(80**3)))
+        mlti.ss(1j * A, np.ones(80**3), np.ones(80**3))(0)

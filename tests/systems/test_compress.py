@@ -99,8 +99,8 @@ def test_size_errors_point_to_compress():
     b = np.ones((64_000, 1))
     with mlti.options(max_bytes=2**24):
         with pytest.raises(mlti.TooLargeError, match="compress"):
-            mlti.ss(flat, b, b.T)(1.0)
-        assert mlti.compress(mlti.ss(flat, b, b.T))(1.0).unfold() > 0
+            mlti.ss(flat + 1j * flat, b, b.T)(1.0)
+        assert mlti.compress(mlti.ss(flat + 1j * flat, b, b.T))(1.0).unfold().real > 0
     with mlti.options(max_bytes=2**15), pytest.raises(mlti.TooLargeError, match="compress"):
         mlti.care(grid(6, 8), np.eye(48), 1)
 

@@ -11,7 +11,8 @@ from scipy.linalg import block_diag
 
 from mltisys._checks import Array
 from mltisys._options import holds_states, require_fit
-from mltisys.kernels.lu import Kept, Solver
+from mltisys.kernels.columns import Solver
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units, units_of
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, gathered, on_diagonal, stacked_fields, void

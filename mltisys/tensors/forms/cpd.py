@@ -9,9 +9,8 @@ import numpy as np
 from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array, Shape
 from mltisys._options import require_fit
-from mltisys.kernels.columns import fro
+from mltisys.kernels.columns import Solver, fro
 from mltisys.kernels.commuting import Eigenvectors, identity_multiple
-from mltisys.kernels.lu import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import Factors, PairedTensor, Terms, remembered

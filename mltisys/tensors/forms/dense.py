@@ -6,8 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from mltisys._checks import Array, Shape
-from mltisys.kernels.columns import times
-from mltisys.kernels.lu import Kept, Solver, lu_solver
+from mltisys.kernels.columns import Solver, times
+from mltisys.kernels.lu import lu_solver
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import PairedTensor
 

@@ -8,7 +8,9 @@ from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import require_fit
-from mltisys.kernels.lu import Kept, Solver, singular
+from mltisys.kernels.columns import Solver
+from mltisys.kernels.lu import singular
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.factored import Factored
 

@@ -12,7 +12,7 @@ from scipy import sparse
 from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys.kernels.chains import conserving_multiple
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.columns import Solver
 from mltisys.kernels.units import Units, similar
 from mltisys.tensors.axis_units import axis_scales, axis_units
 from mltisys.tensors.base import PairedTensor, Terms, remembered

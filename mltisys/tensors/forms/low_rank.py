@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 
 from mltisys._caching import cached_property
 from mltisys._checks import Array, Shape
-from mltisys.kernels.columns import times
-from mltisys.kernels.lu import Kept, Solver
+from mltisys.kernels.columns import Solver, times
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.tensors.base import Factors, PairedTensor, Sides, remembered
 from mltisys.tensors.factored import Factored, gathered, plain, void
 from mltisys.tensors.forms.dense import dense

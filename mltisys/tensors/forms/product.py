@@ -9,7 +9,7 @@ from scipy import sparse
 from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys._options import fits, require_fit
-from mltisys.kernels.lu import Solver
+from mltisys.kernels.columns import Solver
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import Dense

@@ -9,15 +9,9 @@ from scipy import sparse
 from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys.errors import NoSolutionError
-from mltisys.kernels.lu import (
-    Kept,
-    Orderings,
-    Solver,
-    SparsePencil,
-    equilibrated_solver,
-    has_definite_part,
-    singular,
-)
+from mltisys.kernels.columns import Solver
+from mltisys.kernels.lu import Orderings, equilibrated_solver, singular
+from mltisys.kernels.sparse_pencil import Kept, SparsePencil, has_definite_part
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import Generator, PairedTensor, remembered
 from mltisys.tensors.forms.identity import Identity
@@ -180,6 +174,9 @@ class Pencil(PairedTensor):
         other = other._reshaped(E.row_shape, E.col_shape)
         addend = multiply(other, E) if self._mass_first else multiply(E, other)
         return replace(self, _stiffness=add(self._stiffness, addend))
+
+    def _quotient(self) -> tuple[PairedTensor, PairedTensor | None, bool]:
+        return self._stiffness, self._mass, self._mass_first
 
     def _matrices(self) -> tuple[Any, Any] | None:
         """A and E as sparse matrices, if they are banded."""

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import is_small, require_fit
-from mltisys.kernels.lu import Kept, Solver
+from mltisys.kernels.columns import Solver
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units
 from mltisys.tensors.base import Generator, PairedTensor
 from mltisys.tensors.forms.dense import Dense

@@ -5,20 +5,36 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from mltisys._caching import cached_property
-from mltisys._checks import Array
+from mltisys._checks import Array, Shape
 from mltisys._options import require_fit
 from mltisys.kernels.balancing import symmetrizing_exponents
-from mltisys.kernels.columns import selection
-from mltisys.kernels.lu import Kept, Orderings, Solver, has_definite_part
+from mltisys.kernels.columns import Solver, selection
+from mltisys.kernels.lu import Orderings
+from mltisys.kernels.sparse_pencil import Kept, has_definite_part
 from mltisys.kernels.units import Units, similar, units_of
-from mltisys.tensors.base import Factors, PairedTensor, sparse_pencil
+from mltisys.tensors.base import Factors, Form, PairedTensor, sparse_pencil
 from mltisys.tensors.thin import MAX_RANK
+
+
+@dataclass
+class _Origin:
+    source: PairedTensor | None = None
+    is_adjoint: bool = False
+
+
+def origin_of(tensor: PairedTensor) -> tuple[PairedTensor, bool]:
+    """The tensor from which this one came by relabelling and adjoints, and whether it is adjoint.
+
+    What is costly to find out about a sparse matrix is kept there, so that they all share it.
+    """
+    origin = tensor._memo(_Origin)
+    return origin.source or tensor, origin.is_adjoint
 
 
 class BySparseMatrix(PairedTensor):
@@ -67,7 +83,19 @@ class Sparse(BySparseMatrix):
         return f"sparse, {self._matrix.nnz} entries"
 
     def _adjoint(self) -> PairedTensor:
-        return Sparse(self.col_shape, self.row_shape, self._matrix.conj().T.tocsr())
+        return self._derived(
+            Sparse(self.col_shape, self.row_shape, self._matrix.conj().T.tocsr()), True
+        )
+
+    def _reshaped(self, row_shape: Shape, col_shape: Shape) -> Self:
+        return self._derived(super()._reshaped(row_shape, col_shape), False)
+
+    def _derived(self, other: Form, is_adjoint: bool) -> Form:
+        """`other`, which now knows that it has this tensor's matrix, or the adjoint of it."""
+        if other is not self:
+            (source, was_adjoint), origin = origin_of(self), other._memo(_Origin)
+            origin.source, origin.is_adjoint = source, was_adjoint != is_adjoint
+        return other
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _matrix=factor * self._matrix)

@@ -6,7 +6,8 @@ from typing import Any
 
 from mltisys._caching import cached_property
 from mltisys._checks import Array
-from mltisys.kernels.lu import Kept, Solver
+from mltisys.kernels.columns import Solver
+from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.factored import Factored, summed

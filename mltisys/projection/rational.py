@@ -1,24 +1,28 @@
-"""The rational Krylov space of (A, B): what few inputs can reach, in few vectors.
+"""The rational Krylov space of a few ports: what they can reach, in few vectors.
 
-The space holds ``(s I - A)^-1 B`` along the whole stability boundary. Each step finds the point s
-at which the projection's error is largest, and adds the solution for the residual there.
+The space holds ``(s M - K)^-1 M ports`` along the whole stability boundary. Each step finds the
+point s at which the projection's error is largest, and adds the solution for the residual there.
+That solution only corrects the space, so it need not be exact.
 """
 
+from __future__ import annotations
+
 import math
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mltisys._checks import Array
 from mltisys._options import require_fit, settings
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
+from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import beside, real_span, selection, times
-from mltisys.kernels.krylov import Krylov
+from mltisys.kernels.krylov import Basis
 from mltisys.kernels.resolvent import resolvents
-from mltisys.projection.scaling import Scaled
-from mltisys.tensors.solvers import solver_near
+from mltisys.projection.dynamics import Dynamics
+from mltisys.spectra.stability import eigenvalues
 
 _MAX_DIMENSION = 1200
 #: Beyond this ratio of the fastest rate to the slowest, rounding in a basis that mixes the two
@@ -26,187 +30,265 @@ _MAX_DIMENSION = 1200
 _STIFF = 1e6
 #: At most about so many resonances are checked in one step; the others take turns.
 _RESONANCES = 60
+#: The points keep this share of the slowest rate away from the boundary, where a projection may
+#: have a pole for a while.
 _OFFSET = 1e-9
+#: So many random probes give a norm to within a factor of 2, but for one time in a thousand.
+_PROBES = 16
+#: The relative residual that a solve may leave if only its rough direction matters.
+_ROUGH = 1e-2
+
+
+@dataclass
+class _Gauge:
+    """Measures a residual by the steady error that it causes, in which a rough one counts little.
+
+    Each of the `probes` takes a residual to a random sum over that error.
+    """
+
+    probes: Array
+    #: What the probes see of ``M V`` and of ``K V``.
+    weighed: Array
+    moved: Array
+
+    def emptied(self) -> _Gauge:
+        return _Gauge(self.probes, self.weighed[:, :0], self.moved[:, :0])
+
+    def add(self, weighed: Array, moved: Array) -> None:
+        self.weighed = np.hstack([self.weighed, adj(self.probes) @ weighed])
+        self.moved = np.hstack([self.moved, adj(self.probes) @ moved])
 
 
 class Space:
-    """An orthonormal basis V for the reach of the `ports` in a stable `system`.
+    """A basis V that is orthonormal in the mass of stable `dynamics`, and ``A = V^H K V``.
 
-    `A` is the projection ``V^H A V``. The basis starts with the columns `known`, and respects the
-    system's `partition`. The ports count by their lengths. A residual counts by the steady state
-    that it would bring about, so that a rough one counts little.
+    It starts with the columns `known`, respects the `partition`, and grows with each `reach`.
     """
 
-    def __init__(self, system: Scaled, ports: Array, known: Array) -> None:
-        self.system, n = system, len(ports)
-        self.ports = B = ports[:, ports.any(axis=0)]
-        dtype = np.result_type(system.A.dtype, B, known)
-        whole, self.masks = system.partition
-        start = len(whole) + (B.shape[1] + known.shape[1]) * len(self.masks)
-        require_fit((n, min(n, start + 10)), dtype, "the projection space")
-        wanted = start + (200 + 50 * B.shape[1]) * len(self.masks)
-        capacity = min(n, wanted, _MAX_DIMENSION, settings.max_bytes // (n * dtype.itemsize))
-        self.basis, self.images = Krylov(B[:, :0], capacity, dtype), np.empty((capacity, n), dtype)
-        # Random sums of rows measure a residual without forming it, or squaring its rounding.
-        buckets, random = 64 + 2 * B.shape[1], np.random.default_rng(0)
-        self.sketch = sparse.csc_array(
-            (random.choice([-1.0, 1.0], n), np.arange(n) % buckets, np.arange(n + 1)), (buckets, n)
-        )
-        self._smooth = system.A._shifted_solver(float(system.region.discrete))
-        self.A, self.sketches = np.zeros((0, 0), dtype), np.zeros((2, buckets, 0), dtype)
-        self.history: list[float] = []
-        self._oscillates = False
-        #: The tolerance that rounding kept out of reach, and the residual that it left.
-        self._floor = math.inf, 0.0
+    def __init__(self, dynamics: Dynamics, known: Array) -> None:
+        self.dynamics, n, dtype = dynamics, len(known), np.result_type(dynamics.dtype, known)
+        whole, self._masks = dynamics.partition
+        start = len(whole) + known.shape[1] * len(self._masks)
+        require_fit((n, min(n, start + _PROBES)), dtype, "the projection space")
+        capacity = min(n, _MAX_DIMENSION, settings.max_bytes // (n * dtype.itemsize))
+        self.basis, self.A = Basis(n, capacity, dtype, dynamics.mass), np.zeros((0, 0), dtype)
+        self._gauges: dict[bool, _Gauge] = {}
         # The masks cover the large groups alone, so the small ones must not pass through them.
-        self.add(selection(n, whole), whole=True)
-        self.add(beside(known, self.ports))
-        self._ports = self.restricted(self.ports)
+        self._extend(selection(n, whole))
+        self.add(known)
 
     @property
     def V(self) -> Array:
-        return self.basis.rows[: self.basis.count].T
+        return self.basis.columns
 
-    @property
-    def leak(self) -> Array:
-        """A short map from coordinates to the steady error that their residual causes, in norm."""
-        return self.sketches[1] - self.sketches[0] @ self.A
+    def sibling(self) -> Space:
+        """An empty space for the same dynamics, which needs no solves for new probes."""
+        other = Space(self.dynamics, self.V[:, :0])
+        other._gauges = {dual: gauge.emptied() for dual, gauge in self._gauges.items()}
+        return other
 
-    def restricted(self, columns: Array) -> Array:
-        """``V^H columns``."""
-        return times(self.V.T, columns.conj()).conj()
+    def projection(self, dual: bool) -> Array:
+        return adj(self.A) if dual else self.A
 
-    def add(self, columns: Array, whole: bool = False) -> int:
+    def add(self, columns: Array) -> int:
         """Add what is new in `columns`, and say how many vectors that took."""
-        old, basis = self.basis.count, self.basis
-        if np.iscomplexobj(columns) and np.isrealobj(basis.rows):
+        if np.iscomplexobj(columns) and np.isrealobj(self.A):
             columns = beside(columns.real, columns.imag)
-        for column in columns.T:
-            for mask in [None] if whole else self.masks:
-                if basis.count < len(basis.rows):
-                    basis.absorb(column if mask is None else column * mask)
-        if (k := basis.count) > old:
-            fresh = self.V[:, old:]
-            images = self.system.A._apply(fresh)
-            self.images[old:k] = images.T
-            below = (self.images[:old] @ fresh.conj()).T
-            self.A = np.hstack([np.vstack([self.A, below]), self.restricted(images)])
-            smoothed = self._smooth(fresh)
-            parts = smoothed, fresh + smoothed if self.system.region.discrete else fresh
-            sketches = [[self.sketch @ column for column in part.T] for part in parts]
-            self.sketches = np.concatenate([self.sketches, np.swapaxes(sketches, 1, 2)], axis=2)
-        return k - old
+        parts = (columns if mask is None else columns * mask[:, None] for mask in self._masks)
+        return sum(map(self._extend, parts))
 
-    def _grade(self) -> None:
-        """Turn the basis so that slow and fast directions lie apart, and project anew."""
-        rest = self.system.region.discrete * np.eye(len(self.A))
-        turned = times(self.V, np.linalg.svd(self.A - rest)[2].conj().T)
-        self.basis.count, self.A, self.sketches = 0, self.A[:0, :0], self.sketches[:, :, :0]
-        self.add(turned, whole=True)
-        self._ports = self.restricted(self.ports)
+    def _extend(self, columns: Array) -> int:
+        dynamics, old = self.dynamics, len(self.A)
+        if not (fresh := self.basis.extend(columns)).shape[1]:
+            return 0
+        moved = {False: dynamics.apply(fresh, False)}
+        right = self.basis.overlaps(moved[False])
+        if dynamics.is_hermitian:
+            right[old:], below = hermitian_part(right[old:]), adj(right[:old])
+        else:
+            moved[True] = dynamics.apply(fresh, True)
+            below = adj(self.basis.overlaps(moved[True])[:old])
+        self.A = np.hstack([np.vstack([self.A, below]), right])
+        for dual, gauge in self._gauges.items():
+            gauge.add(self.basis.weighed(fresh), moved[dual])
+        return fresh.shape[1]
 
-    def _rates(self) -> Array:
-        """Where the resolvent must be right: along the boundary, and opposite each resonance.
+    def _gauge(self, dual: bool, ports: int = 0) -> _Gauge:
+        """That of one side. The first call makes it, wide enough to tell so many `ports` apart."""
+        dynamics, n = self.dynamics, len(self.V)
+        dual = dual and not dynamics.is_hermitian
+        if dual not in self._gauges:
+            count = min(max(_PROBES, 2 * ports), max(_PROBES, len(self.basis.rows)))
+            sums = np.random.default_rng(0).choice([-1.0, 1.0], (count, n)).T / math.sqrt(count)
+            if dynamics.mass is not None:
+                sums *= np.sqrt(dynamics.mass.diagonal().real)[:, None]
+            solve = dynamics.solver(float(dynamics.region.discrete), not dual, _ROUGH)
+            gauge = _Gauge(solve(sums), np.zeros((count, 0)), np.zeros((count, 0)))
+            for some in np.array_split(self.V, 1 + len(self.A) // _PROBES, axis=1):
+                gauge.add(self.basis.weighed(some), dynamics.apply(some, dual))
+            self._gauges[dual] = gauge
+        return self._gauges[dual]
+
+    def leak(self, dual: bool, size: int | None = None) -> Array:
+        """A short map from coordinates to the steady error that their residual causes, in norm.
+
+        With `size`, it is that of the projection on so many of the first vectors.
+        """
+        gauge, own = self._gauge(dual), slice(size)
+        return gauge.moved[:, own] - gauge.weighed[:, own] @ self.projection(dual)[own, own]
+
+    def resonance(self) -> float:
+        """How much more harm a residual does at some frequency than in the steady state."""
+        if self.dynamics.is_hermitian:
+            return 1.0
+        region, poles = self.dynamics.region, eigenvalues(self.A)
+        return float(np.max(np.abs((poles - region.discrete) / region.excess(poles)), initial=1))
+
+    def alike(self, ports: Array, dual: bool = False) -> Array:
+        """The `ports` in units in which each brings about as large a state as a slow one would."""
+        steady = adj(self._gauge(dual, ports.shape[1]).probes) @ self.basis.weighed(ports)
+        sizes = np.linalg.norm(steady, axis=0) * self.dynamics.rates.slow
+        return ports / np.where(sizes > 0, sizes, 1)
+
+    def grade(self) -> bool:
+        """Turn the basis of stiff dynamics so that slow and fast directions lie apart.
+
+        The projection then keeps the digits of the slow rates. Say whether there was a need to.
+        """
+        slow, fast = self.dynamics.rates
+        if fast <= _STIFF * slow or not len(self.A):
+            return False
+        rest = self.dynamics.region.discrete * np.eye(len(self.A))
+        turned = times(self.V, adj(np.linalg.svd(self.A - rest)[2]))
+        self.basis.count, self.A = 0, self.A[:0, :0]
+        self._gauges = {dual: gauge.emptied() for dual, gauge in self._gauges.items()}
+        self._extend(turned)
+        return True
+
+    def refute(self) -> bool:
+        """Widen the space at the projection's unstable poles, and say whether it had any.
+
+        The dynamics are stable, so they are artefacts, as projections of second-order plants have.
+        """
+        values, vectors = np.linalg.eig(self.A)
+        is_false = self.dynamics.region.excess(values) >= 0
+        is_false &= (values.imag >= 0) | np.iscomplexobj(self.A)
+        for value, mode in zip(values[is_false], times(self.V, vectors[:, is_false]).T):
+            solve = self.dynamics.solver(value if value.imag else value.real, False, 0.0)
+            self.add(solve(self.basis.weighed(mode[:, None])))
+        return bool(is_false.any())
+
+    def _rates(self, H: Array, turn: int) -> Array:
+        """Where the resolvent of H must be right: along the boundary, and opposite each resonance.
 
         In discrete time these are the logarithms of the points.
         """
-        slow, fast = self.system.rates
-        poles = np.linalg.eigvals(self.A).astype(complex)
-        if self.system.region.discrete:
+        slow, fast = self.dynamics.rates
+        poles = np.linalg.eigvals(H[:0, :0] if self.dynamics.is_hermitian else H).astype(complex)
+        if self.dynamics.region.discrete:
             poles, fast = np.log(poles[np.abs(poles) > 0.1]), np.pi
         grid = 1j * np.geomspace(slow / 2, fast, 3 + int(4 * abs(np.log10(fast / slow))))
-        resonances = np.sort_complex(-1j * poles[np.abs(poles.imag) > 2 * np.abs(poles.real)])
-        if np.isrealobj(self.A):
-            resonances = resonances[resonances.real > 0]
+        poles = poles[np.abs(poles.imag) > 2 * np.abs(poles.real)]
+        if np.isrealobj(H):
+            poles = poles[poles.imag > 0]
         else:
             grid = np.concatenate([grid, -grid])
-        stride = 1 + len(resonances) // _RESONANCES
-        resonances = resonances[len(self.history) % stride :: stride]
-        mirrored = np.abs(resonances.imag) + 1j * resonances.real
-        # A projection may have a pole at one of these for a while, which a small offset avoids.
-        return np.concatenate([[0], grid, mirrored]) + _OFFSET * slow
-
-    def responses(self) -> tuple[Array, Array]:
-        """The `_rates` that matter, and at each the coordinates of the response to the ports."""
-        rates = self._rates()
-        ports = np.pad(self._ports, ((0, len(self.A) - len(self._ports)), (0, 0)))
-        return rates, resolvents(self.A, ports, self._point(rates))
+        stride = 1 + len(poles) // _RESONANCES
+        poles = poles[np.argsort(poles.imag)][turn % stride :: stride]
+        return np.concatenate([[0], grid, np.abs(poles.real) + 1j * poles.imag]) + _OFFSET * slow
 
     def _point(self, rate: Any) -> Any:
-        return np.exp(rate) if self.system.region.discrete else rate
+        return np.exp(rate) if self.dynamics.region.discrete else rate
 
-    def _worst(self) -> tuple[float, complex, Array]:
-        """The largest relative error, a shift that mends it, and the coordinates that cause it."""
-        (rates, states), slow = self.responses(), self.system.rates.slow
+    def responses(self, ports: Array, dual: bool = False, turn: int = 0) -> tuple[Array, Array]:
+        """The `_rates` that matter, and at each the response to the coordinates `ports`."""
+        H, ports = self.projection(dual), np.pad(ports, ((0, len(self.A) - len(ports)), (0, 0)))
+        rates = self._rates(H, turn)
+        if not self.dynamics.is_hermitian:
+            return rates, resolvents(H, ports, self._point(rates))
+        poles, modes = np.linalg.eigh(H)
+        amplitudes = adj(modes) @ ports / (self._point(rates)[:, None] - poles)[:, :, None]
+        return rates, modes @ amplitudes
+
+    def _worst(self, ports: Array, dual: bool, turn: int) -> tuple[float, complex, Array]:
+        """The largest relative error, its rate, and the coordinates that cause it."""
+        (rates, states), slow = self.responses(ports, dual, turn), self.dynamics.rates.slow
         # A motion in time feels a frequency by the root of the bandwidth around it.
         states = states * np.sqrt(slow * (slow + np.abs(rates)))[:, None, None]
-        errors = self.leak @ states
-        terms = np.abs(self.sketches[1]) + 0.03 * np.abs(self.sketches[0]) @ np.abs(self.A)
+        gauge, errors = self._gauge(dual), self.leak(dual) @ states
+        terms = np.abs(gauge.moved) + 0.03 * np.abs(gauge.weighed) @ np.abs(self.projection(dual))
         noise = 1e-14 * np.linalg.norm(terms @ np.abs(states), axis=(1, 2))
         sizes = np.linalg.norm(errors, axis=(1, 2))
         sizes = np.where(sizes <= noise, 0, sizes)
         best = int(np.argmax(sizes))
-        _, values, turn = np.linalg.svd(errors[best], full_matrices=False)
-        coordinates = states[best] @ turn[values >= 0.05 * values[0]].conj().T
-        rate = complex(rates[best])
+        _, values, mixtures = np.linalg.svd(errors[best], full_matrices=False)
+        coordinates = states[best] @ adj(mixtures[values >= 0.05 * values[0]])
+        return float(sizes[best]), complex(rates[best]), coordinates
+
+    def _mend(
+        self, rate: complex, coordinates: Array, dual: bool, history: list[float], exactness: float
+    ) -> int:
+        """Add the correction for the residual of these `coordinates`; say how many vectors."""
+        dynamics = self.dynamics
+        is_slow = len(history) > 4 and history[-1] > 0.6 * max(history[-5:-1])
         # Real shifts are cheaper, but leave alone the waves that a flow carries a long way.
-        self._oscillates |= len(self.history) > 12 and sizes[best] > 0.6 * max(self.history[-4:])
-        if not (rate.real > 2 * _OFFSET * slow or self._oscillates):
+        has_waves = not dynamics.is_hermitian and _has_slowed(history)
+        if not (has_waves or rate.real > 2 * _OFFSET * dynamics.rates.slow):
             rate = complex(abs(rate))
         if not rate.imag and np.isrealobj(self.A):
             coordinates = real_span(coordinates, coordinates.shape[1])
-        return float(sizes[best]), complex(self._point(rate)), coordinates
+        both = times(self.V, np.hstack([coordinates, self.projection(dual) @ coordinates]))
+        states, slopes = np.hsplit(both, 2)
+        residual = dynamics.apply(states, dual) - self.basis.weighed(slopes)
+        shift = self._point(rate if rate.imag else rate.real)
+        shift = shift if is_slow else dynamics.cheapest_shift(shift)
+        # The smaller a correction is, the fewer of its digits matter.
+        solve = dynamics.solver(shift, dual, min(exactness / min(history[-1], 1), _ROUGH))
+        return self.add(solve(residual)) or self.add(residual)
 
-    def converge(self, tol: float, maxiter: int | None = None) -> float:
-        """Grow until the relative error is below `tol`, and return it."""
-        first, n = len(self.history), len(self.V)
+    def reach(
+        self,
+        ports: Array,
+        tol: float,
+        dual: bool = False,
+        maxiter: int | None = None,
+        exactness: float = 0.0,
+    ) -> float:
+        """Grow until the response to the `ports` has an error below `tol`, and return the error.
+
+        The ports count by their lengths. The solves may leave errors of the size `exactness`.
+        """
+        ports, n, history = ports[:, ports.any(axis=0)], len(ports), list[float]()
+        self.add(ports)
+        coordinates = self.basis.overlaps(self.basis.weighed(ports))
+        room = len(self.A) + (200 + 50 * ports.shape[1]) * len(self._masks)
+        self._gauge(dual, ports.shape[1])
         with progress("projection") as bar, np.errstate(all="ignore"):
-            while self.ports.size and self.basis.count < n:
+            while ports.size and len(self.A) < n:
                 try:
-                    size, point, coordinates = self._worst()
-                    self.history.append(size)
-                    if size <= tol or self._is_at_floor(self.history[first:], tol):
+                    size, rate, worst = self._worst(coordinates, dual, len(history))
+                    history.append(size)
+                    if size <= tol or _is_at_floor(history, tol):
                         return size
-                    self._require_hope(self.history[first:], tol, maxiter)
-                    residual = times(self.images[: len(self.A)].T, coordinates)
-                    residual -= times(self.V, self.A @ coordinates)
-                    solve = solver_near(self.system.A, point if point.imag else point.real)
-                    if not (self.add(solve(residual)) or self.add(residual)):
+                    self._require_hope(history, tol, min(room, len(self.basis.rows)), maxiter)
+                    if not self._mend(rate, worst, dual, history, exactness):
                         return size
                 except np.linalg.LinAlgError as error:
-                    raise ConvergenceError(
-                        "the projection broke down", None, self.history
-                    ) from error
+                    raise ConvergenceError("the projection broke down", None, history) from error
                 bar.update()
         return 0.0
 
-    def converge_graded(self, tol: float, maxiter: int | None = None) -> None:
-        """`converge`, to a projection that keeps the slow rates of a stiff system too."""
-        slow, fast = self.system.rates
-        self.converge(tol, maxiter)
-        if fast > _STIFF * slow and len(self.A):
-            self._grade()
-            self.converge(tol, maxiter)
-
-    def _is_at_floor(self, history: list[float], tol: float) -> bool:
-        """Whether rounding has stopped all progress close to the goal, now or in an earlier run."""
-        (missed, floor), size = self._floor, history[-1]
-        if tol >= missed and size <= 3 * floor:
-            return True
-        if len(history) > 6 and max(100 * tol, 1e-9, 3 * floor) > size > 0.5 * min(history[:-6]):
-            self._floor = tol, size
-            return True
-        return False
-
-    def _require_hope(self, history: list[float], tol: float, maxiter: int | None) -> None:
-        """Give up once the space is full, or at this pace would be long before it is done."""
-        room, count = len(self.basis.rows), self.basis.count
-        hopeless = count == room or len(self.history) > (maxiter or math.inf)
+    def _require_hope(
+        self, history: list[float], tol: float, room: int, maxiter: int | None
+    ) -> None:
+        """Give up once the space has no more `room`, or at this pace would long before the end."""
+        count, n = len(self.A), len(self.V)
+        hopeless = count >= room or len(history) > (maxiter or math.inf)
         # The last resonances fall one by one, so a small residual can rest for long.
-        patient = min(history) < 1e-4 and count * len(self.V) < 2**20
-        if len(history) > 30 and room < len(self.V) and not patient:
+        patient = min(history) < 1e-4 and count * n < 2**20
+        if len(history) > 30 and room < n and not patient:
             pace = math.log(min(history[:-20]) / min(history)) / 20
-            steps = (room - count) * len(self.history) / count
+            steps = (room - count) * len(history) / count
             hopeless |= 3 * pace * steps < math.log(min(history) / tol)
         if hopeless or not np.isfinite(history[-1]):
             raise ConvergenceError(
@@ -214,5 +296,15 @@ class Space:
                 f"vectors, and would not reach {tol:.1e} with the {room} that fit. The inputs "
                 "reach too many lightly damped modes, or maxiter or max_bytes is too small",
                 None,
-                self.history,
+                history,
             )
+
+
+def _has_slowed(history: list[float]) -> bool:
+    """Whether, after the first dozen steps, any has failed to gain on the four before it."""
+    return any(history[k] > 0.6 * max(history[k - 4 : k]) for k in range(13, len(history)))
+
+
+def _is_at_floor(history: list[float], tol: float) -> bool:
+    """Whether rounding has stopped all progress close to the goal."""
+    return len(history) > 6 and max(100 * tol, 1e-9) > history[-1] > 0.5 * min(history[:-6])

@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import linalg, sparse
 
 import mltisys as mlti
+from mltisys.projection.dynamics import InScale
 from mltisys.projection.rational import Space
 from mltisys.projection.scaling import scaled_for
 from tests import models
@@ -114,7 +115,7 @@ def test_the_loop_of_two_fields_and_integrators_can_be_projected(request):
     assert_close(mlti.hsvd(loop)[:4], values, 1e-6)
     scaled = scaled_for(loop.A, loop.B, loop._region)
     ports = scaled.inward(loop.B.unfold())
-    assert Space(scaled, ports / np.linalg.norm(ports), ports[:, :0]).converge(1e-9) < 1e-8
+    assert Space(InScale(scaled), ports).reach(ports / np.linalg.norm(ports), 1e-9) < 1e-8
 
 
 def test_very_slow_integrators_do_not_fill_the_space_with_rounding_errors(structured):

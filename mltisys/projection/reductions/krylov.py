@@ -12,52 +12,52 @@ from mltisys._options import holds_states
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside
+from mltisys.projection.dynamics import InScale
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.rational import Space
 from mltisys.projection.reduction import Leak, Need, Reduction, snapped
 from mltisys.projection.scaling import Rates, Scaled, scaled_for
 from mltisys.spectra.regions import Region
-from mltisys.spectra.stability import eigenvalues, not_stable
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.thin import MAX_RANK
+
+#: How often a space is widened at its false unstable poles before it is given up.
+_REFUTATIONS = 10
 
 
-def _space(system: Scaled, columns: Array, modes: Array) -> Space:
-    """A space in which each of the `columns` counts by the state that it brings about."""
-    steady = system.A._shifted_solver(float(system.region.discrete))(columns)
-    sizes = np.linalg.norm(steady, axis=0) * system.rates.slow
-    return Space(system, columns / np.where(sizes > 0, sizes, 1), modes)
+def _stable_space(system: Scaled, ports: Array, modes: Array, tol: float, need: Need) -> Space:
+    """The space for the `ports` that holds the `modes`, and on which `system` is still stable."""
+    space = Space(InScale(system), beside(modes, ports))
+    space.reach(ports := space.alike(ports), tol, maxiter=need.maxiter)
+    if space.grade():
+        space.reach(ports, tol, maxiter=need.maxiter)
+    for _ in range(_REFUTATIONS):
+        if not space.refute():
+            return space
+        space.grade()
+    raise ConvergenceError("the projection keeps unstable modes that the plant does not have")
 
 
 def _for_a_while(
-    system: Scaled, columns: Array, modes: Array, need: Need
+    system: Scaled, ports: Array, modes: Array, need: Need
 ) -> tuple[Array, Array, Space]:
     """The projection, its leak and the space for motions up to the horizon; later they may fade."""
     shift, shape = 2 / need.horizon, system.A.row_shape
     rates = Rates(shift, max(system.rates.fast, shift) + shift)
     fading = replace(system, A=add(system.A, Identity(shape, shape, -shift)), known_rates=rates)
-    space = _space(fading, columns, modes)
     # Its measure is for the worst of all inputs; the defect judges those that really occur.
-    space.converge_graded(30 * need.tol)
-    return space.A + shift * np.eye(len(space.A)), space.leak, space
+    space = _stable_space(fading, ports, modes, 30 * need.tol, need)
+    return space.A + shift * np.eye(len(space.A)), space.leak(False), space
 
 
-def _for_ever(
-    system: Scaled, columns: Array, modes: Array, need: Need
-) -> tuple[Array, Array, Space]:
+def _for_ever(system: Scaled, ports: Array, modes: Array, need: Need) -> tuple[Array, Array, Space]:
     """The same for the state's response at every frequency."""
-    space, region = _space(system, columns, modes), system.region
-    for tol in need.tol / 10.0 ** np.arange(4):
-        space.converge_graded(tol, need.maxiter)
-        if not not_stable(space.A, region).size:
-            # At a resonance a residual does so much more harm than in the steady state.
-            poles = eigenvalues(space.A)
-            resonance = np.max(np.abs(poles - region.discrete) / -region.excess(poles), initial=1)
-            return space.A, resonance * space.leak, space
-    raise ConvergenceError("no projection of this stable system is stable", None, space.history)
+    space = _stable_space(system, ports, modes, need.tol, need)
+    return space.A, space.resonance() * space.leak(False), space
 
 
 def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
@@ -83,7 +83,7 @@ def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
     is_brief = math.isfinite(need.horizon) and not region.discrete
     columns = system.inward(beside(*fields))
     small, leak, space = (_for_a_while if is_brief else _for_ever)(stable, columns, kept, need)
-    moved = space.restricted(modes)
+    moved = space.basis.overlaps(modes)
     small = small - moved @ change @ adj(moved)
     small = snapped(small, region, min(noise, 1e-9 * slow)) if modes.size else small
     V, W = dense(system.outward(space.V), shape), dense(system.inward(space.V), shape)

@@ -17,6 +17,7 @@ from mltisys._checks import Array
 from mltisys.kernels.blas import adj
 from mltisys.kernels.chains import modes_within
 from mltisys.kernels.columns import beside, triangle
+from mltisys.projection.dynamics import InScale
 from mltisys.projection.rational import Space
 from mltisys.projection.reduction import Need
 from mltisys.projection.reductions.train.axis import Axis
@@ -70,19 +71,19 @@ def _fading(axis: Axis, decay: float) -> Scaled:
     return Scaled(A, LEFT_HALF_PLANE, known_rates=rates)
 
 
-def _reach(system: Scaled, starts: Array, known: Array, tol: float) -> Space:
+def _reach(space: Space, starts: Array, tol: float, dual: bool) -> Array:
+    """Grow the `space` for the part of `starts` that matters, and return that part."""
     if starts.size:
         basis, values, _ = np.linalg.svd(starts, full_matrices=False)
         starts = (basis * values)[:, values > 1e-2 * tol]
-    space = Space(system, starts, known)
-    space.converge(tol)
-    return space
+        space.reach(starts, tol, dual)
+    return starts
 
 
-def _reached(space: Space) -> Array:
-    """Columns that span the states in `space`, each as long as it matters."""
-    points, states = space.responses()
-    reached = np.hstack(list(np.abs(points)[:, None, None] * states))
+def _reached(space: Space, starts: Array) -> Array:
+    """Columns that span the states which follow from `starts`, each as long as it matters."""
+    rates, states = space.responses(space.basis.overlaps(starts))
+    reached = np.hstack(list(np.abs(rates)[:, None, None] * states))
     reached = np.hstack([reached.real, reached.imag]) if np.isrealobj(space.V) else reached
     return space.V @ adj(triangle(adj(reached)))
 
@@ -109,11 +110,13 @@ def long_line(
     system = _fading(axis, decay / 2)
     # Where modes grow, a feedback must cancel much, and what is left feels the errors of all that.
     tol = need.tol / (10 if modes.size else 1)
-    space = _reach(system, forward, beside(slowest, modes), tol)
+    # The fields take part without their columns, so that a complex one makes the space complex.
+    space = Space(InScale(system), beside(slowest, modes, forward[:, :0], backward[:, :0]))
+    forward = _reach(space, forward, tol, dual=False)
     if is_sent_back:
-        backward = beside(backward, normalized(axis.scale[:, None] ** 2 * _reached(space)))
-    if backward.size:
-        space = _reach(system.H, backward, space.V, tol)
+        weighed = axis.scale[:, None] ** 2 * _reached(space, forward)
+        backward = beside(backward, normalized(weighed))
+    _reach(space, backward, tol, dual=True)
     basis, A = _turned(axis, space.V)
 
     @cache

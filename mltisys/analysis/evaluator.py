@@ -8,15 +8,17 @@ from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys._options import fits, require_fit
 from mltisys._progress import progress
-from mltisys.analysis.transfer import Transfer, frequency_grid
+from mltisys.analysis.transfer import Transfer, boundary_points, frequency_grid
 from mltisys.errors import NoSolutionError, warn
 from mltisys.projection.routes import by_size
 from mltisys.projection.scaling import evened
 from mltisys.spectra.stability import DOUBT
-from mltisys.systems.reduced import FAINT, through_reduction
+from mltisys.systems.reduced import FAINT, Reduced, through_reduction
 from mltisys.systems.system import MLTISystem
 
 _AT_A_POLE = "Shifted solves fell short, as at a pole; other frequencies may be faster."
+#: A value below this multiple of its error has too few digits to be used.
+_FEW_DIGITS = 1e3
 
 
 class Evaluator:
@@ -70,8 +72,30 @@ class _BySolves(Evaluator):
 
     budget = 100
 
+    @cached_property
+    def _reduced(self) -> Reduced | None:
+        return through_reduction(self.sys)
+
+    @cached_property
+    def _small(self) -> Evaluator:
+        assert self._reduced is not None
+        return evaluator(self._reduced.small)
+
+    def _has_died_out(self, values: Array) -> Array:
+        """Which `values` of the reduced system have few digits, in channels that are not zero."""
+        assert self._reduced is not None
+        floor, points = _FEW_DIGITS * self._reduced.error, self._reduced.reduction.points
+        is_linked = np.abs(self._small(points(self.sys._region))).max(axis=2) >= floor
+        return (np.abs(values) < floor) & is_linked[:, :, None]
+
     def default_grid(self) -> Array:
-        return frequency_grid(self.sys, self.sys.poles(), 60, resonances=6)
+        sys, reduced = self.sys, self._reduced
+        if reduced is None or not reduced.reduction.has_costly_solves:
+            return frequency_grid(sys, sys.poles(), 60, resonances=6)
+        # Through a solid the gain falls faster than any power, and the grid ends where it is gone.
+        grid = frequency_grid(reduced.small, reduced.small.poles(), 200, resonances=6)
+        is_clear = ~self._has_died_out(self._small(boundary_points(grid, sys.dt))).any(axis=(0, 1))
+        return grid[is_clear] if np.count_nonzero(is_clear) > 1 else grid
 
     def is_plainly_stable(self) -> bool:
         return False
@@ -90,12 +114,14 @@ class _BySolves(Evaluator):
     def _values(self, points: Array) -> Array:
         sys, can_solve = self.sys, fits((self.sys.nstates, 16))
         # A reduction costs more than a solve or two.
-        reduced = None if can_solve and len(points) <= 2 else through_reduction(sys)
+        reduced = None if can_solve and len(points) <= 2 else self._reduced
         if reduced is None:
             values, pending = np.empty((*sys.D._size, len(points)), complex), np.arange(len(points))
         else:
-            values = transfer_values(reduced.small, points)
+            values = self._small(points)
             is_faint = np.abs(values) < FAINT * reduced.levels(points)
+            if reduced.reduction.has_costly_solves:
+                is_faint, can_solve = self._has_died_out(values), False
             pending = np.flatnonzero(is_faint.any(axis=(0, 1)))
             if pending.size and not can_solve:
                 warn(f"at {pending.size} frequencies the response is too faint to have many digits")

@@ -13,6 +13,7 @@ from mltisys._options import holds_states
 from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError, warn
 from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.reductions.krylov import krylov
+from mltisys.projection.reductions.mesh import mesh
 from mltisys.projection.reductions.parts import by_parts
 from mltisys.projection.reductions.sampled import sampled
 from mltisys.projection.reductions.train.build import train
@@ -35,10 +36,17 @@ class Kind(NamedTuple):
     least_states: int = 0
     #: Whether it takes solves at full size, so that a method made for the call may do better.
     is_costly: bool = False
+    #: The name by which users can ask for it, if there is one.
+    name: str = ""
 
 
 #: In the order of preference.
-KINDS = [Kind(train, least_states=20_000), Kind(krylov, is_costly=True)]
+KINDS = [
+    Kind(train, least_states=20_000, name="modewise"),
+    Kind(partial(mesh, only_if_cheap=True), least_states=5_000),
+    Kind(mesh, least_states=5_000, is_costly=True),
+    Kind(krylov, is_costly=True),
+]
 #: No tolerance is below this, and no reduction is refined more often.
 _ROUNDING, _ROUNDS = 1e-14, 4
 
@@ -54,11 +62,14 @@ class Policy(NamedTuple):
     is_last_resort: bool = False
     #: Whether an answer that rounding keeps short of its tolerance is returned, with a warning.
     lenient: bool = False
+    #: The name of the one kind that may be used.
+    only: str = ""
 
 
 AUTOMATIC = Policy()
 #: For a method that is a projection itself, and must take whatever it is given.
 ANY_PLANT = Policy(any_kind=True, forced=True)
+MODEWISE = Policy(forced=True, only="modewise")
 
 
 class _Stalled(ConvergenceError):
@@ -80,6 +91,7 @@ def plan(
     if not (policy.forced or is_large(A)):
         return []
     suited = [kind for kind in KINDS if policy.forced or A._size[0] >= kind.least_states]
+    suited = [kind for kind in suited if policy.only in ("", kind.name)]
     cheap = [kind for kind in suited if not kind.is_costly]
     # Beside a part that only a cheap kind can hold, another may still need a costly one.
     choices = [cheap] if holds_states(A._size[0]) else [suited]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from mltisys._checks import EPS, Array
@@ -28,12 +30,19 @@ _FOR_POLES = 1e-7
 
 
 def _loop_error(A: PairedTensor, small: Reduction, region: Region) -> float:
-    """The error of the responses to the terms of low rank, as a multiple of what is allowed."""
-    fields = filter(None, map(columns_of, split_low_rank(A)[1]))
-    columns = [small.coordinates(field) for field in fields]
-    if not (columns and small.leaks):
+    """The error of the paths through the terms of low rank, as a multiple of what is allowed.
+
+    It is the product of the errors of the motions from their columns and back from their rows.
+    """
+    terms = split_low_rank(A)[1]
+    if not (terms and small.leaks):
         return 0.0
-    return small.response_defect(beside(*columns), region) / _FOR_VERDICTS
+    errors = []
+    for dual in (False, True):
+        fields = filter(None, (columns_of(term.H if dual else term) for term in terms))
+        ports = beside(*(small.coordinates(field, dual) for field in fields))
+        errors.append(small.response_defect(ports, region, dual))
+    return math.sqrt(math.prod(errors) / _FOR_VERDICTS)
 
 
 def _mode(A: PairedTensor, value: complex) -> Array:
@@ -61,11 +70,15 @@ def reduced_stability(A: PairedTensor, region: Region) -> Stability | None:
         margin = float(np.clip(others.min(initial=np.inf), small.noise, small.margin))
         if not values.size:
             return Stability(values, margin), _loop_error(A, small, region)
-        mode = _mode(small.A, complex(values[0]))
-        error = max(_loop_error(A, small, region), small.defect(mode) / _FOR_MODES)
-        return Stability(values, margin, small.lift(mode)), error
+        worst, error = complex(values[0]), _loop_error(A, small, region)
+        mode_error = small.defect(mode := _mode(small.A, worst)) / _FOR_MODES
+        if mode_error > 1 and small.has_costly_solves:
+            # Few callers want the mode, and one solve gives it for less than a finer basis does.
+            pole_error = _pole_error(small, region, worst) / _FOR_POLES
+            return Stability(values, margin), max(error, pole_error)
+        return Stability(values, margin, small.lift(mode)), max(error, mode_error)
 
-    return solve_reduced(A, region, Need(_FOR_MODES / 10, forward=()), solve)
+    return solve_reduced(A, region, Need(_FOR_VERDICTS / 10, (), ()), solve)
 
 
 def reduced_hidden_modes(
@@ -81,6 +94,8 @@ def reduced_hidden_modes(
         if small.noise or not small.size:
             subspace = Subspace(np.eye(small.size), matrix, small.noise)
             modes = unobserved_in(subspace, seen, region, rows.lengths())
+        elif not not_stable(matrix, region).size:
+            modes = []
         elif holds_states(A._size[0]):
             # Between parts in different units, the search at full size knows the noise better.
             return None
@@ -89,7 +104,7 @@ def reduced_hidden_modes(
         found = [mode._replace(vector=small.lift(mode.vector[:, None])) for mode in modes]
         return found, _loop_error(A, small, region)
 
-    return solve_reduced(A, region, Need(1e-11, forward=()), solve)
+    return solve_reduced(A, region, Need(1e-11, (), ()), solve)
 
 
 def reduced_poles(A: PairedTensor, region: Region, count: int) -> Array | None:

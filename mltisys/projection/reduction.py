@@ -13,7 +13,7 @@ from mltisys._checks import EPS, Array, Shape
 from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import resolvents
 from mltisys.spectra.regions import Region
-from mltisys.tensors.base import MAX_RANK, PairedTensor
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, plain, void
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
@@ -27,7 +27,7 @@ from mltisys.tensors.forms.low_rank import (
     zeros,
 )
 from mltisys.tensors.forms.product import applied, multiply
-from mltisys.tensors.thin import has_few_columns
+from mltisys.tensors.thin import MAX_RANK, has_few_columns
 
 #: Beside the largest coordinate of a restricted field, one below this is rounding noise.
 _NOISE = 20 * EPS
@@ -95,6 +95,8 @@ class Reduction:
     noise: float = 0.0
     #: No mode that has been left out is nearer to the boundary than about this.
     margin: float = math.inf
+    #: Whether a solve with the full plant is an iteration that takes as long as many dense ones.
+    has_costly_solves: bool = False
 
     @property
     def size(self) -> int:
@@ -118,9 +120,9 @@ class Reduction:
             return small._reshaped(self.A.row_shape, B.col_shape)
         return dense(self._without_noise(small._unfolded()), self.A.row_shape, B.col_shape)
 
-    def coordinates(self, field: Factored) -> Array:
-        """``W^H`` times some fields."""
-        return as_factored(self.W).gram(field)
+    def coordinates(self, field: Factored, dual: bool = False) -> Array:
+        """``W^H`` times some fields, or if `dual` ``V^H`` times the adjoints of some rows."""
+        return _overlaps(self.V if dual else self.W, field)
 
     def columns(self, B: PairedTensor) -> PairedTensor:
         """``W^H B``, for inputs and initial states."""
@@ -142,10 +144,7 @@ class Reduction:
             if (sides := plain_sides(term) if is_low_rank(term) else None) is None:
                 total = total + multiply(left.H, multiply(term, right))._unfolded()
                 continue
-            ends = (
-                as_factored(basis).gram(side)
-                for basis, side in ((left, sides[0]), (right, sides[2]))
-            )
+            ends = _overlaps(left, sides[0]), _overlaps(right, sides[2])
             first, second = map(self._without_noise, ends)
             total = total + first @ sides[1] @ second.conj().T
         return total
@@ -220,6 +219,13 @@ def as_factored(basis: PairedTensor) -> Factored:
     if (sides := basis._sides()) is None:
         return plain(basis._unfolded()) if basis._size[1] else void(basis._size[0], 0)
     return sides[0].times(sides[1] @ sides[2].expanded().conj().T)
+
+
+def _overlaps(basis: PairedTensor, fields: Factored) -> Array:
+    """``basis^H fields``, without a copy of the basis."""
+    if basis._sides() is None and basis._size[1]:
+        return applied(basis.H, fields.expanded())
+    return as_factored(basis).gram(fields)
 
 
 def as_basis(columns: Factored, shape: Shape) -> PairedTensor:

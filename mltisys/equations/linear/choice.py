@@ -16,7 +16,7 @@ from mltisys.equations.mass import Mass
 from mltisys.errors import TooLargeError, listing
 from mltisys.kernels.blas import adj
 from mltisys.linalg import is_hermitian
-from mltisys.projection.plan import Policy, solve_reduced
+from mltisys.projection.plan import AUTOMATIC, MODEWISE, Policy, solve_reduced
 from mltisys.projection.poles import stability
 from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size, dense_work
@@ -124,7 +124,7 @@ def _low_rank(
 
 
 def _modewise(
-    A: PairedTensor, Q: PairedTensor, region: Region, forced: bool = False
+    A: PairedTensor, Q: PairedTensor, region: Region, policy: Policy = AUTOMATIC
 ) -> PairedTensor | None:
     if not (is_low_rank(Q) and is_hermitian_weight(Q)) or is_zero(Q):
         return None
@@ -134,7 +134,7 @@ def _modewise(
         X = _dense(small.A, small.weight(Q, dual=True), region.discrete)
         return small.lift_square(X, False), small.square_defect(X._unfolded(), False) / _REDUCED
 
-    return solve_reduced(A, region, Need(_REDUCED / 10, forward=[Q]), solve, Policy(forced=forced))
+    return solve_reduced(A, region, Need(_REDUCED / 10, forward=[Q]), solve, policy)
 
 
 def _on_demand(A: PairedTensor, Q: PairedTensor, region: Region) -> PairedTensor:
@@ -177,7 +177,7 @@ def _lyapunov(A: Any, Q: Any, C: Any, E: Any, region: Region, method: str | None
         "schur": lambda: _dense(a, q, region.discrete, shortcut=False),
         "modal": lambda: modal_lyapunov(a, q, region),
         "lowrank": lambda: _low_rank(a, q, region, expand=True),
-        "modewise": lambda: _modewise(a, q, region, forced=True),
+        "modewise": lambda: _modewise(a, q, region, MODEWISE),
         "projection": lambda: _on_demand(a, q, region),
     }[method]()
     if X is None:

@@ -18,6 +18,7 @@ from mltisys.equations.riccati.resonant import resonant_riccati
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
 from mltisys.equations.riccati.reversal import antistabilizing
 from mltisys.kernels.blas import is_regular
+from mltisys.projection.plan import MODEWISE
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.spectra.regions import LEFT_HALF_PLANE, UNIT_DISC
 from mltisys.tensors.aliases import TensorLike
@@ -82,7 +83,7 @@ def solve_riccati(
     structured = {
         "modal": lambda: modal_riccati(problem, tol) or resonant_riccati(problem, tol, maxiter),
         "lowrank": lambda: low_rank_riccati(problem, True, tol, maxiter),
-        "modewise": lambda: reduced_riccati(problem, tol, maxiter, forced=True),
+        "modewise": lambda: reduced_riccati(problem, tol, maxiter, MODEWISE),
         "projection": lambda: projected_riccati(problem, tol, maxiter),
     }
     if (found := structured[method]()) is None:

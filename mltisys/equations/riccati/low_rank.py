@@ -12,6 +12,7 @@ from mltisys.errors import NoSolutionError, listing
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.kernels.columns import fro
 from mltisys.kernels.triangular import SchurForm
+from mltisys.projection.known import Stability, known
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.observability import hidden_modes
 from mltisys.projection.scaling import scaled
@@ -34,7 +35,7 @@ def _leading(subspace: Subspace, low: float, high: float) -> tuple[Array, Array]
     return subspace.basis @ U[:, :k], T[:k, :k]
 
 
-def _stabilize(radi: Radi) -> Array:
+def _stabilize(radi: Radi, A: PairedTensor) -> Array:
     """Start from the X that mirrors the unstable poles, and return the marginal modes.
 
     That X solves the equation without its constant term, so the residual stays ``F F^H``.
@@ -43,6 +44,7 @@ def _stabilize(radi: Radi) -> Array:
     # The search for unstable modes and the iteration need much the same shifts.
     left = unstable_subspace(radi.system, radi.resolvent)
     if not not_stable(left.small, region, left.error).size:
+        known(A).stability.setdefault(region, Stability(np.zeros(0, complex), left.margin))
         return radi.F[:, :0]
     # These coordinates suit the weight. The verdict on the inputs has its own, if it is in doubt.
     B = dense(adj(radi.B))
@@ -107,7 +109,7 @@ def low_rank_riccati(
     system = scaled(A.H, LEFT_HALF_PLANE, F)
     F = system.inward(F)
     radi = Radi(system, system.outward(B), F)
-    watched = _stabilize(radi)
+    watched = _stabilize(radi, A)
     # A marginal mode is stabilized only once its own part of the residual is gone.
     watched = watched @ np.linalg.pinv(adj(F) @ watched) if watched.size else watched
 

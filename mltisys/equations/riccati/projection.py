@@ -5,8 +5,10 @@ for them has the right gain there. A tall Sylvester equation then gives ``X V``,
 gain on the whole state. The weight is only ever applied.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.diagnosis import marginal, unreached, unweighted
 from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.results import Solution
+from mltisys.errors import ConvergenceError, NoSolutionError
 from mltisys.kernels.blas import adj, hermitian_part, is_regular
 from mltisys.kernels.columns import times
 from mltisys.kernels.lu import equilibrated_solver
@@ -32,16 +35,31 @@ from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.product import applied, multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import square_root
-from mltisys.tensors.thin import few_columns
+from mltisys.tensors.thin import few_columns, has_few_columns
 
 _TOLERANCE = 1e-9
+#: The errors of a reduction cannot move a pole by this share of the plant's slowest rate.
+_CLEARLY_MOVED = 1e-3
 
 
-def require_reached(problem: Problem, small: Reduction) -> None:
-    """Refuse unstable modes that the inputs miss; the small equation cannot tell them from weak."""
+def solve_small(problem: Problem, small: Reduction, solve: Callable[[], Solution]) -> Solution:
+    """`solve` the equation on `small`, unless the inputs miss a mode that is not stable.
+
+    The small equation cannot tell such a mode from one that they reach weakly, so that is decided
+    on the plant. Only integrators that the gain has moved well away are spared this search.
+    """
     A, B, region = problem.A, problem.actuator, problem.region
-    if not_stable(small.A._unfolded(), region).size and (modes := hidden_modes(A.H, B.H, region)):
+    unstable = not_stable(small.A._unfolded(), region)
+    if not (unstable.size and has_few_columns(B)):
+        return solve()
+    clear = _CLEARLY_MOVED * small.rates[0]
+    if region.excess(unstable).max() < _CLEARLY_MOVED * clear:
+        with suppress(ConvergenceError, NoSolutionError):
+            if region.excess(np.asarray((found := solve()).loop)).max() < -clear:
+                return found
+    if modes := hidden_modes(A.H, B.H, region):
         raise unreached(conjugated(modes))
+    return solve()
 
 
 def _require_weighted(problem: Problem, small: Reduction) -> None:
@@ -66,7 +84,8 @@ def _gain(problem: Problem, small: Reduction, B: Array, R: Array) -> tuple[Array
     weighted, drives = applied(problem.Q, V), small.columns(dense(B, shape))._unfolded()
     Q, cross = hermitian_part(adj(V) @ weighted), adj(V) @ S
     inner = Problem(small.A, dense(drives), dense(Q), region, dense(R), dense(cross))
-    k = solve_dense(inner, "auto", None, None, diagnose=False).gain._unfolded()
+    solve = partial(solve_dense, inner, "auto", None, None, diagnose=False)
+    k = solve_small(replace(problem, actuator=dense(B, shape)), small, solve).gain._unfolded()
     A, adjoint, weighted = small.A._unfolded(), problem.A.H, weighted - times(S, k)
     if not_stable(A, region, small.noise).size:
         # The loop may mirror an unstable pole, so the equation is written for the loop itself.
@@ -105,7 +124,6 @@ def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) 
     need = Need(tol or _TOLERANCE, [dense(B, problem.A.row_shape)], maxiter=maxiter)
 
     def solve(small: Reduction) -> tuple[Solution, float]:
-        require_reached(problem, small)
         _require_weighted(problem, small)
         K, error = _gain(problem, small, B, R) if small.size else (0 * adj(B), 0.0)
         error = max(error, need.tol)

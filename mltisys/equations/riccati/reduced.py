@@ -7,15 +7,16 @@ weight sends back every state that the inputs reach, so those count as well.
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 from mltisys.equations.linear.on_demand import need_of_weight
 from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.problem import Problem
-from mltisys.equations.riccati.projection import cost_of, require_reached
+from mltisys.equations.riccati.projection import cost_of, solve_small
 from mltisys.equations.riccati.results import Solution
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import unit_columns
-from mltisys.projection.plan import Policy, solve_reduced
+from mltisys.projection.plan import AUTOMATIC, Policy, solve_reduced
 from mltisys.projection.reduction import Reduction
 from mltisys.tensors.forms.low_rank import from_factored, is_low_rank
 from mltisys.tensors.forms.product import multiply
@@ -35,7 +36,7 @@ def _restricted(problem: Problem, small: Reduction) -> Problem:
 
 
 def reduced_riccati(
-    problem: Problem, tol: float | None, maxiter: int | None, forced: bool = False
+    problem: Problem, tol: float | None, maxiter: int | None, policy: Policy = AUTOMATIC
 ) -> Solution | None:
     """Solve on a cheap reduction, or return None if there is none."""
     A, B, region, shape = problem.A, problem.actuator, problem.region, problem.A.row_shape
@@ -48,10 +49,8 @@ def reduced_riccati(
         need = replace(need, backward=[*(need.backward or ()), problem.S])
 
     def solve(small: Reduction) -> tuple[Solution, float]:
-        if has_few_inputs:
-            require_reached(problem, small)
         inner = _restricted(problem, small)
-        found = solve_dense(inner, "auto", maxiter, None)
+        found = solve_small(problem, small, partial(solve_dense, inner, "auto", maxiter, None))
         if need.weighs_all:
             error = small.response_defect(inner.actuator._unfolded(), region) / 10
         else:
@@ -69,4 +68,4 @@ def reduced_riccati(
         solution = Solution(X, gain, loop, error, found.history, small.method, region, error)
         return solution, error / allowed
 
-    return solve_reduced(A, region, need, solve, Policy(forced=forced))
+    return solve_reduced(A, region, need, solve, policy)

@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 from mltisys.projection.reduction import Leak, Need, Reduction, as_basis, as_factored, whole
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, on_diagonal
+from mltisys.tensors.forms.block_diagonal import BlockDiagonal
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import from_factored
 from mltisys.tensors.forms.sum import split_low_rank
@@ -28,6 +29,15 @@ def _within(
     return [from_factored(own, part.row_shape) for own in pieces if own.count]
 
 
+def _side_by_side(bases: Sequence[PairedTensor], base: PairedTensor) -> PairedTensor:
+    """One basis in which each of `bases` has its own rows and columns."""
+    if all(basis._sides() is None for basis in bases):
+        # Arrays may be gigabytes, and a copy with the zeros between them several times that.
+        count = sum(basis._size[1] for basis in bases)
+        return BlockDiagonal(base.row_shape, (count,), tuple(bases))
+    return as_basis(on_diagonal(list(map(as_factored, bases))), base.row_shape)
+
+
 def _joined(parts: Sequence[Reduction], base: PairedTensor) -> Reduction:
     projected = [part for part in parts if part.leaks]
     starts = accumulate((part.size for part in parts), initial=0)
@@ -36,27 +46,25 @@ def _joined(parts: Sequence[Reduction], base: PairedTensor) -> Reduction:
         for part, start in zip(parts, starts)
         for span, matrix in part.leaks
     )
-    V, W = (
-        as_basis(on_diagonal([as_factored(basis) for basis in side]), base.row_shape)
-        for side in zip(*((part.V, part.W) for part in parts))
-    )
+    V, W = _side_by_side([p.V for p in parts], base), _side_by_side([p.W for p in parts], base)
     slow, fast = zip(*(part.rates for part in projected or parts))
     A = dense(block_diag(*(part.A._unfolded() for part in parts)))
     method = next(part.method for part in parts if part.method != "whole")
     margin = min(part.margin for part in parts)
+    is_costly = any(part.has_costly_solves for part in parts)
     # The parts differ in their units, so no one level of noise holds for all.
-    return Reduction(method, A, V, W, leaks, (min(slow), max(fast)), margin=margin)
+    return Reduction(method, A, V, W, leaks, (min(slow), max(fast)), 0.0, margin, is_costly)
 
 
 def by_parts(
     A: PairedTensor,
-    is_large: Callable[[PairedTensor], bool],
+    is_part: Callable[[PairedTensor], bool],
     reduce: Callable[[PairedTensor, Need], Reduction | None],
     need: Need,
 ) -> Reduction | None:
     """`A` with each large part put through `reduce`; None if that fails for one."""
     base, terms = split_low_rank(A)
-    if base is None or not any(map(is_large, blocks := base._diagonal_blocks() or (base,))):
+    if base is None or not any(map(is_part, blocks := base._diagonal_blocks() or (base,))):
         return None
     need = replace(
         need,
@@ -76,7 +84,7 @@ def by_parts(
                 for asked, own in zip((need.forward, need.backward), fields)
             )
             own_need = replace(need, forward=forward, backward=backward)
-            if (part := reduce(block, own_need) if is_large(block) else whole(block)) is None:
+            if (part := reduce(block, own_need) if is_part(block) else whole(block)) is None:
                 return None
             parts.append(part)
         small = _joined(parts, base)

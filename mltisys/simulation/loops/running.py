@@ -121,6 +121,12 @@ def _on_reductions(setup: Setup, how: Settings) -> _Outcome:
     systems, duration = (setup.sys, setup.controller), setup.times[-1] - setup.times[0]
     extras, rtol = (setup.load.fields, setup.windup), how.rtol
 
+    # A recurrence costs less at full size than a space for any input does. So does a linear loop,
+    # but only a space keeps rounding errors out of the modes that grow.
+    is_linear = setup.law is None and setup.limits is None and setup.samples is None
+    is_plain = is_linear and not growth_rate(setup.sys.A, setup.sys._region) > 0
+    needs_a_space = not (setup.sys.dt or is_plain)
+
     def with_part(*chosen: Reduction) -> _Outcome:
         if (index := len(chosen)) == len(systems):
             return _run(setup, how, chosen[0], chosen[1])
@@ -132,9 +138,8 @@ def _on_reductions(setup: Setup, how: Settings) -> _Outcome:
 
         sys = systems[index]
         need = Need(rtol / 10, [sys.B, extras[index], setup.starts[index]], horizon=duration or 1.0)
-        # A recurrence at full size costs less than a space for it. Without a small space, as
-        # under light damping, a part is stepped as it is.
-        policy = Policy(any_kind=not sys.dt, lenient=not sys.dt)
+        # Without a small space, as under light damping, a part is stepped as it is.
+        policy = Policy(any_kind=needs_a_space and not sys.dt, lenient=not sys.dt)
         found = solve_reduced(sys.A, sys._region, need, solve, policy)
         return found or with_part(*chosen, whole(sys.A))
 

@@ -144,3 +144,25 @@ def chain(modes, m=30):
     return mlti.ss(
         A, mlti.from_columns(map(bump, (0.4, 0.55))), mlti.from_rows(map(bump, (0.5, 0.6)))
     )
+
+
+def module(m):
+    """A block of three materials on about m^3 cells: a battery module on a cooling plate.
+
+    Four cells, parted by pads, stand on the plate. Each has a heater, and a probe at its top.
+    """
+    x, y, z = (np.arange(k) + 0.5 for k in (m, m, m))
+    x, y, z = 0.2 * x / m, 0.15 * y / m, 0.1 * z / m
+    X, Y, Z = np.meshgrid(x, y, z, indexing="ij")
+    is_plate = Z < 0.015
+    is_pad = ~is_plate & ((np.abs(X - 0.1) < 0.01) | (np.abs(Y - 0.075) < 0.008) | (Z < 0.025))
+    k = np.where(is_plate, 180, np.where(is_pad, 0.15, 2))
+    c = np.where(is_plate, 2.4e6, np.where(is_pad, 1.2e6, 2.0e6))
+    A = mlti.diffusion(x, y, z, conductivity=k, capacity=c, boundary=[5, 5, (500, 5)])
+    volumes, heaters, probes = mlti.cell_volumes(x, y, z), [], []
+    for cx, cy in ((0.04, 0.03), (0.15, 0.04), (0.05, 0.11), (0.16, 0.12)):
+        near = (np.abs(X - cx) < 0.025) & (np.abs(Y - cy) < 0.02)
+        heater, probe = near & (np.abs(Z - 0.05) < 0.015), near & (Z > 0.088)
+        heaters.append(heater / (c * (volumes * heater).sum()))
+        probes.append(probe / probe.sum())
+    return mlti.ss(A, mlti.from_columns(heaters), mlti.from_rows(probes))

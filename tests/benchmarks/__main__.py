@@ -17,6 +17,7 @@ from tests.benchmarks import (
     finite_elements,
     loops,
     modewise,
+    solids,
     structured,
     synthesis,
 )
@@ -29,6 +30,8 @@ SUITES = {
     "lqr": structured.regulator,
     "simulation": structured.simulation,
     "elements": finite_elements.regulator,
+    "solid": solids.against_lu,
+    "large-solid": solids.million,
     "million": modewise.million,
     "pymor": modewise.against_pymor,
     "grids": modewise.any_grid,
@@ -51,7 +54,7 @@ def describe_machine():
     kernels = {
         str(pool.get("architecture")) for pool in threadpool_info() if pool["user_api"] == "blas"
     }
-    packages = ("mltisys", "numpy", "scipy", "control", "slycot", "pymor")
+    packages = ("mltisys", "numpy", "scipy", "control", "slycot", "pymor", "pyamg")
     print(
         f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {platform.system()};"
     )

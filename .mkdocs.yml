@@ -6,6 +6,7 @@ nav:
   - A first design: index.md
   - Build a model:
       - On a grid: models.md
+      - A solid part: solids.md
       - Finite elements: finite-elements.md
       - A flat matrix or a MATLAB file: matrices.md
   - Design and check:

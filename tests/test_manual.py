@@ -25,6 +25,13 @@ PRINTS = {
     ],
     "models": ["x: 40 x y: 30", "Kronecker sum>", "Kronecker sum>", r"Kronecker sum \+ sparse"],
     "finite-elements": [r"365\.0 s", r" 0 s: +8\.", r"20 s: +0\."],
+    "solids": [
+        r"sparse, \d+ entries",
+        "\nstable",
+        r"dB or \d\d degrees",
+        r"\[ *(19\.9\d|20\.\d*) ",
+        r"exact 0\.0573\d+, computed 0\.0573",
+    ],
     "matrices": [
         r"\(60, 40\), float64, Kronecker sum",
         r"\(60, 40, 2\).*CPD",
@@ -84,6 +91,7 @@ EXAMPLES = {
     "paper": ([], r"55\.0299 +75\.4538 +123\.7397"),
     "heat_block": (["14"], r"simulated cost (\d\.\d\d)\d+\npredicted cost \1"),
     "finite_elements": (["4"], r"left alone: 4\.\d+ K.*\ncontrolled: 0\.0"),
+    "battery_module": (["12"], r"\nstable.*\nall four loops.*\nat the end: \[ *(19\.9|20\.)"),
     "hot_plate": (["15"], r"settling time [34]\d\.\d s, overshoot [2-5]\."),
     "robust_design": (["12"], r"of [12]?\d states.*\nsmall gain: True"),
     "formation": ([], "below 64%"),

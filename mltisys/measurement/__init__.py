@@ -1,0 +1,1 @@
+"""From measurements: identification, filtering a log, and placing sensors."""

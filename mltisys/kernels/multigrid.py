@@ -42,46 +42,66 @@ def _conservative_scales(matrix: Any) -> tuple[Array, Array]:
     return smooth / scale**2, smooth
 
 
-class Multigrid:
-    """One V-cycle of Ruge and Stüben's method, as an approximate inverse of a suitable `matrix`."""
+def _compressed(matrix: Any) -> Any:
+    """A CSR matrix as PyAMG's routines take it."""
+    matrix = sparse.csr_matrix(matrix)
+    indices, starts = (own.astype(np.intc, copy=False) for own in (matrix.indices, matrix.indptr))
+    return sparse.csr_matrix((matrix.data, indices, starts), matrix.shape)
 
-    def __init__(self, matrix: Any) -> None:
-        import pyamg
 
-        rows, columns = _conservative_scales(matrix)
-        scaled = sparse.csr_array(sparse.diags_array(rows) @ matrix @ sparse.diags_array(columns))
-        rows = rows / (unit := scaled.diagonal().max())
-        arrays = scaled.data / unit, scaled.indices.astype(np.intc), scaled.indptr.astype(np.intc)
-        # Sweeps in opposite directions keep the cycle symmetric, and one of them follows a flow.
-        hierarchy = pyamg.ruge_stuben_solver(
-            sparse.csr_matrix(arrays, matrix.shape),
-            presmoother=("gauss_seidel", {"sweep": "forward"}),
-            postsmoother=("gauss_seidel", {"sweep": "backward"}),
-            max_coarse=_COARSEST,
-        )
-        self._levels, self._rows, self._columns = hierarchy.levels, rows, columns
-        coarsest = self._levels[-1].A
+class Hierarchy:
+    """The levels of Ruge and Stüben's method for a suitable `matrix`, for all its shifts."""
+
+    def __init__(self, matrix: Any, mass: Any) -> None:
+        from pyamg import ruge_stuben_solver
+
+        rows, self.columns = _conservative_scales(matrix)
+        self.rows = rows / np.max(rows * matrix.diagonal() * self.columns)
+        left, right = sparse.diags_array(self.rows), sparse.diags_array(self.columns)
+        finest = _compressed(left @ matrix @ right)
+        self.levels = ruge_stuben_solver(finest, max_coarse=_COARSEST).levels
+        coarsest = self.levels[-1].A
         if coarsest.shape[0] > 10 * _COARSEST and coarsest.nnz > coarsest.shape[0]:
             raise ConvergenceError("multigrid found no coarser level of this matrix")
-        self._inverse = _inverse(coarsest)
-        #: Whether a symmetric matrix has a definite cycle, as conjugate gradients need.
-        self.is_definite = all(suits_multigrid(level.A) for level in self._levels)
+        # Below the finest level a lumped mass serves as well.
+        self.masses = [sparse.csr_array(left @ mass @ right)]
+        lumped = abs(self.masses[0]).sum(axis=1)
+        for level in self.levels[:-1]:
+            self.masses.append(sparse.diags_array(lumped := abs(level.R) @ lumped))
         # A level holds its matrix, and the maps to the next level and back.
-        self.nbytes = 16 * sum(level.A.nnz for level in self._levels)
+        self.nbytes = 16 * sum(level.A.nnz for level in self.levels)
+
+
+class Multigrid:
+    """One V-cycle, an approximate inverse of a hierarchy's matrix plus `rate` times its mass."""
+
+    def __init__(self, hierarchy: Hierarchy, rate: float) -> None:
+        self._hierarchy = hierarchy
+        self._matrices = [
+            _compressed(level.A + rate * mass) if rate else level.A
+            for level, mass in zip(hierarchy.levels, hierarchy.masses)
+        ]
+        self._inverse = _inverse(self._matrices[-1])
+        #: Whether a symmetric matrix has a definite cycle, as conjugate gradients need.
+        self.is_definite = all(map(suits_multigrid, self._matrices))
+        self.nbytes = 12 * sum(matrix.nnz for matrix in self._matrices)
 
     def _cycle(self, depth: int, target: Array) -> Array:
-        """PyAMG's own cycle also forms two residuals for their norms, which cost a third more."""
-        if depth == len(self._levels) - 1:
+        from pyamg.relaxation.relaxation import gauss_seidel
+
+        if depth == len(self._matrices) - 1:
             return self._inverse @ target
-        level, solution = self._levels[depth], np.zeros(len(target))
-        level.presmoother(level.A, solution, target)
-        solution += level.P @ self._cycle(depth + 1, level.R @ (target - level.A @ solution))
-        level.postsmoother(level.A, solution, target)
+        matrix, level = self._matrices[depth], self._hierarchy.levels[depth]
+        # Sweeps in opposite directions keep the cycle symmetric, and one of them follows a flow.
+        gauss_seidel(matrix, solution := np.zeros(len(target)), target, sweep="forward")
+        solution += level.P @ self._cycle(depth + 1, level.R @ (target - matrix @ solution))
+        gauss_seidel(matrix, solution, target, sweep="backward")
         return solution
 
     def approximate(self, vector: Array) -> Array:
         """Roughly ``matrix^-1 vector``, for a real vector of any shape."""
-        return (self._columns * self._cycle(0, self._rows * vector.ravel())).reshape(vector.shape)
+        rows, columns = self._hierarchy.rows, self._hierarchy.columns
+        return (columns * self._cycle(0, rows * vector.ravel())).reshape(vector.shape)
 
     def solver(self, matrix: Any, tol: float) -> Solver:
         """Solve with `matrix`, which is near to this one, to a relative residual of `tol`.
@@ -117,7 +137,7 @@ def is_definite(matrix: Any) -> bool:
     direction of negative energy. So a random residual can only vanish if there is none.
     """
     try:
-        cycle = Multigrid(matrix)
+        cycle = Multigrid(Hierarchy(matrix, sparse.eye_array(matrix.shape[0])), 0.0)
     except ConvergenceError:
         return False
     n, energies, roots = matrix.shape[0], [], np.sqrt(matrix.diagonal())

@@ -17,7 +17,7 @@ from mltisys._options import fits, require_fit, settings
 from mltisys.errors import ConvergenceError, listing
 from mltisys.kernels.columns import Solver
 from mltisys.kernels.lu import Orderings, band_solver, envelope, sparse_lu
-from mltisys.kernels.multigrid import Multigrid, is_definite, suits_multigrid
+from mltisys.kernels.multigrid import Hierarchy, Multigrid, is_definite, suits_multigrid
 
 #: Up to this half-width, LU of the whole band beats sparse LU.
 _NARROW = 4
@@ -91,9 +91,27 @@ class SparsePencil:
         self.width = max(_width(part) for part in (matrix, mass) if part is not None)
         self._multigrid_fails = False
 
+    @cached_property
+    def _sign(self) -> float:
+        """That of the diagonal: -1 for a plant that loses heat."""
+        return 1.0 if self.matrix.diagonal().real.sum() > 0 else -1.0
+
+    @property
+    def _mass(self) -> Any:
+        return sparse.eye_array(self.matrix.shape[0]) if self.mass is None else self.mass
+
     def _shifted(self, shift: complex) -> Any:
-        mass = sparse.eye_array(self.matrix.shape[0]) if self.mass is None else self.mass
-        return self.matrix - shift * mass
+        return self.matrix - shift * self._mass
+
+    @cached_property
+    def _hierarchy(self) -> Hierarchy | None:
+        matrix = sparse.csr_array(self._sign * self.matrix)
+        if not (suits_multigrid(matrix) and suits_multigrid(self._mass)):
+            return None
+        try:
+            return Hierarchy(matrix, self._mass)
+        except ConvergenceError:
+            return None
 
     @cached_property
     def _section(self) -> int:
@@ -133,16 +151,11 @@ class SparsePencil:
         return lambda _: solve, size
 
     def _by_multigrid(self, shift: complex) -> tuple[_Factors, int] | None:
+        if (hierarchy := self._hierarchy) is None:
+            return None
         # The cycle is that of a real shift of the same size, on the side where it adds damping.
-        sign = 1.0 if self.matrix.diagonal().real.sum() > 0 else -1.0
-        damped = sparse.csr_array(sign * self._shifted(-sign * abs(shift)))
-        if not suits_multigrid(damped):
-            return None
-        matrix = damped if shift == -sign * abs(shift) else sign * self._shifted(shift).tocsr()
-        try:
-            cycle = Multigrid(damped)
-        except ConvergenceError:
-            return None
+        cycle, adds_damping = Multigrid(hierarchy, abs(shift)), shift == -self._sign * abs(shift)
+        matrix = sparse.csr_array(self._sign * self._shifted(shift))
         setback = f"Multigrid did not converge for the shift {listing(shift)}."
         by_lu = cache(lambda: self._by_lu(shift, setback)[0](0.0))
 
@@ -152,15 +165,16 @@ class SparsePencil:
             def solve(columns: Array) -> Array:
                 if not by_lu.cache_info().currsize:
                     try:
-                        return sign * iterate(columns)
+                        return self._sign * iterate(columns)
                     except ConvergenceError:
                         # A shift among the poles is hard by itself; at any other the matrix is.
-                        self._multigrid_fails |= matrix is damped
+                        self._multigrid_fails |= adds_damping
                 return by_lu()(columns)
 
             return solve
 
-        return solver, cycle.nbytes + 12 * matrix.nnz
+        # The hierarchy stays with the pencil, and is counted with each shift that uses it.
+        return solver, hierarchy.nbytes + cycle.nbytes + 12 * matrix.nnz
 
 
 def has_definite_part(matrix: Any, orderings: Orderings) -> bool:

@@ -115,10 +115,12 @@ class Reduction:
     def _restricted(self, B: PairedTensor, basis: PairedTensor) -> PairedTensor:
         if is_zero(B) or not B._size[1]:
             return zeros(self.A.row_shape, B.col_shape)
-        small = multiply(basis.H, B)
         if not (self.leaks and has_few_columns(B)):
-            return small._reshaped(self.A.row_shape, B.col_shape)
-        return dense(self._without_noise(small._unfolded()), self.A.row_shape, B.col_shape)
+            return multiply(basis.H, B)._reshaped(self.A.row_shape, B.col_shape)
+        # A product of tensors might form the basis, which can be gigabytes.
+        is_factored = basis._sides() is not None
+        small = multiply(basis.H, B)._unfolded() if is_factored else applied(basis.H, B._unfolded())
+        return dense(self._without_noise(small), self.A.row_shape, B.col_shape)
 
     def coordinates(self, field: Factored, dual: bool = False) -> Array:
         """``W^H`` times some fields, or if `dual` ``V^H`` times the adjoints of some rows."""

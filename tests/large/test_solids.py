@@ -44,7 +44,7 @@ def calls(monkeypatch):
         monkeypatch.setattr(owner, name, counted)
 
     count(sparse_pencil, "sparse_lu", "lu")
-    count(multigrid.Multigrid, "__init__", "multigrid")
+    count(multigrid.Hierarchy, "__init__", "multigrid")
     count(Space, "_mend", "steps")
     return counts
 
@@ -183,15 +183,15 @@ def test_a_plant_is_reduced_once(solid, calls):
     mlti.balred(sys, 8)
     mlti.step_response(sys, np.linspace(0, 1e4, 11), rtol=1e-5)
     assert calls["steps"] - design["steps"] <= design["steps"] / 4
-    assert calls["multigrid"] - design["multigrid"] <= 2 and not calls["lu"]
+    assert calls["multigrid"] == design["multigrid"] and not calls["lu"]
 
 
 def test_the_basis_and_the_factors_go_with_the_plant_and_within_the_limit(solid, monkeypatch):
-    made, original = [], multigrid.Multigrid.__init__
+    made, original = [], multigrid.Hierarchy.__init__
     monkeypatch.setattr(
-        multigrid.Multigrid,
+        multigrid.Hierarchy,
         "__init__",
-        lambda self, matrix: (made.append(weakref.ref(self)), original(self, matrix))[1],
+        lambda self, *args: (made.append(weakref.ref(self)), original(self, *args))[1],
     )
 
     def alive():

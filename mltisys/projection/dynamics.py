@@ -23,6 +23,8 @@ class Dynamics(Protocol):
     mass: Any
     #: Whether K is Hermitian, so that the two sides are one.
     is_hermitian: bool
+    #: Whether a solve costs less than a pass over the basis, so that each step is worth two.
+    has_cheap_solves: bool
     #: As for a `Scaled` system.
     partition: tuple[Array, list[Array | None]]
 
@@ -39,7 +41,7 @@ class Dynamics(Protocol):
 class InScale:
     """The `Dynamics` of any tensor, in the plain norm of its scaled states."""
 
-    mass, is_hermitian = None, False
+    mass, is_hermitian, has_cheap_solves = None, False, False
 
     def __init__(self, system: Scaled) -> None:
         self.system, self.region, self.rates = system, system.region, system.rates

@@ -67,6 +67,7 @@ class Mesh:
         fast = float(np.max(abs(K).sum(axis=1) / mass.diagonal().real))
         solve = self.solver(0.0, False, 1e-3)
         self.rates = Rates(1 / spectral_radius(lambda x: solve(mass @ x), K.shape[0], 6), fast)
+        self.has_cheap_solves = not pencil.prefers_multigrid
         # Without symmetry the energy may fall far more slowly than any mode.
         self.margin = self.rates.slow / (2 if self.is_hermitian else 100)
 
@@ -78,10 +79,6 @@ class Mesh:
 
     def cheapest_shift(self, shift: complex) -> complex:
         return self.kept.cheapest_shift(shift)
-
-    @property
-    def iterates(self) -> bool:
-        return self._pencils[0].prefers_multigrid
 
     def loses_energy(self) -> bool:
         """Whether the energy falls at twice the rate `margin` or faster, which proves stability."""

@@ -244,7 +244,10 @@ class Space:
         shift = shift if is_slow else dynamics.cheapest_shift(shift)
         # The smaller a correction is, the fewer of its digits matter.
         solve = dynamics.solver(shift, dual, min(exactness / min(history[-1], 1), _ROUGH))
-        return self.add(solve(residual)) or self.add(residual)
+        corrections = solve(residual)
+        if dynamics.has_cheap_solves:
+            corrections = beside(corrections, solve(self.basis.weighed(corrections)))
+        return self.add(corrections) or self.add(residual)
 
     def reach(
         self,

@@ -143,7 +143,7 @@ def mesh(
         return None
     none = dense(np.zeros((n, 0)), shape)
     small = Reduction("projection", dense(np.zeros((0, 0))), none, none, (), dynamics.rates)
-    small = replace(small, margin=dynamics.margin, has_costly_solves=dynamics.iterates)
+    small = replace(small, margin=dynamics.margin, has_costly_solves=not dynamics.has_cheap_solves)
     if not any(fields):
         return small
     with shared.lock:
@@ -155,7 +155,7 @@ def mesh(
                 ports = dynamics.unweighed(ports) if are_loads else ports
                 which = dual != is_adjoint and not dynamics.is_hermitian
                 sides[which] = beside(sides.get(which, ports[:, :0]), ports)
-        is_motion = need.backward is None and not dynamics.iterates
+        is_motion = need.backward is None and dynamics.has_cheap_solves
         if only_if_cheap and is_motion and not shared.holds(*sides.values()):
             return None
         space = shared.grown(sides, need)

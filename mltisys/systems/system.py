@@ -16,6 +16,7 @@ from mltisys.systems.display import as_html, as_summary, as_text
 from mltisys.systems.evaluation import transfer_at
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
 from mltisys.systems.realization import Realization, read_realization, read_timebase
+from mltisys.systems.right_sides import RightSides
 from mltisys.systems.shortcuts import Shortcuts, call_public
 from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
@@ -38,7 +39,7 @@ class ForeignSystem(Protocol):
 Parts: TypeAlias = tuple[tuple[str | None, Modes], ...]
 
 
-class MLTISystem(Shortcuts):
+class MLTISystem(RightSides, Shortcuts):
     """The system ``dX/dt = A @ X + B @ U``, ``Y = C @ X + D @ U``; also called `ss`.
 
     In discrete time the left side is the next state. A system is immutable. ``G2 * G1`` connects

@@ -56,6 +56,7 @@ from mltisys.plotting.frequency import bode_plot, plot_bode, plot_singular_value
 from mltisys.plotting.nyquist import plot_nyquist
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
+from mltisys.simulation.loops.realtime import RealtimeController, realtime
 from mltisys.simulation.loops.simulate import simulate
 from mltisys.simulation.responses import (
     forced_response,
@@ -110,6 +111,7 @@ __all__ = [
     "MixsynResult",
     "NoSolutionError",
     "PairedTensor",
+    "RealtimeController",
     "RiccatiResult",
     "SeparableField",
     "ShapeError",
@@ -193,6 +195,7 @@ __all__ = [
     "plot_singular_values",
     "plot_states",
     "poles",
+    "realtime",
     "save",
     "save_mat",
     "second_order",

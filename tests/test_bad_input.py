@@ -27,6 +27,18 @@ def simulate(sys, timepts, initial_state, controller):
     return mlti.simulate(sys, timepts, initial_state, controller=controller)
 
 
+def simulate_with_signals(controller, noise, disturbance):
+    return mlti.simulate(SYS, T, controller=controller, noise=noise, disturbance=disturbance)
+
+
+def step_once(controller, y, reference):
+    return mlti.realtime(controller).step(y, reference)
+
+
+def evaluate(x, u):
+    return SYS.dynamics(0, x, u), SYS.output(0, x, u)
+
+
 def lqr_with_integrators(A, B, Q, R, N, integral_action, QI):
     return mlti.lqr(A, B, Q, R, N, integral_action=integral_action, QI=QI)
 
@@ -97,6 +109,10 @@ CALLS = {
     mlti.initial_response: (SYS, T, V),
     mlti.forced_response: (SYS, T, T, V),
     simulate: (SYS, T, V, C),
+    simulate_with_signals: (SYS, T, np.outer(V, T)),
+    mlti.realtime: (mlti.c2d(SYS, 1), (0, 1), B),
+    step_once: (C, V, V),
+    evaluate: (V, V[:1]),
     mlti.bode_plot: (SYS, T),
     mlti.plot_states: (RUN, T),
     mlti.plot_operator: (C, SYS),
@@ -185,6 +201,8 @@ def test_non_finite_entries_and_unknown_keywords_are_refused(function):
 def numbers_in(result):
     if isinstance(result, mlti.MLTISystem):
         result = result(0.5j)
+    if isinstance(result, mlti.RealtimeController):
+        result = result.L
     for name in ("E", "kappa1", "margin"):
         result = getattr(result, name, result)
     if isinstance(result, mlti.Verdict):

@@ -43,7 +43,14 @@ PRINTS = {
         r"\[\[1\. 0\.\]\n \[0\. 1\.\]\]",
         r"\[5\. 3\.\]",
     ],
-    "loops": ["^stable", r"wound up: peak 7\d", r"anti-windup: peak 5[01]\.\d K, end 50\.0.*100 W"],
+    "loops": [
+        "^stable",
+        r"wound up: peak 7\d",
+        r"anti-windup: peak 5[01]\.\d K, end 50\.0.*100 W",
+        r"ripple 0\.0[0-4]\d K",
+        "step agrees: True",
+        "export agrees: True",
+    ],
     "vehicles": ["^not stable", "modal\n.*600 blocks of 1 x 2>\nstable", r"spacing: 0\."],
     "vibration": [
         "'modal', residual .*e-(09|1)",

@@ -46,8 +46,8 @@ def still_real(values: Array) -> Array:
 def _stuck(time: float, has_law: bool) -> ConvergenceError:
     chatter = (
         "A controller that switches may chatter there: smooth it, as by np.tanh(error / width), "
-        "or sample sys with c2d, so that it acts once per sample. A noisy controller or "
-        f"reference does the same: {NOISE_ADVICE}. "
+        "or sample sys with c2d, so that it acts once per sample. A function that returns "
+        f"random values does the same: {NOISE_ADVICE}. "
     )
     stiff = 'A stiff system needs method="Radau"'
     return ConvergenceError(

@@ -13,6 +13,7 @@ from mltisys._checks import Array, as_choice, read_only
 from mltisys.simulation.run import Record
 from mltisys.systems.modes import Modes, axis, dataset, labelled, labelled_fields, squeezed
 from mltisys.systems.system import MLTISystem, named_parts
+from mltisys.tensors.base import PairedTensor
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class TimeResponse:
     #: The same run as its dynamic controller saw it, and whether the inputs were held.
     _controller: TimeResponse | None = None
     _held: bool = False
+    _windup: PairedTensor | None = None
 
     def _labelled(
         self, values: Array, modes: Modes, name: str, offset: int | None = None
@@ -158,6 +160,11 @@ class TimeResponse:
     def final_controller_state(self) -> xr.DataArray | None:
         """The controller's state at the last time."""
         return None if self._controller is None else self._controller.final_state
+
+    @property
+    def antiwindup_gain(self) -> PairedTensor | None:
+        """The anti-windup gain that `simulate` used, if any."""
+        return self._windup
 
     def _part(self, name: str, is_final: bool) -> xr.DataArray:
         """One part of the system's state, or else of the controller's."""

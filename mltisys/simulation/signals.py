@@ -25,8 +25,8 @@ _MAX_PIECES = 100_000
 #: A jump defeats one of the shortest pieces, or two. Noise defeats as many as this in a row.
 _MAX_MISFITS = 20
 NOISE_ADVICE = (
-    "draw noise beforehand, and interpolate it, as by "
-    "scipy.interpolate.make_interp_spline(timepts, samples, k=1, axis=-1)"
+    "draw random values beforehand, and give them as samples with time last, as inputs, reference, "
+    "noise and disturbance all take them"
 )
 
 
@@ -52,6 +52,14 @@ class Piecewise(NamedTuple):
         starts, shares = (finer[:-1] - self.grid[k]) / lengths, np.diff(finer) / lengths
         maps = comb(j, j[:, None]) * starts[:, None, None] ** np.maximum(j - j[:, None], 0)
         return (maps * shares[:, None, None] ** j[:, None]) @ self.coefficients[k]
+
+    def minus(self, other: "Piecewise") -> "Piecewise":
+        """The difference of two signals over the same span of time."""
+        grid = np.union1d(self.grid, other.grid)
+        terms = self.on(grid), other.on(grid)
+        powers = max(term.shape[1] for term in terms)
+        first, second = (np.pad(t, ((0, 0), (0, powers - t.shape[1]), (0, 0))) for t in terms)
+        return Piecewise(grid, first - second)
 
 
 class Pieces(NamedTuple):

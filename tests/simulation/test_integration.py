@@ -113,7 +113,7 @@ def test_a_relay_that_switches_often_without_sliding_is_followed():
 
 @pytest.mark.parametrize(
     ("name", "controller"),
-    [("disturbance", mlti.tf(1, [1, 0])), ("reference", mlti.tf(1, [1, 0])), ("reference", 2)],
+    [(name, c) for name in ("disturbance", "reference", "noise") for c in (mlti.tf(1, [1, 0]), 2)],
 )
 def test_noise_is_named_after_few_calls(name, controller, rng):
     calls = []
@@ -122,7 +122,7 @@ def test_noise_is_named_after_few_calls(name, controller, rng):
         calls.append(t)
         return rng.standard_normal()
 
-    with pytest.raises(mlti.ConvergenceError, match=rf"^{name}\(t\).*make_interp_spline"):
+    with pytest.raises(mlti.ConvergenceError, match=rf"^{name}\(t\).*as samples"):
         mlti.simulate(LAG, np.linspace(0, 5, 11), controller=controller, **{name: noise})
     assert len(calls) < 2000
 

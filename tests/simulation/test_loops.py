@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import mltisys as mlti
-from mltisys.simulation.loops.stepping import _Signals
+from mltisys.simulation.loops import law
 from tests.helpers import always_by_axes, assert_close, flat, matrices
 from tests.models import block, line, spot
 
@@ -291,7 +291,7 @@ def test_a_state_that_has_swung_is_not_followed_into_its_rounding_errors():
     controller = mlti.lqg(stage, 1e12 * stage.C.H @ stage.C, 1, 1, 1e-14, QI=1e16)
     times = np.linspace(0, 0.3, 31)
     linear = mlti.simulate(stage, times, controller=controller, reference=1e-6)
-    with mock.patch.object(_Signals, "limited", lambda self, wanted: calls.append(None) or wanted):
+    with mock.patch.object(law, "limited", lambda wanted, limits: calls.append(None) or wanted):
         run = mlti.simulate(stage, times, controller=controller, reference=1e-6, limits=(-10, 10))
     assert run.y == pytest.approx(linear.y, abs=1e-12)
-    assert len(calls) < 40_000
+    assert 0 < len(calls) < 40_000

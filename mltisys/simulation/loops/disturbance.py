@@ -1,17 +1,19 @@
-"""A disturbance, constant or ``f(t)``, as a few fields and their weights over time."""
+"""A disturbance, constant, sampled or ``f(t)``, as a few fields and their weights over time."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mltisys._checks import Array
-from mltisys._options import settings
+from mltisys._options import require_fit, settings
 from mltisys.errors import TooLargeError
 from mltisys.kernels.columns import fro
 from mltisys.kernels.krylov import Krylov
 from mltisys.simulation.arguments import read_state
 from mltisys.simulation.integrate import still_real
+from mltisys.simulation.loops.sensing import state_samples
 from mltisys.simulation.signals import Piecewise, Signal
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.system import MLTISystem
@@ -49,15 +51,42 @@ def _follow(
         if basis.count == capacity:
             raise TooLargeError(
                 f"disturbance(t) takes more than {capacity} different shapes, which is too many at "
-                "this size; make them columns of B, and use forced_response"
+                "this size; give it as samples with time last, which may have any number"
             )
         return basis.absorb(field)
 
     return basis, coordinates
 
 
-def read_disturbance(value: Any, sys: MLTISystem, times: Array, rtol: float) -> Disturbance:
-    """Read a field or a function of time; in discrete time it is read at `times` alone."""
+def _from_samples(samples: Array, sys: MLTISystem, times: Array) -> Disturbance:
+    """Straight lines between `samples`, on as few fields as hold them, or else on every state."""
+    shape = sys.A.row_shape
+    fields: PairedTensor = Identity(shape, (sys.nstates,))
+    if not has_few_columns(sys.A):
+        basis, coordinates = _follow(lambda index: samples[int(index)], sys.nstates, samples.dtype)
+        with suppress(TooLargeError):
+            weights = np.array([coordinates(index) for index in range(len(samples))])
+            fields = dense(basis.rows[: basis.count].T.copy(), shape)
+            samples = weights[:, : basis.count]
+    require_fit((2, *samples.shape), samples.dtype, "the disturbance")
+    lines = np.stack([samples[:-1], np.diff(samples, axis=0)], axis=1)
+    return Disturbance(fields, Piecewise(times, lines))
+
+
+def read_disturbance(
+    value: Any, sys: MLTISystem, times: Array, instants: Array | None, rtol: float
+) -> Disturbance:
+    """Read a field, its samples at `times`, or a function of time.
+
+    For a discrete plant a function is read at the sampling `instants` alone.
+    """
+    if not (value is None or callable(value)):
+        given = state_samples(value, "disturbance", sys, times)
+        if given is not None and len(times) > 1:
+            return _from_samples(given, sys, times)
+        value = value if given is None else given[0]
+    if sys.dt and instants is not None:
+        times = instants
     modes, shape, name = sys._data.states, sys.A.row_shape, "the value of disturbance(t)"
     ends = np.array([times[0], times[-1] if len(times) > 1 else times[0] + 1])
     if value is None:

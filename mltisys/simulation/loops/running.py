@@ -17,8 +17,9 @@ from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.reduction import Need, Reduction, whole
 from mltisys.projection.routes import for_repeated_use
 from mltisys.simulation.legs import Settings
+from mltisys.simulation.loops.law import Dynamics
 from mltisys.simulation.loops.setup import Setup
-from mltisys.simulation.loops.stepping import Dynamics, Loop, continuous, sampled
+from mltisys.simulation.loops.stepping import Loop, continuous, sampled
 from mltisys.simulation.reduced import checked_times, lifted, relative_defect
 from mltisys.simulation.run import Record, overflow
 from mltisys.systems.alignment import read_signal
@@ -79,9 +80,11 @@ def _run(
     sys, controller, times, windup = setup.sys, setup.controller, setup.times, setup.windup
 
     def law(time: float, coordinates: Array) -> Array:
-        state = plant.lift(coordinates[:, None]).expanded().reshape(sys.state_shape, order="F")
+        state = plant.lift(coordinates[:, None]).expanded()[:, 0]
+        if setup.noise is not None:
+            state = state + setup.noise.at(time)[0]
         assert setup.law is not None
-        value = setup.law(time, state.copy())
+        value = setup.law(time, state.reshape(sys.state_shape, order="F").copy())
         return read_signal(value, "the value of controller(t, X)", sys._data.inputs)
 
     dynamics = _dynamics(plant, (sys.B, *setup.measured), setup.load.fields, setup.starts[0])
@@ -91,6 +94,7 @@ def _run(
         _dynamics(own, controller._data[1:4], windup, setup.starts[1]),
         setup.law and law,
         setup.reference,
+        setup.noise,
         setup.load.weights,
         setup.limits,
     )
@@ -185,6 +189,7 @@ def run_loop(setup: Setup, how: Settings) -> list[Record]:
         elif grown > 10 * how.rtol:
             warn_of_growth(grown)
     error = outcome.error + grown + setup.load.error + setup.reference.error(how.rtol)
+    error += 0.0 if setup.noise is None else setup.noise.error(how.rtol)
     error += sum(history.error() for history in outcome.histories)
 
     def record(history: _History) -> Record:

@@ -1,17 +1,20 @@
 """The arguments of `simulate`, read and checked."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from mltisys._checks import Array, is_scalar
 from mltisys._options import require_fit
-from mltisys.simulation.arguments import read_field, read_initial
+from mltisys.simulation.arguments import read_initial
 from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.disturbance import read_disturbance
-from mltisys.simulation.loops.windup import windup_gain
-from mltisys.simulation.signals import constant, read_inputs
+from mltisys.simulation.loops.law import REAL_LIMITS, Bounds
+from mltisys.simulation.loops.sensing import read_state_signal
+from mltisys.simulation.loops.windup import read_windup
+from mltisys.simulation.signals import Signal, constant, read_inputs
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.alignment import read_operator, read_signal
 from mltisys.systems.connections.interconnect import as_system, common_timebase, require_match
@@ -21,13 +24,12 @@ from mltisys.systems.system import MLTISystem
 from mltisys.tensors.aliases import FieldLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import zeros
-from mltisys.tensors.forms.product import multiply
 
 #: The least and the greatest input. Each is a number, one per input, or None for no limit.
 Limits: TypeAlias = tuple[FieldLike | None, FieldLike | None]
 
 
-def read_limits(limits: Any, inputs: Modes) -> tuple[Array, Array] | None:
+def read_limits(limits: Any, inputs: Modes) -> Bounds:
     """The least and the greatest value of each input, if there are limits."""
     if limits is None:
         return None
@@ -89,14 +91,15 @@ class Setup:
         start: Any,
         reference: Any,
         disturbance: Any,
-        limits: tuple[Array, Array] | None,
+        noise: Any,
+        limits: Bounds,
         antiwindup: Any,
         how: Settings,
     ) -> None:
         self.sys, self.times, states, inputs = sys, times, sys._data.states, sys._data.inputs
         self.limits, self.law, self.measured = limits, None, (sys.C, sys.D)
         self.controller = as_system(0, "controller", Modes.default("input", (0,)), inputs)
-        self.reference = constant(times, np.zeros((1, 0)))
+        self.reference, gain = constant(times, np.zeros((1, 0))), None
         if is_system(controller):
             self.controller = _read_controller(sys, controller)
             self.reference = read_inputs(reference, times, sys._data.outputs, "reference")
@@ -110,25 +113,8 @@ class Setup:
             gain = read_operator(controller, "controller", inputs, states)
             self.controller = as_system(1, "controller", inputs)
             self.measured = gain, zeros(inputs.shape, inputs.shape)
-
-            def target(value: Any) -> Array:
-                return multiply(gain, read_field(value, "reference", states))._unfolded()[:, 0]
-
-            flat = Modes.default("input", (inputs.size,))
-            if callable(reference):
-                self.reference = read_inputs(
-                    lambda t: target(reference(t)), times, flat, "reference"
-                )
-            else:
-                self.reference = constant(times, target(reference)[None])
-        own = self.controller._data.states
-        self.windup: PairedTensor = zeros(own.shape, (0,))
-        if not isinstance(antiwindup, bool | np.bool_):
-            self.windup = read_operator(
-                antiwindup, "antiwindup", own, self.controller._data.outputs
-            )
-        elif antiwindup and own.size:
-            self.windup = windup_gain(sys, self.controller)
+            self.reference = read_state_signal(reference, "reference", sys, times, gain)
+        self.windup = read_windup(antiwindup, self.controller, sys)
         self.samples = None
         if sys.dt:
             self.samples = _sample_times(times, sample_numbers(times, sys.dt)[1])
@@ -140,10 +126,21 @@ class Setup:
             )
         dtype = np.result_type(sys.dtype, self.controller.dtype, self.measured[0].dtype)
         if limits is not None and dtype.kind == "c":
-            raise ValueError("limits need real signals; convert the systems with to_real")
+            raise ValueError(REAL_LIMITS)
         self.starts = self._initial(start)
-        read_at = self.samples if sys.dt and self.samples is not None else times
-        self.load = read_disturbance(disturbance, sys, read_at, how.rtol)
+        self.load = read_disturbance(disturbance, sys, times, self.samples, how.rtol)
+        self.noise = None if noise is None else self._noise(noise, gain)
+
+    def _noise(self, value: Any, gain: PairedTensor | None) -> Signal:
+        """The noise on Y, on the state that a law sees, or on the measurement of a `gain`."""
+        # A sampled loop draws from a function once per sample, however often it is run.
+        is_drawn = callable(value) and self.samples is not None
+        times = self.samples if self.samples is not None and is_drawn else self.times
+        if self.law is None and gain is None:
+            noise = read_inputs(value, times, self.sys._data.outputs, "noise")
+        else:
+            noise = read_state_signal(value, "noise", self.sys, times, gain)
+        return replace(noise, function=None) if is_drawn else noise
 
     def _initial(self, value: Any) -> tuple[PairedTensor, PairedTensor]:
         """The states of the plant and of the controller, which a mapping may name."""

@@ -7,12 +7,13 @@ from dataclasses import replace
 
 from numpy.typing import ArrayLike
 
-from mltisys._checks import is_scalar, one_of
+from mltisys._checks import Array, is_scalar, one_of
 from mltisys.simulation.arguments import LawLike, SignalLike, StateLike, either, read_initial
 from mltisys.simulation.experiments import Experiment, silence
 from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.running import run_loop
 from mltisys.simulation.loops.setup import Limits, Setup, read_limits
+from mltisys.simulation.loops.windup import require_limits
 from mltisys.simulation.reduced import at_least_cost
 from mltisys.simulation.result import Layout, TimeResponse, as_response
 from mltisys.simulation.timegrid import read_times
@@ -23,6 +24,14 @@ from mltisys.systems.system import SystemLike
 from mltisys.tensors.aliases import TensorLike
 
 
+def _times_of(*signals: object) -> Array:
+    """The time coordinates of the first of `signals` that has any."""
+    for signal in signals:
+        if "time" in (coords := getattr(signal, "coords", {})):
+            return coords["time"].values
+    raise TypeError("timepts is missing: give the times, or the final time")
+
+
 def simulate(
     sys: SystemLike,
     timepts: ArrayLike | None = None,
@@ -31,6 +40,7 @@ def simulate(
     controller: SystemLike | TensorLike | LawLike,
     reference: SignalLike = 0,
     disturbance: StateLike | Callable[[float], StateLike] | None = None,
+    noise: StateLike | Callable[[float], StateLike] | None = None,
     limits: Limits | None = None,
     antiwindup: bool | TensorLike = False,
     method: str = "auto",
@@ -56,11 +66,13 @@ def simulate(
         time a law is called at trial points in any order, so it must not keep a memory. In
         discrete time it is called once per sample, in order, so it may: an observer, say.
     reference : scalar, array_like, DataArray or callable
-        For a system, the wanted outputs: a constant, samples with time last, or ``f(t)``. For a
-        gain, the wanted state: a field or ``f(t)``.
-    disturbance : array_like, mapping or callable, optional
-        A field or ``f(t)``, added to dX/dt, or in discrete time to the next state. A mapping gives
-        the fields of some parts of a joint state.
+        For a system the wanted outputs, and for a gain the wanted state.
+    disturbance : scalar, array_like, DataArray, mapping or callable, optional
+        A field that is added to dX/dt, or in discrete time to the next state. A mapping gives the
+        fields of some parts of a joint state.
+    noise : scalar, array_like, DataArray, mapping or callable, optional
+        Added to what the controller sees: to Y for a system, and to X for a gain or a law. The
+        recorded outputs and states are the true ones.
     limits : (low, high), optional
         U is clipped to these. Each is a number, one per input, or None.
     antiwindup : bool or PairedTensor
@@ -70,7 +82,20 @@ def simulate(
     Returns
     -------
     TimeResponse
-        Of `sys`, with the `controller_states` of a dynamic controller.
+        Of `sys`, with the `controller_states` and the `antiwindup_gain` of a dynamic controller.
+
+    See Also
+    --------
+    realtime : The same controller, stepped by your own loop.
+
+    Notes
+    -----
+    Each of `reference`, `disturbance` and `noise` is a constant, a function ``f(t)``, or samples at
+    `timepts`. An array of the signal's own shape is always a constant. Samples have one more axis,
+    the last, or in a `DataArray` the dimension ``"time"``. They are joined by straight lines, which
+    a sampled controller or a discrete plant reads at its own instants. For noise that is
+    independent from sample to sample, make those instants the time points, or give ``f(t)``: a
+    sampled loop calls a `noise` function once per sample, in order, so it may draw random numbers.
 
     Examples
     --------
@@ -79,27 +104,32 @@ def simulate(
     >>> run = mlti.simulate(mlti.ss(-1, 1, 1), [0, 0.25, 40], **loop)
     >>> run.outputs.values.round(4), run.inputs.values.round(4)
     (array([0.    , 0.4424, 1.    ]), array([2., 2., 1.]))
+
+    A sensor that reads 0.1 too high leaves the true output that much too low:
+
+    >>> mlti.simulate(mlti.ss(-1, 1, 1), [0, 40], noise=0.1, **loop).outputs.values.round(4)
+    array([0. , 0.9])
     """
     sys, how = require_system(sys), Settings(method, rtol, atol, keep_states)
     layout = Layout(squeeze)
     timepts, start = one_of(timepts=timepts, T=T), either(initial_state, "initial_state", X0, "X0")
     bounds = read_limits(limits, sys._data.inputs)
-    if bounds is None and antiwindup is not False:
-        raise ValueError("antiwindup needs limits")
+    require_limits(antiwindup, bounds)
     is_gain = not (is_system(controller) or callable(controller))
-    is_undriven = disturbance is None and is_scalar(reference) and reference == 0
+    is_undriven = disturbance is None and noise is None and is_scalar(reference) and reference == 0
     if is_gain and is_undriven and bounds is None:
         gain = read_operator(controller, "controller", sys._data.inputs, sys._data.states)
         loop, experiment = state_feedback(sys, gain), Experiment(silence, timepts, gain=-gain)
         record = at_least_cost(loop, read_initial(sys, start), how, experiment)
         return as_response(sys, record, layout)
-    if timepts is None and "time" in (coords := getattr(reference, "coords", {})):
-        timepts = coords["time"].values
-    if timepts is None:
-        raise TypeError("timepts is missing: give the times, or the final time")
-    times = read_times(timepts, sys)
-    setup = Setup(sys, controller, times, start, reference, disturbance, bounds, antiwindup, how)
+    times = read_times(
+        _times_of(reference, disturbance, noise) if timepts is None else timepts, sys
+    )
+    setup = Setup(
+        sys, controller, times, start, reference, disturbance, noise, bounds, antiwindup, how
+    )
     record, own = run_loop(setup, how)
     inner = as_response(setup.controller, own, layout) if setup.controller.nstates else None
     response = as_response(sys, record, layout)
-    return replace(response, _controller=inner, _held=setup.samples is not None)
+    windup = setup.windup if setup.windup._size[1] else None
+    return replace(response, _controller=inner, _held=setup.samples is not None, _windup=windup)

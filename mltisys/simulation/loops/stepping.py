@@ -13,6 +13,15 @@ from mltisys.projection.growth import rounding_error
 from mltisys.projection.routes import for_repeated_use
 from mltisys.simulation.integrate import integrate_law
 from mltisys.simulation.legs import Leg, Settings
+from mltisys.simulation.loops.law import (
+    Bounds,
+    Dynamics,
+    applied_input,
+    limited,
+    next_state,
+    on,
+    wanted_input,
+)
 from mltisys.simulation.signals import Pieces, Piecewise, Signal
 from mltisys.simulation.stepper import stepper_for
 from mltisys.simulation.stretches import Law
@@ -26,29 +35,20 @@ from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 
 
-class Dynamics(NamedTuple):
-    """A plant or a controller with its initial state. `extra` is a second input operator."""
-
-    A: PairedTensor
-    B: PairedTensor
-    C: PairedTensor
-    D: PairedTensor
-    extra: PairedTensor
-    start: Array
-
-
 class Loop(NamedTuple):
     """The controller is fed ``reference - Y``, and at its `extra` input what the limits cut off.
 
-    The plant's `extra` input is the disturbance. A `law` takes the controller's place.
+    The plant's `extra` input is the disturbance. A `law` takes the controller's place. The `noise`
+    is added to Y, and is no concern of the loop under a law.
     """
 
     plant: Dynamics
     controller: Dynamics
     law: Law | None
     reference: Signal
+    noise: Signal | None
     disturbance: Piecewise
-    limits: tuple[Array, Array] | None
+    limits: Bounds
 
 
 class Instant(NamedTuple):
@@ -58,10 +58,6 @@ class Instant(NamedTuple):
     controller: Array
     input: Array
     error: float
-
-
-def _on(tensor: PairedTensor, vector: Array) -> Array:
-    return tensor._apply(vector[:, None])[:, 0]
 
 
 class _Signals:
@@ -77,16 +73,12 @@ class _Signals:
             self.through = gain._unfolded()
             self.solved = algebraic_loop(-gain)
 
-    def limited(self, wanted: Array) -> Array:
-        limits = self.loop.limits
-        return wanted if limits is None else np.minimum(np.maximum(wanted, limits[0]), limits[1])
-
     def _settled(self, free: Array, through: Array) -> Array:
         """The u with ``u = limited(free - through u)``, by trying which inputs are at a limit."""
-        u = self.limited(_on(self.solved, free))
+        u = limited(on(self.solved, free), self.loop.limits)
         for _ in range(50):
             wanted = free - through @ u
-            target = self.limited(wanted)
+            target = limited(wanted, self.loop.limits)
             if np.abs(target - u).max() <= 1e-13 * (np.abs(free).max() + np.abs(u).max()):
                 return target
             u = u + np.linalg.solve(
@@ -98,18 +90,20 @@ class _Signals:
         """The plant's input, the controller's input, and what the limits cut off."""
         loop = self.loop
         if loop.law is not None:
-            u = self.limited(loop.law(time, x))
+            u = limited(loop.law(time, x), loop.limits)
             return u, u[:0], u[:0]
-        error = loop.reference.at(time)[0] - _on(loop.plant.C, x)
+        error = loop.reference.at(time)[0] - on(loop.plant.C, x)
+        if loop.noise is not None:
+            error = error - loop.noise.at(time)[0]
         if self.is_direct and not self.immediate:
-            error = error - _on(loop.plant.D, held)
-        wanted = _on(loop.controller.C, xc) + _on(loop.controller.D, error)
+            error = error - on(loop.plant.D, held)
         if self.through is not None:
-            wanted = wanted - self.through @ self._settled(wanted, self.through)
-        u = self.limited(wanted)
-        if self.is_direct and self.immediate:
-            error = error - _on(loop.plant.D, u)
-        return u, error, (u - wanted)[: loop.controller.extra._size[1]]
+            settled = self._settled(wanted_input(loop.controller, xc, error), self.through)
+            error = error - on(loop.plant.D, settled)
+        u, cut = applied_input(loop.controller, xc, error, loop.limits)
+        if self.is_direct and self.immediate and self.through is None:
+            error = error - on(loop.plant.D, u)
+        return u, error, cut
 
 
 def _merged(*grids: Array) -> Array:
@@ -132,7 +126,7 @@ def _joint(loop: Loop) -> tuple[PairedTensor, PairedTensor]:
 
 
 def _linear(loop: Loop, grid: Array, rtol: float) -> tuple[PairedTensor, PairedTensor, Pieces]:
-    """Without limits the loop is one system, driven by the reference and the disturbance."""
+    """Without limits the loop is one system, driven by reference, noise and disturbance."""
     plant, controller, (A, B) = loop.plant, loop.controller, _joint(loop)
     (n, m), (k, p), d = plant.B._size, controller.B._size, plant.extra._size[1]
     solved = algebraic_loop(-multiply(controller.D, plant.D))
@@ -148,6 +142,8 @@ def _linear(loop: Loop, grid: Array, rtol: float) -> tuple[PairedTensor, PairedT
     A = add(A, driving(placed(-plant.C, 0, k), placed(controller.C, n, 0), zeros((d,), (n + k,))))
     B = driving(placed(eye(p), 0, d), zeros((m,), (p + d,)), placed(eye(d), p, 0))
     reference = loop.reference.polynomials(rtol)
+    if loop.noise is not None:
+        reference = reference.minus(loop.noise.polynomials(rtol))
     grid = _merged(grid, reference.grid)
     inputs = _together(reference.on(grid), loop.disturbance.on(grid))
     return A, B, Pieces(step_lengths(grid), inputs, np.isin(grid[1:], loop.reference.times))
@@ -207,13 +203,13 @@ def sampled(
         if is_sample:
             xc = following
             u, fed, cut = signals.at(time, x, xc, u)
-            following = _on(controller.A, xc) + _on(controller.B, fed) + _on(controller.extra, cut)
+            following = next_state(controller, xc, fed, cut)
         if is_reported:
             yield Instant(x, xc, u, error)
         if index + 1 == len(grid):
             return
         if discrete:
-            x = _on(plant.A, x) + _on(plant.B, u) + _on(plant.extra, loop.disturbance.at(time))
+            x = on(plant.A, x) + on(plant.B, u) + on(plant.extra, loop.disturbance.at(time))
         else:
             (inputs,) = _together(u[None, None], weights[index, None])
             x = stepper.step(x[None], lengths[index], inputs)[0]

@@ -120,6 +120,18 @@ class Signal:
         """The relative error of the `pieces`."""
         return 0.0 if self.function is None else rtol
 
+    def require_repeatable(self, rtol: float) -> None:
+        """Refuse a function that gives other values when it is asked again for the same times."""
+        if self.function is None:
+            return
+        allowed = rtol * np.abs(self.samples).max(initial=0)
+        for time, sample in zip(self.times, self.samples):
+            if np.any(np.abs(self.at(time) - sample) > allowed):
+                raise ConvergenceError(
+                    f"{self.name}(t) gave two different values at t = {time:.6g}, so it cannot be "
+                    f"followed in continuous time; {NOISE_ADVICE}"
+                )
+
     def at_every_sample(self, dt: float | bool) -> "Signal":
         """The input of a discrete system at the samples between the time points too."""
         numbers, period = sample_numbers(self.times, dt)

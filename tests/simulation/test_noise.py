@@ -112,6 +112,12 @@ def test_a_sampled_loop_draws_once_per_sample(rng, plant):
     assert_close(run.y, mlti.simulate(plant, t, noise=values, **loop).y[:, [0, -1]], 1e-9)
 
 
+@pytest.mark.parametrize("controller", [PI, lambda t, X: -X])
+def test_a_continuous_loop_refuses_a_function_that_draws(rng, controller):
+    with pytest.raises(mlti.ConvergenceError, match=r"^noise\(t\) gave two.*as samples"):
+        mlti.simulate(LAG, 1, controller=controller, limits=(-1, 1), noise=lambda t: rng.normal())
+
+
 def test_a_discrete_plant_reads_the_lines_between_time_points():
     run = mlti.simulate(mlti.ss(1, 1, 1, dt=1), [0, 4], controller=0, disturbance=[0, 8])
     assert_close(run.outputs.values, [0, 0 + 2 + 4 + 6])

@@ -87,6 +87,17 @@ def test_large_signals_are_not_unfolded():
     assert_close(mlti.realtime(2 * unit).step(y), -2 * y)
 
 
+def test_an_output_that_never_moves_gets_no_gain():
+    A, unit = np.diag([1000] + [0.5] * 149), np.eye(150)
+    live = mlti.realtime(mlti.ss(A, unit[:, 0], unit[:2], dt=1), (0, 1), antiwindup=True)
+    assert live.L.unfold()[0] == pytest.approx([1000, 0], abs=0.01)
+
+
+def test_too_many_inputs_for_an_automatic_gain_are_named():
+    with pytest.raises(mlti.TooLargeError, match="antiwindup=L"):
+        mlti.realtime(mlti.ss(mlti.eye((300, 200)), 1, 2, 3, dt=DT), (0, 1), antiwindup=True)
+
+
 @pytest.mark.parametrize("delay", [0, 1, 3])
 def test_the_gain_brings_the_state_of_a_delayed_pi_controller_to_rest(delay):
     controller = mlti.tf(1, [1] + [0] * delay, DT) * PI

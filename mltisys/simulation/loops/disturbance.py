@@ -13,7 +13,7 @@ from mltisys.kernels.columns import fro
 from mltisys.kernels.krylov import Krylov
 from mltisys.simulation.arguments import read_state
 from mltisys.simulation.integrate import still_real
-from mltisys.simulation.loops.sensing import state_samples
+from mltisys.simulation.loops.state_signals import state_samples
 from mltisys.simulation.signals import Piecewise, Signal
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.system import MLTISystem

@@ -12,7 +12,7 @@ from mltisys.simulation.arguments import read_initial
 from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.disturbance import read_disturbance
 from mltisys.simulation.loops.law import REAL_LIMITS, Bounds
-from mltisys.simulation.loops.sensing import read_state_signal
+from mltisys.simulation.loops.state_signals import read_state_signal
 from mltisys.simulation.loops.windup import read_windup
 from mltisys.simulation.signals import Signal, constant, read_inputs
 from mltisys.simulation.timegrid import sample_numbers
@@ -129,9 +129,9 @@ class Setup:
             raise ValueError(REAL_LIMITS)
         self.starts = self._initial(start)
         self.load = read_disturbance(disturbance, sys, times, self.samples, how.rtol)
-        self.noise = None if noise is None else self._noise(noise, gain)
+        self.noise = None if noise is None else self._noise(noise, gain, how.rtol)
 
-    def _noise(self, value: Any, gain: PairedTensor | None) -> Signal:
+    def _noise(self, value: Any, gain: PairedTensor | None, rtol: float) -> Signal:
         """The noise on Y, on the state that a law sees, or on the measurement of a `gain`."""
         # A sampled loop draws from a function once per sample, however often it is run.
         is_drawn = callable(value) and self.samples is not None
@@ -140,7 +140,10 @@ class Setup:
             noise = read_inputs(value, times, self.sys._data.outputs, "noise")
         else:
             noise = read_state_signal(value, "noise", self.sys, times, gain)
-        return replace(noise, function=None) if is_drawn else noise
+        if is_drawn:
+            return replace(noise, function=None)
+        noise.require_repeatable(rtol)
+        return noise
 
     def _initial(self, value: Any) -> tuple[PairedTensor, PairedTensor]:
         """The states of the plant and of the controller, which a mapping may name."""

@@ -66,10 +66,12 @@ def windup_gain(controller: MLTISystem, plant: MLTISystem | None) -> PairedTenso
     takes that from the `plant`.
     """
     A, B, C, D = controller._data[:4]
-    direct = D._unfolded()
+    direct = D._unfolded("the automatic anti-windup gain", "Give the gain as antiwindup=L.")
     through = np.linalg.norm(direct, axis=1)
     if controller.dt or plant is None:
-        sizes = _BESIDE_FIRST_MOVE * _first_moves(controller, through == 0)
+        # An unstable controller may overflow while an output that never moves is waited for.
+        with np.errstate(over="ignore", invalid="ignore"):
+            sizes = _BESIDE_FIRST_MOVE * _first_moves(controller, through == 0)
     else:
         sizes = _input_sizes(plant, controller)
     own = np.where(through > 0, _BESIDE_FEEDTHROUGH * through, sizes) ** 2

@@ -1,4 +1,4 @@
-"""Signals with the shape of the state, and the noise on what a controller sees."""
+"""Signals with the shape of the state, read as constants, samples or functions of time."""
 
 from collections.abc import Mapping
 from typing import Any

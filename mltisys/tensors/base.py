@@ -21,6 +21,7 @@ from mltisys.kernels.units import Units
 from mltisys.tensors.factored import Factored, under_factors
 from mltisys.tensors.factorwise import Factorwise
 from mltisys.tensors.protocols.array_habits import UNFOLD, ArrayHabits
+from mltisys.tensors.protocols.diagonal import diagonal_field, probed_diagonal
 from mltisys.tensors.shapes import fold_paired, interleave, same_shape
 from mltisys.tensors.stored import conjugated, has_complex, lock
 from mltisys.tensors.thin import MAX_RANK as MAX_RANK
@@ -129,6 +130,35 @@ class PairedTensor(ArrayHabits):
         matrix = self._unfolded(remedy="Apply the tensor with @, which needs no unfolding.")
         return matrix if matrix.flags.writeable else matrix.copy()
 
+    def diagonal(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Any:
+        """The diagonal of a square tensor as a field: of a covariance, the map of variance.
+
+        It is found from the stored form, without the unfolding.
+
+        Parameters
+        ----------
+        offset, axis1, axis2 : int
+            NumPy's arguments, for a tensor with one mode only.
+
+        Returns
+        -------
+        ndarray or DataArray
+            Of the shape `row_shape`, and labelled if the tensor is. A tensor with one mode stands
+            for a matrix, and gives the plain array that NumPy does.
+
+        Raises
+        ------
+        TooLargeError
+            If the tensor is large and can only be applied, so that each entry takes a solve.
+
+        Examples
+        --------
+        >>> mlti.kron_sum(np.diag([1, 2]), np.diag([10, 20, 30])).diagonal()
+        array([[11., 21., 31.],
+               [12., 22., 32.]])
+        """
+        return diagonal_field(self, offset, axis1, axis2)
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if copy is False:
             raise ValueError("a PairedTensor cannot become an array without a copy")
@@ -204,6 +234,10 @@ class PairedTensor(ArrayHabits):
         if rows < cols:
             return self._adjoint()._apply(np.eye(rows)).conj().T
         return self._apply(np.eye(cols))
+
+    def _diagonal(self) -> Array:
+        """The diagonal of a square unfolding. It may be shared, so it must not be written to."""
+        return probed_diagonal(self)
 
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         """A function that solves ``(self - shift I) X = columns``; factor once, solve often.

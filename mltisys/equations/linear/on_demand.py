@@ -10,7 +10,9 @@ import numpy as np
 
 from mltisys._caching import cached_property
 from mltisys._checks import Array, read_only
+from mltisys._options import require_fit
 from mltisys.equations.linear.bartels_stewart import solve_lyapunov
+from mltisys.equations.linear.diagonal import NEEDS, lyapunov_diagonal
 from mltisys.equations.linear.tall import tall_sylvester
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, times
@@ -132,6 +134,24 @@ class LyapunovSolution(PairedTensor):
 
     def _expand(self) -> Array:
         return self._matrix
+
+    def _diagonal(self) -> Array:
+        if "_matrix" in vars(self):
+            return self._matrix.diagonal()
+        A, Q, region = self._dynamics, self._weight, Region(self._discrete)
+
+        def times_solution(dynamics: PairedTensor, weight: PairedTensor, columns: Array) -> Array:
+            shapes = dynamics.row_shape, dynamics.col_shape
+            return LyapunovSolution(*shapes, dynamics, weight, self._discrete, True)._apply(columns)
+
+        def unfolded() -> Array:
+            require_fit(self._size, self.dtype, "the diagonal of this solution", NEEDS)
+            return self._matrix.diagonal()
+
+        def structured() -> Array | None:
+            return lyapunov_diagonal(A, Q, region, times_solution) if self._hermitian else None
+
+        return by_size(A, structured, unfolded)
 
     def _adjoint(self) -> PairedTensor:
         if self._hermitian and self.row_shape is self.col_shape:

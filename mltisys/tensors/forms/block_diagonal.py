@@ -73,6 +73,11 @@ class BlockDiagonal(PairedTensor):
     def _has_square_blocks(self) -> bool:
         return all(block._size[0] == block._size[1] for block in self._blocks)
 
+    def _diagonal(self) -> Array:
+        if not self._has_square_blocks:
+            return super()._diagonal()
+        return np.concatenate([block._diagonal() for block in self._blocks])
+
     def _diagonal_blocks(self) -> tuple[PairedTensor, ...] | None:
         return self._blocks if self._has_square_blocks else None
 

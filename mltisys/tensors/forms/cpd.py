@@ -108,6 +108,12 @@ class CPD(PairedTensor):
         first, *rest = self._factors
         return sum((kron_all(term) for term in rest), kron_all(first))
 
+    def _diagonal(self) -> Array:
+        if not self._has_square_factors:
+            return super()._diagonal()
+        first, *rest = (kron_all([f.diagonal()[:, None] for f in term]) for term in self._factors)
+        return sum(rest, first)[:, 0]
+
     def _terms(self) -> Terms | None:
         return self._factors if spans_modes(self, self._factors[0]) else None
 

@@ -41,6 +41,9 @@ class Dense(PairedTensor):
     def _expand(self) -> Array:
         return self._matrix
 
+    def _diagonal(self) -> Array:
+        return self._matrix.diagonal()
+
     def _units(self) -> Units:
         return units_of(self._matrix)
 

@@ -34,6 +34,9 @@ class Identity(PairedTensor):
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _multiple=factor * self._multiple)
 
+    def _diagonal(self) -> Array:
+        return np.full(self._size[0], self._multiple)
+
     def _scalar(self) -> complex:
         return self._multiple
 

@@ -52,6 +52,12 @@ class Kron(PairedTensor):
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _outer=self._outer._scaled(factor))
 
+    def _diagonal(self) -> Array:
+        outer, inner = self._outer, self._inner
+        if not (outer._is_square and inner._is_square):
+            return super()._diagonal()
+        return kron_vector(outer._diagonal(), inner._diagonal(), outer.row_shape, inner.row_shape)
+
     def _eigvals(self) -> Array | None:
         operands = self._outer, self._inner
         if not all(operand._is_square for operand in operands):

@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,6 +51,10 @@ def _summed(factors: Sequence[Any], other: PairedTensor) -> tuple[Any, ...] | No
     return tuple(map(operator.add, factors, axes.factors))
 
 
+def _summed_diagonals(factors: Sequence[Any]) -> Array:
+    return reduce(np.add.outer, [factor.diagonal() for factor in factors]).ravel(order="F")
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class KronSum(PairedTensor):
     """``A1 o I o ... + ... + I o ... o AN`` for the square `_factors`."""
@@ -76,6 +81,9 @@ class KronSum(PairedTensor):
             blocks = (math.prod(sizes[mode + 1 :]), sizes[mode], math.prod(sizes[:mode]))
             np.einsum("aibajb->abij", result.reshape(blocks + blocks))[...] += factor
         return result
+
+    def _diagonal(self) -> Array:
+        return _summed_diagonals(self._factors)
 
     def _terms(self) -> Terms | None:
         return kron_sum_terms(self._factors) if spans_modes(self, self._factors) else None
@@ -125,6 +133,9 @@ class LongKronSum(BySparseMatrix):
     @cached_property
     def _matrix(self) -> Any:
         return sparse_unfolding(kron_sum_terms(self._matrices))
+
+    def _diagonal(self) -> Array:
+        return _summed_diagonals(self._matrices)
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         return under_factors(self._matrices, True, columns)

@@ -17,6 +17,7 @@ from mltisys.tensors.factored import Factored, gathered, plain, void
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.frames import Frame, Void
+from mltisys.tensors.protocols.diagonal import batches
 from mltisys.tensors.solvers import woodbury_solver
 from mltisys.tensors.thin import MAX_RANK, has_few_columns
 
@@ -80,6 +81,15 @@ class LowRank(PairedTensor):
             return self.H._expand().conj().T
         left, core, right = sides
         return left.times(core @ right.expanded().conj().T).expanded()
+
+    def _diagonal(self) -> Array:
+        if (sides := self._sides()) is None:
+            return np.einsum("ij,ij->i", times(self._left, self._core), self._right.conj())
+        (left, core, right), total = sides, np.zeros(self._size[0], self.dtype)
+        for batch in batches(self._size[0], right.count):
+            own = Factored(right.frame, right.core[:, batch]).expanded()
+            total += np.einsum("ij,ij->i", left.times(core[:, batch]).expanded(), own.conj())
+        return total
 
     def _plus(self, other: PairedTensor) -> PairedTensor | None:
         # Merged with plain factors, those in frames would be expanded.

@@ -99,6 +99,14 @@ class Modal(PairedTensor):
             return np.asfortranarray(result.real)
         return result.astype(complex, copy=False)
 
+    def _diagonal(self) -> Array:
+        if self._modal() is None:
+            return super()._diagonal()
+        column = self._scattered(np.einsum("kii->ki", self._blocks)[:, :, None])
+        for mode, basis in self._bases.items():
+            column = apply_mode(np.abs(basis) ** 2, column, self._sizes(0), mode)
+        return column[:, 0].real if self._real else column[:, 0]
+
     def _with(self, blocks: Array, real: bool = True) -> "Modal":
         """Other blocks of the same size; the result is real if this is and `real` holds."""
         return replace(self, _blocks=blocks, _real=self._real and real)

@@ -23,6 +23,7 @@ from mltisys.tensors.forms.low_rank import (
 )
 from mltisys.tensors.forms.modal import modal_product
 from mltisys.tensors.forms.sparse import Sparse
+from mltisys.tensors.protocols.diagonal import stored_diagonal
 from mltisys.tensors.shapes import same_shape
 from mltisys.tensors.thin import MAX_RANK, has_few_columns, has_few_rows
 
@@ -49,6 +50,12 @@ class Product(PairedTensor):
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _left=self._left._scaled(factor))
+
+    def _diagonal(self) -> Array:
+        for first, other in ((self._left, self._right), (self._right, self._left)):
+            if (weights := stored_diagonal(first)) is not None:
+                return weights * other._diagonal()
+        return super()._diagonal() if self._band is None else self._band[0].diagonal()
 
     @cached_property
     def _band(self) -> tuple[Any, int] | None:

@@ -18,6 +18,7 @@ from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import symmetrizing_scale
 from mltisys.tensors.forms.sum import add
+from mltisys.tensors.protocols.diagonal import stored_diagonal
 from mltisys.tensors.solvers import in_own_units, lasting_adjoint, solver_near
 
 Coefficients: TypeAlias = tuple[complex, complex, complex, complex]
@@ -174,6 +175,10 @@ class Pencil(PairedTensor):
         other = other._reshaped(E.row_shape, E.col_shape)
         addend = multiply(other, E) if self._mass_first else multiply(E, other)
         return replace(self, _stiffness=add(self._stiffness, addend))
+
+    def _diagonal(self) -> Array:
+        masses = stored_diagonal(self._mass)
+        return super()._diagonal() if masses is None else self._stiffness._diagonal() / masses
 
     def _quotient(self) -> tuple[PairedTensor, PairedTensor | None, bool]:
         return self._stiffness, self._mass, self._mass_first

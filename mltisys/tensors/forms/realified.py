@@ -56,6 +56,9 @@ class Realified(PairedTensor):
     def _expand(self) -> Array:
         return _blocks(self._base._unfolded())
 
+    def _diagonal(self) -> Array:
+        return np.tile(self._base._diagonal().real, 2)
+
     def _adjoint(self) -> PairedTensor:
         return Realified(self.col_shape, self.row_shape, self._base.H)
 

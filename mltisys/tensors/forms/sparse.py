@@ -48,6 +48,9 @@ class BySparseMatrix(PairedTensor):
     def _expand(self) -> Array:
         return self._matrix.toarray()
 
+    def _diagonal(self) -> Array:
+        return self._matrix.diagonal()
+
     @cached_property
     def _band(self) -> tuple[Any, int] | None:
         return self._matrix, max(self.row_shape)

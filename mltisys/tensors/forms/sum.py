@@ -48,6 +48,10 @@ class Sum(PairedTensor):
         first, *rest = self._parts
         return sum((part._expand() for part in rest), first._expand())
 
+    def _diagonal(self) -> Array:
+        first, *rest = self._parts
+        return sum((part._diagonal() for part in rest), first._diagonal())
+
     def _summands(self) -> tuple[PairedTensor, ...]:
         return tuple(part._reshaped(self.row_shape, self.col_shape) for part in self._parts)
 

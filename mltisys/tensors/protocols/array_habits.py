@@ -21,7 +21,7 @@ _ENTRYWISE = frozenset(
     "reshape round squeeze sum tolist".split()
 )
 #: These mean something else for a paired array of more than two axes than for its operator.
-_OF_MATRICES = frozenset(("diagonal", "trace", "transpose"))
+_OF_MATRICES = frozenset(("trace", "transpose"))
 #: NumPy's functions that keep a tensor a tensor, by the names of their operators.
 _OPERATORS = {
     np.matmul: "matmul",

@@ -50,6 +50,8 @@ from mltisys.interop import absent as _absent
 from mltisys.interop.matlab import load_mat, save_mat
 from mltisys.interop.netcdf import load, save
 from mltisys.interop.sweep import sweep
+from mltisys.measurement.estimation import Estimate, estimate
+from mltisys.measurement.sensors import SensorPlacement, place_sensors
 from mltisys.plotting.diagnostics import plot_convergence, plot_poles
 from mltisys.plotting.fields import animate, plot_states
 from mltisys.plotting.frequency import bode_plot, plot_bode, plot_singular_values
@@ -101,6 +103,7 @@ __all__ = [
     "ARTEResult",
     "BoundedRealVerdict",
     "ConvergenceError",
+    "Estimate",
     "FrequencyResponse",
     "HinfResult",
     "LQEResult",
@@ -113,6 +116,7 @@ __all__ = [
     "PairedTensor",
     "RealtimeController",
     "RiccatiResult",
+    "SensorPlacement",
     "SeparableField",
     "ShapeError",
     "SmallGainVerdict",
@@ -144,6 +148,7 @@ __all__ = [
     "dlqe",
     "dlqr",
     "dlyap",
+    "estimate",
     "eye",
     "feedback",
     "fold",
@@ -186,6 +191,7 @@ __all__ = [
     "paired",
     "parallel",
     "place",
+    "place_sensors",
     "plot_bode",
     "plot_convergence",
     "plot_nyquist",

@@ -47,6 +47,16 @@ def lqg_with_integrators(sys, Q, R, QN, RN, QI, tracked):
     return mlti.lqg(sys, Q, R, QN, RN, QI, tracked)
 
 
+def estimate(sys, y, u, G, QN, RN, initial_state, timepts):
+    return mlti.estimate(
+        sys, y, u, G=G, QN=QN, RN=RN, initial_state=initial_state, timepts=timepts
+    ).states.values
+
+
+def place_sensors(sys, k, G, QN, RN, allowed):
+    return mlti.place_sensors(sys, k, G=G, QN=QN, RN=RN, allowed=allowed).C
+
+
 def sweep(parameters):
     return mlti.sweep(lambda k: k, parameters)
 
@@ -99,6 +109,9 @@ CALLS = {
     mlti.augw: (SYS, ONE, ONE, ONE),
     mlti.mixsyn: (SYS, ONE, ONE),
     **dict.fromkeys([mlti.hinfsyn, mlti.h2syn], (PLANT, 1, 1)),
+    # NaN is a gap in y, so that is given as a list.
+    estimate: (SYS, [1, 2, 3], T, B, ONE, ONE, V, T),
+    place_sensors: (SYS, 1, B, ONE, 1, V - 1),
     mlti.gram: (SYS, "c"),
     mlti.small_gain: (SYS, ONE),
     mlti.state_feedback: (SYS, C),
@@ -160,7 +173,12 @@ def replaced(arguments, index, value):
 
 def test_every_public_function_is_listed():
     public = {getattr(module, name) for module in (mlti, la) for name in module.__all__}
-    assert set(filter(inspect.isfunction, public)) - set(CALLS) == {mlti.simulate, mlti.sweep}
+    assert set(filter(inspect.isfunction, public)) - set(CALLS) == {
+        mlti.estimate,
+        mlti.place_sensors,
+        mlti.simulate,
+        mlti.sweep,
+    }
 
 
 @each_function

@@ -51,6 +51,8 @@ from mltisys.interop.matlab import load_mat, save_mat
 from mltisys.interop.netcdf import load, save
 from mltisys.interop.sweep import sweep
 from mltisys.measurement.estimation import Estimate, estimate
+from mltisys.measurement.identification import identify
+from mltisys.measurement.identified import Identification
 from mltisys.measurement.sensors import SensorPlacement, place_sensors
 from mltisys.plotting.diagnostics import plot_convergence, plot_poles
 from mltisys.plotting.fields import animate, plot_states
@@ -106,6 +108,7 @@ __all__ = [
     "Estimate",
     "FrequencyResponse",
     "HinfResult",
+    "Identification",
     "LQEResult",
     "LQRResult",
     "MLTIError",
@@ -162,6 +165,7 @@ __all__ = [
     "hinfnorm",
     "hinfsyn",
     "hsvd",
+    "identify",
     "impulse_response",
     "initial_response",
     "is_controllable",

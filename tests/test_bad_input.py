@@ -20,6 +20,7 @@ I, ONE, V, T = np.eye(2, dtype=int), np.array([[1]]), np.array([1, 2]), np.array
 SYS = mlti.ss(A, B, C)
 PLANT = mlti.augw(SYS, mlti.ss(-1, 1, 1), 1)
 RUN = mlti.initial_response(SYS, T, V)
+NOISE = np.random.default_rng(0).integers(-9, 9, 60)
 J = np.array([[0, 1], [-1, 0]])
 
 
@@ -103,6 +104,8 @@ CALLS = {
     **dict.fromkeys([mlti.margin, mlti.disk_margins, mlti.plot_nyquist], (SYS,)),
     mlti.tf: (V, T, 1),
     mlti.delay: (V, 2),
+    # NaN marks a gap in y, so y is no array here.
+    mlti.identify: ([0, *NOISE[:-1].tolist()], NOISE, 1),
     mlti.pade: (1, 2, 1),
     mlti.ssdata: (SYS,),
     mlti.lft: (PLANT, ONE, 1, 1),

@@ -62,6 +62,8 @@ class Trace:
     rows: Names
     columns: Names
     style: dict[str, Any] = field(default_factory=dict)
+    #: Whether it is data that the responses are compared with, which the legend lists once.
+    is_overlay: bool = False
 
     @staticmethod
     def of(label: str, array: xr.DataArray, inputs: Sequence[str], **style: Any) -> "Trace":
@@ -168,7 +170,7 @@ class Quantity:
         return artists
 
     def _look(self, number: int, colour: int) -> dict[str, Any]:
-        look = overlay_style(number, len(self.traces))
+        look = overlay_style(number, sum(not trace.is_overlay for trace in self.traces))
         look |= {"marker": "o"} if len(self.traces[number].x) == 1 else {}
         return look | {"color": f"C{colour}"} | self.traces[number].style
 
@@ -178,7 +180,9 @@ class Quantity:
             text = f"{trace.count} channels" if crowded else names.name(k)
             look = self._look(number, k if 1 < trace.count <= MAX_CURVES else number)
             look |= {"linewidth": 0.8} if crowded else {}
-            look |= {} if crowded and k else listed(titled(trace.label, text))
+            text = "" if trace.is_overlay else text
+            is_listed = not k or not (crowded or trace.is_overlay)
+            look |= listed(titled(trace.label, text)) if is_listed else {}
             lines += self.axes[0].plot(trace.x, row, **look)
         return lines
 

@@ -1,16 +1,16 @@
-"""The state as a field: snapshots and animations."""
+"""Fields: snapshots of the state, and animations of it or of outputs that are images."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from mltisys._checks import Array, as_count, as_positive, as_real_vector
+from mltisys._checks import Array, as_choice, as_count, as_positive
 from mltisys.plotting.common import LITERAL, AxesLike, ColormapLike, panels, selected, words
-from mltisys.plotting.frames import MAX_PANELS, Frames, spread
+from mltisys.plotting.frames import Frames, snapshots, spread
+from mltisys.plotting.output_frames import are_images
 from mltisys.simulation.result import TimeResponse
 
 
@@ -39,6 +39,17 @@ def _state_frames(
     return Frames(
         selected(states.isel(time=frames), select), part or "state", cmap, limits, per_input, mesh
     )
+
+
+def _shows_outputs(response: TimeResponse, part: str | None, select: Any, points: Any) -> bool:
+    """Whether the outputs are images, and the state is neither a field nor asked for."""
+    states = [modes for _, modes in response._parts] or [response._modes[0]]
+    is_field = any(sum(size > 1 for size in modes.shape) > 1 for modes in states)
+    if part is not None or points is not None or not are_images(response, select):
+        return False
+    if not set(select or ()) <= set(response._plain.outputs.dims):
+        return False
+    return response._record.states is None or not is_field
 
 
 def _times_of(response: Any) -> Array:
@@ -98,14 +109,7 @@ def plot_states(
     ['t = 0', 't = 1']
     """
     grid = _times_of(response)
-    frames = spread(len(grid), 4)
-    if times is not None:
-        wanted, slack = as_real_vector(times, "times"), 1e-9 * np.abs(grid).max()
-        if not 0 < len(wanted) <= MAX_PANELS:
-            raise ValueError(f"times must hold 1 to {MAX_PANELS} times; animate shows more")
-        if wanted.min() < grid[0] - slack or wanted.max() > grid[-1] + slack:
-            raise ValueError(f"times must lie between {grid[0]:g} and {grid[-1]:g}, got {wanted}")
-        frames = np.abs(grid[:, None] - wanted).argmin(axis=0)
+    frames = snapshots(grid, times)
     titles = [f"t = {words(time)}" for time in grid[frames]]
     fields = _state_frames(response, frames, part, select, cmap, limits, (points, triangles))
     return fields.draw_all(titles, ax)
@@ -123,8 +127,9 @@ def animate(
     points: ArrayLike | None = None,
     triangles: ArrayLike | None = None,
     ax: AxesLike | None = None,
+    signal: Literal["states", "outputs"] | None = None,
 ) -> Any:
-    """Animate the state, as `plot_states` draws it.
+    """Animate the state, as `plot_states` draws it, or outputs that are images.
 
     Parameters
     ----------
@@ -132,6 +137,9 @@ def animate(
         The most time points to show, evenly picked.
     fps : float
         Frames per second.
+    signal : {"states", "outputs"}, optional
+        By default the state, unless the outputs are images and it has only one mode, as in an
+        identified model, or was not kept.
 
     Returns
     -------
@@ -150,7 +158,16 @@ def animate(
 
     grid, interval = _times_of(response), 1000 / as_positive(fps, "fps")
     picked = spread(len(grid), min(len(grid), as_count(frames, "frames", 1)))
-    fields = _state_frames(response, picked, part, select, cmap, limits, (points, triangles))
+    if as_choice(signal, "signal", (None, "states", "outputs")) is None:
+        signal = "outputs" if _shows_outputs(response, part, select, points) else "states"
+    if signal == "states":
+        fields = _state_frames(response, picked, part, select, cmap, limits, (points, triangles))
+    elif part is None:
+        outputs = selected(response._plain.outputs.isel(time=picked), select)
+        per_input = response._modes[1].as_columns().names
+        fields = Frames(outputs, "outputs", cmap, limits, per_input, (points, triangles))
+    else:
+        raise ValueError("part names a part of the state, so it needs signal='states'")
     axis = panels(ax, 1, 1, (4, 3.4))[0]
     artist = fields.draw(axis, 0)
     fields.add_colourbar(artist, [axis])

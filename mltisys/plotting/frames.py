@@ -176,5 +176,17 @@ class Frames:
         return images
 
 
+def snapshots(grid: Array, times: Any) -> Array:
+    """The places in `grid` nearest to some times; by default four, from the first to the last."""
+    if times is None:
+        return spread(len(grid), 4)
+    wanted, slack = as_real_vector(times, "times"), 1e-9 * np.abs(grid).max()
+    if not 0 < len(wanted) <= MAX_PANELS:
+        raise ValueError(f"times must hold 1 to {MAX_PANELS} times; animate shows more")
+    if wanted.min() < grid[0] - slack or wanted.max() > grid[-1] + slack:
+        raise ValueError(f"times must lie between {grid[0]:g} and {grid[-1]:g}, got {wanted}")
+    return np.abs(grid[:, None] - wanted).argmin(axis=0)
+
+
 def spread(count: int, most: int) -> Array:
     return np.unique(np.linspace(0, count - 1, most).round().astype(int))

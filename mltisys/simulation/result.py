@@ -233,7 +233,7 @@ class TimeResponse:
         return plot_states(self, times, **options)
 
     def animate(self, **options: Any) -> Any:
-        """Animate the state; see `animate` for the options."""
+        """Animate the state, or outputs that are images; see `animate` for the options."""
         from mltisys.plotting.fields import animate
 
         return animate(self, **options)

@@ -9,6 +9,7 @@ nav:
       - A solid part: solids.md
       - Finite elements: finite-elements.md
       - A flat matrix or a MATLAB file: matrices.md
+      - From a camera's log: measurements.md
   - Design and check:
       - Holding a set point: set-point.md
       - A sampled, saturated loop: loops.md

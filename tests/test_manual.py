@@ -51,6 +51,14 @@ PRINTS = {
         "step agrees: True",
         "export agrees: True",
     ],
+    "measurements": [
+        r"\d states, 2 dead pixels\nthe room is at 21\.0",
+        r"left over: 0\.10 K",
+        "\nstable",
+        r"\[20\. 15\.\]",
+        r"at most (\S+) K, then (?!\1)\S+ K, then \1 K",
+        r"errors are (0\.9|1\.[01]) times",
+    ],
     "vehicles": ["^not stable", "modal\n.*600 blocks of 1 x 2>\nstable", r"spacing: 0\."],
     "vibration": [
         "'modal', residual .*e-(09|1)",
@@ -99,6 +107,7 @@ EXAMPLES = {
     "heat_block": (["14"], r"simulated cost (\d\.\d\d)\d+\npredicted cost \1"),
     "finite_elements": (["4"], r"left alone: 4\.\d+ K.*\ncontrolled: 0\.0"),
     "battery_module": (["12"], r"\nstable.*\nall four loops.*\nat the end: \[ *(19\.9|20\.)"),
+    "camera": ([], r"(?s)left over: 0\.10 K.*\nstable.*zones are at \[20\. 15\.\]"),
     "hot_plate": (["15"], r"settling time [34]\d\.\d s, overshoot [2-5]\."),
     "robust_design": (["12"], r"of [12]?\d states.*\nsmall gain: True"),
     "formation": ([], "below 64%"),

@@ -51,7 +51,7 @@ fresh, power = record(300)
 predicted = mlti.forced_response(model, fresh.time, power)
 left = (fresh - found.offset - predicted.outputs).values
 print(f"left over: {np.sqrt(np.nanmean(left**2)):.2f} K, where the noise is 0.10 K")
-predicted.plot(measured=fresh - found.offset, times=[60, 200, 590])
+predicted.plot(measured=fresh - found.offset, times=[80, 200, 590])
 plt.savefig("figures/camera_check.png")
 
 # A controller that sees the whole frame, and holds the means of two zones.

@@ -68,7 +68,8 @@ def identify(
         How many past samples are compared with as many future ones. By default up to 40, as the
         length of the log and its gaps allow. A plant with a longer dead time needs more.
     feedthrough : bool, optional
-        Whether to fit D. By default it is zero unless the log shows it.
+        Whether to fit D. By default it is zero unless the log shows it. Feedback within one sample
+        looks the same, so pass False for such a log.
 
     Returns
     -------

@@ -8,14 +8,18 @@ from scipy.linalg import schur
 from mltisys._checks import Array
 from mltisys.errors import listing, warn
 from mltisys.measurement.motion import Motion, Signals, fit_motion, is_refinable, refined
-from mltisys.measurement.subspace import Subspace
+from mltisys.measurement.subspace import Subspace, reaction
 
 #: A mode that grows by less than this over a run may as well be an integrator.
 _LEVEL = 1.5
 #: A mode that grows by more than this over a run leaves no digits for the others.
 _MOST_GROWTH = 1e12
-#: Patterns of the inputs this much weaker than their strongest drown in any real noise.
-_WEAK = 1e-3
+#: Patterns of the inputs this much weaker than their strongest drown in a common sensor's noise.
+_WEAK = 1e-2
+#: Above this order, a model is tried with this share of its states.
+_MANY, _FEWER = 12, 0.7
+#: Feedback is named if the residuals predict this share of what is new in an input.
+_REACTION = 0.02
 
 
 def _radius(growth: float, data: Signals) -> float:
@@ -56,6 +60,16 @@ def _of_order(space: Subspace, data: Signals, order: int) -> Motion:
     return growing if _is_better(growing, stable, data) else stable
 
 
+def _pruned(space: Subspace, data: Signals, motion: Motion) -> Motion:
+    """Drop states that only predict coloured noise, such as that of coarse quantization."""
+    while len(motion.A) > _MANY:
+        trial = _of_order(space, data, int(_FEWER * len(motion.A)))
+        if _is_better(motion, trial, data):
+            break
+        motion = trial
+    return motion
+
+
 def _grown(space: Subspace, data: Signals, motion: Motion) -> Motion:
     """Add weak states, which a simulation shows better than the singular values do."""
     order = len(motion.A) + 1
@@ -82,8 +96,9 @@ def choose_motion(space: Subspace, data: Signals, order: int | None) -> Motion:
             "short, or the plant is a static gain. Use larger inputs or a longer log"
         )
     else:
-        motion = _grown(space, data, _of_order(space, data, min(shown, space.most_states)))
-        if shown > space.most_states:
+        motion = _of_order(space, data, min(shown, space.most_states))
+        motion = _grown(space, data, _pruned(space, data, motion))
+        if shown > space.most_states == len(motion.A):
             warn(
                 f"the log shows more states than the {space.most_states} that a horizon of "
                 f"{space.horizon} can hold: it is too short, or its inputs excite too little"
@@ -93,6 +108,14 @@ def choose_motion(space: Subspace, data: Signals, order: int | None) -> Motion:
             f"the inputs excite too little for {len(motion.A)} state(s): their weakest pattern is "
             f"{strength:.1g} of their strongest, so the model may hold for such inputs only. Vary "
             "each on its own, by random steps"
+        )
+    # Residuals far below the noise's floor are rounding, which may follow any pattern.
+    is_noisy = 2 * motion.misfit > motion.residuals.size * data.kept.mean()
+    share = reaction(data.inputs, motion.residuals, data.kept, data.runs, space.horizon)
+    if is_noisy and share > _REACTION:
+        warn(
+            "the inputs react to what the model leaves of the outputs, as under feedback, so the "
+            "model is biased. Log the open loop, or take the loop's reference as u"
         )
     poles = np.linalg.eigvals(motion.A)
     if (outside := poles[np.abs(poles) > _radius(_LEVEL, data)]).size:

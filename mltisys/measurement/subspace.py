@@ -25,7 +25,7 @@ _MOST_LOST = 0.6
 _ROUNDING = 1e-8
 #: Overlapping windows spread chance correlations past the edge that independent ones have.
 _MARGIN = 1.3
-#: A feedthrough must stand this many deviations above chance.
+#: A feedthrough, or feedback, must stand this many deviations above chance.
 _SIGNIFICANT = 8
 
 
@@ -136,6 +136,24 @@ def _floored(R: Array, floor: float) -> Array:
 def _over(block: Array, R: Array) -> Array:
     """``block @ inv(R)`` for an upper triangle R."""
     return solve_triangular(R, block.T, trans="T").T
+
+
+def reaction(
+    inputs: Array, residuals: Array, kept: Array, runs: tuple[slice, ...], horizon: int
+) -> float:
+    """The largest share, beyond chance, of the news in an input that earlier residuals predict."""
+    m, length = inputs.shape[1], horizon + 1
+    starts = _starts(kept, runs, length)
+    R = _windows_triangle([inputs - inputs.mean(axis=0), residuals], starts, length)
+    own, present, earlier = np.split(np.arange(len(R)), [1 + horizon * m, 1 + length * m])
+    # The latest residuals tell the most, and more of them only raise the level of chance.
+    earlier = earlier[: horizon * residuals.shape[1]][-2 * residuals.shape[1] :]
+    news = np.asarray(np.linalg.qr(R[:, np.concatenate([own, earlier, present])], mode="r"))
+    energy = np.abs(news[len(own) :, -m:]) ** 2
+    chance = len(earlier) + _SIGNIFICANT * (np.sqrt(2 * len(earlier)) + 1)
+    # The inputs have a variance of 1, and what is left of a predictable one is rounding.
+    shares = energy[: len(earlier)].sum(axis=0) / (energy.sum(axis=0) + _ROUNDING * len(starts))
+    return float(shares.max() - chance / (len(starts) - len(own)))
 
 
 def find_subspace(

@@ -46,20 +46,23 @@ def camera():
 
 
 def errors(plant, seed):
-    """Ours with the order left open, and the peer's with the true order and its best length."""
+    """Ours with the order left open, and the peer's for several lengths and orders."""
     rng = np.random.default_rng(seed)
     u = rng.standard_normal((plant[1].shape[1], 1000))
     y = simulated(*plant, u)
     y += 0.1 * y.std(axis=1, keepdims=True) * rng.standard_normal(y.shape)
     models = [matrices(mlti.identify(y, u).system)]
     for length in (25, 50, 100, 200):
-        peer = control.eigensys_realization(control.markov(y, u, length), len(plant[0]))[0]
-        models.append((peer.A, peer.B, peer.C))
+        impulses = control.markov(y, u, length)
+        for order in range(2, len(plant[0]) + 1):
+            peer = control.eigensys_realization(impulses, order)[0]
+            models.append((peer.A, peer.B, peer.C))
     return [prediction_error(model, plant, np.random.default_rng(seed + 100)) for model in models]
 
 
 def small_row(name, seeds=20):
     ours, *peers = np.array([errors(SMALL_PLANTS[name], seed) for seed in range(seeds)]).T
+    # The peer gets the settings that turn out best.
     theirs = min(peers, key=np.median)
     ratio = np.median(theirs) / np.median(ours)
     verdict = f"{ratio:.2f} (at least 1{', **missed**' * bool(ratio < 1)})"

@@ -244,6 +244,22 @@ def test_a_model_that_should_not_be_trusted_warns(rng):
     assert_poles(found, [1.01])
 
 
+def loop_log(delay, rng):
+    state, y, u = 0, rng.standard_normal(2000), rng.standard_normal(2000)
+    for k in range(1, 2000):
+        y[k] += state
+        u[k] -= 0.5 * y[k - delay]
+        state = 0.9 * state + u[k]
+    return y, u
+
+
+def test_a_log_taken_under_feedback(rng):
+    assert_poles(mlti.identify(*loop_log(0, rng), feedthrough=False), [0.9], 0.02)
+    with pytest.warns(mlti.MLTIWarning) as caught:
+        mlti.identify(*loop_log(1, rng))
+    assert any("inputs react" in str(warning.message) for warning in caught)
+
+
 def test_bad_arguments_are_named(rng):
     y, u = small_log(rng)
     for arguments, message in [

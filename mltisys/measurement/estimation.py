@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from mltisys._checks import EPS, Array, read_only
 from mltisys._options import DENSE_STATES, require_fit
 from mltisys._progress import progress
+from mltisys.equations.linear.diagonal import NEEDS, has_closed_form
 from mltisys.errors import TooLargeError, warn
 from mltisys.kernels.blas import adj
 from mltisys.measurement.gaps import Sensors, Whitening
@@ -21,7 +22,7 @@ from mltisys.measurement.process_noise import noise_fields, read_process_noise
 from mltisys.measurement.samples import Samples, read_samples
 from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.reduction import Need, Reduction
-from mltisys.projection.routes import for_repeated_use
+from mltisys.projection.routes import by_size, for_repeated_use
 from mltisys.systems.alignment import read_operator, read_signal
 from mltisys.systems.modes import Modes, axis, labelled
 from mltisys.systems.operands import require_system
@@ -32,12 +33,15 @@ from mltisys.tensors.aliases import TensorLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import hermitian_product, zeros
+from mltisys.tensors.forms.modal import SMALL_BLOCK, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.hermitian import as_hermitian
 from mltisys.tensors.thin import FEW
 
 #: The relative error that a reduction may leave, and the accuracy that is first asked of it.
-_ALLOWED, _AIM = 1e-7, 1e-9
+_ALLOWED, _AIM = 1e-6, 1e-9
+#: Precise sensors have been seen to magnify the defect of a reduction by tens.
+_MAGNIFIED = 20
 #: An error above this has taken most of the digits.
 _POOR = 1e-3
 
@@ -168,7 +172,9 @@ class _Task:
                 added = squared_rows(lift(excess)) if excess.size else 0
                 std[:, k] = np.sqrt(variance + added)
                 bar.update()
-        return _Run(np.array(states).T, std, steady.error + count * EPS)
+        # What an unstable plant gains in a gap cancels at the next frame, but for rounding.
+        growth = std.max() / (np.sqrt(variance.max()) or np.inf)
+        return _Run(np.array(states).T, std, steady.error + EPS * (count + growth))
 
     def on_reduction(self, model: _Model) -> _Run | None:
         """Filter within what the noise, the inputs and the first state reach, if they are few."""
@@ -192,7 +198,8 @@ class _Task:
                 small.response_defect(noise, region),
                 small.defect(run.states),
             )
-            return _Run(lift(run.states), run.std, run.error + max(defect, _AIM)), defect / _ALLOWED
+            error = _MAGNIFIED * max(defect, _AIM)
+            return _Run(lift(run.states), run.std, run.error + error), error / _ALLOWED
 
         need = Need(_AIM, forward=[G, model.B, start])
         return solve_reduced(model.A, region, need, solve, Policy(any_kind=True, lenient=True))
@@ -203,7 +210,23 @@ class _Task:
                 f"with over {DENSE_STATES:,} of both states and outputs, estimate needs a plant "
                 f"that can be reduced: good damping, and {FEW} inputs and noises in G together"
             )
-        prepared = self.prepared(model)
+        A, region = model.A, self.sys._region
+
+        def as_it_is() -> _Model | None:
+            if noise_fields(model.noise) is not None:
+                return model
+            if region.discrete:
+                return model if has_closed_form(A.H, model.noise, region) else None
+            # Held over a period, noise in every cell keeps a structure only in the modes of A.
+            return model if decouple(A, model.noise, largest=SMALL_BLOCK) else None
+
+        def unfolded() -> _Model:
+            advice = "A continuous plant that does not decouple as a whole must be sampled first."
+            remedy = NEEDS if region.discrete else f"{NEEDS} {advice}"
+            require_fit((2 * A._size[0],) * 2, A.dtype, "the variance of this estimate", remedy)
+            return model._replace(A=dense(A._unfolded(), A.row_shape, A.col_shape))
+
+        prepared = self.prepared(by_size(A, as_it_is, unfolded))
         return self.run(prepared, prepared[2].variance, np.asarray)
 
 
@@ -286,6 +309,9 @@ def estimate(
     model = _Model(sys.A, B, sys.C, read_process_noise(sys, G, QN), start)
     run = task.on_reduction(model) or task.at_full_size(model)
     if run.error > _POOR:
-        warn(f"the estimate may have a relative error of {run.error:.0e}; RN may be too small")
+        warn(
+            f"the estimate may have a relative error of {run.error:.0e}: RN is very small, or a "
+            "gap is very long for an unstable plant"
+        )
     parts = tuple(named_parts(sys._parts))
     return Estimate(float(run.error), log.times, run.states, run.std, states, parts)

@@ -15,6 +15,9 @@ from tests.measurement.plants import KINDS, bumps, plant_of, points
 
 def textbook(A, B, C, D, W, R, y, u, x=0):
     P = linalg.solve_discrete_are(A.conj().T, C.conj().T, (W + W.conj().T) / 2, R)
+    # A step of Newton's method mends the last digits.
+    L = np.linalg.solve(C @ P @ C.conj().T + R, C @ P @ A.conj().T).conj().T
+    P = linalg.solve_discrete_lyapunov(A - L @ C, W + L @ R @ L.conj().T)
     x, states, std = x + np.zeros(len(A)), [], []
     for frame, inputs in zip(y.T, u.T):
         seen = ~np.isnan(frame)
@@ -185,3 +188,18 @@ def test_bad_input_is_named(change, message):
     given = {"sys": mlti.ss(0.5, 1, 1, dt=1), "y": [1, 2, 3], "QN": 1, "RN": 1}
     with pytest.raises(ValueError, match=message):
         mlti.estimate(**given | change)
+
+
+def test_noise_in_every_cell_of_a_solid_is_dense_or_refused_by_name(structured, rng):
+    solid = plant_of("solid")
+    check_against_the_unfolding(solid, 1, rng, False)
+    with mlti.options(max_bytes=2**16), pytest.raises(mlti.TooLargeError, match="every cell"):
+        mlti.estimate(solid, np.ones((3, 2)), G=1, QN=1, RN=1, timepts=[0, 1])
+
+
+def test_a_gap_in_which_an_unstable_plant_outgrows_all_digits_is_reported():
+    sys = mlti.ss(2, 1, 1, dt=1)
+    with pytest.warns(mlti.MLTIWarning, match="gap is very long"):
+        mlti.estimate(sys, [1, *[np.nan] * 60, 1], QN=1, RN=1)
+    with pytest.raises(OverflowError, match="gap is too long"):
+        mlti.estimate(sys, [np.nan] * 600, QN=1, RN=1)

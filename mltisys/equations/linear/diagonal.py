@@ -166,6 +166,13 @@ def _closed_form(
     return _ClosedForm(np.concatenate(diagonals), apply, thin_diagonal(residuals))
 
 
+def has_closed_form(A: PairedTensor, Q: PairedTensor, region: Region) -> bool:
+    """Whether `lyapunov_diagonal` takes these, with any terms of low rank added to them."""
+    base, full = split_low_rank(A)[0], split_low_rank(Q)[0] or zeros(A.row_shape, A.row_shape)
+    # The closed form is never applied here.
+    return base is not None and _closed_form(base, full, region, lambda A, Q, X: X) is not None
+
+
 def lyapunov_diagonal(
     A: PairedTensor, Q: PairedTensor, region: Region, times: Times
 ) -> Array | None:

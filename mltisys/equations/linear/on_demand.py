@@ -145,7 +145,8 @@ class LyapunovSolution(PairedTensor):
             return LyapunovSolution(*shapes, dynamics, weight, self._discrete, True)._apply(columns)
 
         def unfolded() -> Array:
-            require_fit(self._size, self.dtype, "the diagonal of this solution", NEEDS)
+            room = (2 * self._size[0],) * 2
+            require_fit(room, self.dtype, "a dense solve for the diagonal of this solution", NEEDS)
             return self._matrix.diagonal()
 
         def structured() -> Array | None:

@@ -45,7 +45,7 @@ def _sampled(value: Any, name: str, response: TimeResponse) -> Overlay:
     recording, times = read_recording(value, name, response._modes[2]), response.time
     if (stamps := recording.stamps) is not None:
         is_date = stamps.dtype.kind == "M"
-        origin = stamps[0] if is_date else np.timedelta64(0) if stamps.dtype.kind == "m" else 0
+        origin = stamps[0] if is_date else np.timedelta64(0, "s") if stamps.dtype.kind == "m" else 0
         return Overlay(recording, as_seconds(stamps, origin, name) + is_date * times[0])
     if len(recording) != len(times):
         raise ShapeError(

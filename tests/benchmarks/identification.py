@@ -53,9 +53,10 @@ def errors(plant, seed):
     y += 0.1 * y.std(axis=1, keepdims=True) * rng.standard_normal(y.shape)
     models = [matrices(mlti.identify(y, u).system)]
     for length in (25, 50, 100, 200):
-        impulses = control.markov(y, u, length)
+        # Its default Hankel matrix uses only the first few parameters, and does far worse.
+        impulses, side = control.markov(y, u, length), length // 2 - 1
         for order in range(2, len(plant[0]) + 1):
-            peer = control.eigensys_realization(impulses, order)[0]
+            peer = control.eigensys_realization(impulses, order, m=side, n=side)[0]
             models.append((peer.A, peer.B, peer.C))
     return [prediction_error(model, plant, np.random.default_rng(seed + 100)) for model in models]
 

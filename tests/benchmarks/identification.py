@@ -61,7 +61,7 @@ def errors(plant, seed):
     return [prediction_error(model, plant, np.random.default_rng(seed + 100)) for model in models]
 
 
-def small_row(name, seeds=20):
+def small_row(name, seeds=100):
     ours, *peers = np.array([errors(SMALL_PLANTS[name], seed) for seed in range(seeds)]).T
     # The peer gets the settings that turn out best.
     theirs = min(peers, key=np.median)

@@ -37,10 +37,14 @@ def once(function):
     return timed(function, 1e-9)
 
 
-def _measured(function, arguments):
-    result = function(*arguments)
+def peak_memory():
+    """The most bytes that this process has held so far."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return result, peak * (1 if sys.platform == "darwin" else 1024)
+    return peak * (1 if sys.platform == "darwin" else 1024)
+
+
+def _measured(function, arguments):
+    return function(*arguments), peak_memory()
 
 
 def isolated(function, *arguments):

@@ -14,7 +14,16 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import mltisys as mlti
-from tests.benchmarks.harness import error, isolated, multiple, once, seconds, table, versus
+from tests.benchmarks.harness import (
+    error,
+    isolated,
+    multiple,
+    once,
+    peak_memory,
+    seconds,
+    table,
+    versus,
+)
 from tests.models import module
 
 CELLS, END, STEPS, LIMITS, TARGET = 41, 12_000, 400, (0, 8), 20
@@ -83,18 +92,20 @@ def against_lu():
     table(f"A solid of {plant.nstates:,} states", header, [row])
 
 
-def regulator(cells):
+def regulator(cells, is_checked=False):
+    """The time of `lqr`, the peak memory up to its end, and the error of its cost."""
     plant = module(cells)
-    return once(lambda: mlti.lqr(plant, plant.C.H @ plant.C, 1e-3))
+    taken, design = once(lambda: mlti.lqr(plant, plant.C.H @ plant.C, 1e-3))
+    return taken, peak_memory(), cost_error(plant, design) if is_checked else None
 
 
-def cost_error(cells, design):
+def cost_error(plant, design):
     """The relative difference between the predicted and the simulated cost of a heater's pulse."""
     # Gauss's rule in the root of time.
     nodes, weights = np.polynomial.legendre.leggauss(80)
-    plant, t = module(cells), END * np.r_[0, (nodes + 1) / 2, 1] ** 2
+    t = END * np.r_[0, (nodes + 1) / 2, 1] ** 2
     start = plant.B @ [1e4, 0, 0, 0]
-    run = mlti.simulate(plant, t, start, controller=design.K, keep_states=False, rtol=1e-6)
+    run = mlti.simulate(plant, t, start, controller=design.K, keep_states=False, rtol=1e-3)
     power = (run.outputs**2).values.sum(0) + 1e-3 * (run.inputs**2).values.sum(0)
     rest = run.final_state.values
     cost = END / 2 * (weights * (nodes + 1)) @ power[1:-1] + np.vdot(rest, design.S @ rest)
@@ -102,9 +113,9 @@ def cost_error(cells, design):
 
 
 def million():
-    (small, _), _ = isolated(regulator, CELLS)
-    (large, design), peak = isolated(regulator, 100)
+    small = isolated(regulator, CELLS)[0][0]
+    large, peak, mismatch = isolated(regulator, 100, True)[0]
     header = (f"`lqr` at {CELLS**3:,} states", "At 10^6", "Its peak memory (target: under 4)")
     row = seconds(small), multiple(large, small, 25), f"{peak / 2**30:.2f} GiB"
-    row += (f"{cost_error(100, design):.0e}",)
+    row += (f"{mismatch:.0e}",)
     table("A solid of a million states", (*header, "Its cost error (target: 1e-5)"), [row])

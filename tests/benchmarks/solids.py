@@ -105,7 +105,7 @@ def cost_error(plant, design):
     nodes, weights = np.polynomial.legendre.leggauss(80)
     t = END * np.r_[0, (nodes + 1) / 2, 1] ** 2
     start = plant.B @ [1e4, 0, 0, 0]
-    run = mlti.simulate(plant, t, start, controller=design.K, keep_states=False, rtol=1e-3)
+    run = mlti.simulate(plant, t, start, controller=design.K, keep_states=False, rtol=1e-5)
     power = (run.outputs**2).values.sum(0) + 1e-3 * (run.inputs**2).values.sum(0)
     rest = run.final_state.values
     cost = END / 2 * (weights * (nodes + 1)) @ power[1:-1] + np.vdot(rest, design.S @ rest)

@@ -96,15 +96,15 @@ def regulator(cells, is_checked=False):
     """The time of `lqr`, the peak memory up to its end, and the error of its cost."""
     plant = module(cells)
     taken, design = once(lambda: mlti.lqr(plant, plant.C.H @ plant.C, 1e-3))
-    return taken, peak_memory(), cost_error(plant, design) if is_checked else None
+    return taken, peak_memory(), cost_error(module(cells), design) if is_checked else None
 
 
 def cost_error(plant, design):
-    """The relative difference between the predicted and the simulated cost of a heater's pulse."""
+    """The relative difference between the predicted and the simulated cost, from a warm start."""
     # Gauss's rule in the root of time.
-    nodes, weights = np.polynomial.legendre.leggauss(80)
+    nodes, weights = np.polynomial.legendre.leggauss(40)
     t = END * np.r_[0, (nodes + 1) / 2, 1] ** 2
-    start = plant.B @ [1e4, 0, 0, 0]
+    start = mlti.linalg.solve(-plant.A, plant.B @ [5, 0, 0, 0])
     run = mlti.simulate(plant, t, start, controller=design.K, keep_states=False, rtol=1e-5)
     power = (run.outputs**2).values.sum(0) + 1e-3 * (run.inputs**2).values.sum(0)
     rest = run.final_state.values

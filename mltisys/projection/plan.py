@@ -115,13 +115,16 @@ def _refined(
     reduce: Callable[[Need], Reduction | None], need: Need, solve: Solve[Result]
 ) -> Result | None:
     history: list[float] = []
+    size = 0
     while True:
         if (small := reduce(need)) is None or (outcome := solve(small)) is None:
             return None
         result, excess = outcome[0], float(np.nan_to_num(outcome[1], nan=1e6))
         if excess <= 1:
             return result
-        has_stalled = bool(history) and excess > history[-1] / 2
+        # A space may have been finer than was asked, and then stays the same for one round.
+        has_stalled = bool(history) and excess > history[-1] / 2 and small.size != size
+        size = small.size
         history.append(excess)
         if has_stalled or need.tol <= _ROUNDING or len(history) == _ROUNDS:
             message = f"the projection leaves {excess:.2g} times the error that is allowed"

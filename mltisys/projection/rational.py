@@ -33,6 +33,8 @@ _RESONANCES = 60
 #: The points keep this share of the slowest rate away from the boundary, where a projection may
 #: have a pole for a while.
 _OFFSET = 1e-9
+#: Multiples of this fill the gaps between those before them most evenly.
+_GOLDEN = (math.sqrt(5) - 1) / 2
 #: So many random probes give a norm to within a factor of 2, but for one time in a thousand.
 _PROBES = 16
 #: The relative residual that a solve may leave if only its rough direction matters.
@@ -137,12 +139,16 @@ class Space:
         gauge, own = self._gauge(dual), slice(size)
         return gauge.moved[:, own] - gauge.weighed[:, own] @ self.projection(dual)[own, own]
 
-    def resonance(self) -> float:
-        """How much more harm a residual does at some frequency than in the steady state."""
+    def resonance(self, margin: float) -> float:
+        """How much more harm a residual does at some frequency than in the steady state.
+
+        A pole of the projection that is nearer to the boundary than `margin` is an artefact.
+        """
         if self.dynamics.is_hermitian:
             return 1.0
         region, poles = self.dynamics.region, eigenvalues(self.A)
-        return float(np.max(np.abs((poles - region.discrete) / region.excess(poles)), initial=1))
+        dampings = np.maximum(np.abs(region.excess(poles)), margin)
+        return float(np.max(np.abs(poles - region.discrete) / dampings, initial=1))
 
     def alike(self, ports: Array, dual: bool = False) -> Array:
         """The `ports` in units in which each brings about as large a state as a slow one would."""
@@ -188,6 +194,9 @@ class Space:
         if self.dynamics.region.discrete:
             poles, fast = np.log(poles[np.abs(poles) > 0.1]), np.pi
         grid = 1j * np.geomspace(slow / 2, fast, 3 + int(4 * abs(np.log10(fast / slow))))
+        if not self.dynamics.is_hermitian:
+            # A shift on the boundary leaves no error at its own point, so each turn has new ones.
+            grid[1:-1] *= (grid[1] / grid[0]).real ** (turn * _GOLDEN % 1 - 0.5)
         poles = poles[np.abs(poles.imag) > 2 * np.abs(poles.real)]
         if np.isrealobj(H):
             poles = poles[poles.imag > 0]

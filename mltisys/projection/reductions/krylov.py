@@ -42,22 +42,10 @@ def _stable_space(system: Scaled, ports: Array, modes: Array, tol: float, need: 
     raise ConvergenceError("the projection keeps unstable modes that the plant does not have")
 
 
-def _for_a_while(
-    system: Scaled, ports: Array, modes: Array, need: Need
-) -> tuple[Array, Array, Space]:
-    """The projection, its leak and the space for motions up to the horizon; later they may fade."""
-    shift, shape = 2 / need.horizon, system.A.row_shape
-    rates = Rates(shift, max(system.rates.fast, shift) + shift)
-    fading = replace(system, A=add(system.A, Identity(shape, shape, -shift)), known_rates=rates)
-    # Its measure is for the worst of all inputs; the defect judges those that really occur.
-    space = _stable_space(fading, ports, modes, 30 * need.tol, need)
-    return space.A + shift * np.eye(len(space.A)), space.leak(False), space
-
-
-def _for_ever(system: Scaled, ports: Array, modes: Array, need: Need) -> tuple[Array, Array, Space]:
-    """The same for the state's response at every frequency."""
-    space = _stable_space(system, ports, modes, need.tol, need)
-    return space.A, space.resonance() * space.leak(False), space
+def _fading(system: Scaled, shift: float) -> Scaled:
+    """The `system` with all its poles moved left, for motions that may fade after their horizon."""
+    shape, rates = system.A.row_shape, Rates(shift, max(system.rates.fast, shift) + shift)
+    return replace(system, A=add(system.A, Identity(shape, shape, -shift)), known_rates=rates)
 
 
 def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
@@ -80,9 +68,15 @@ def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
     stable = system.with_dynamics(add(system.A, LowRank(shape, shape, modes, change, modes)))
     # With its left vector in the space too, a mode that grows takes up no error.
     kept = beside(modes, unstable_subspace(system.H).basis) if modes.size else modes
-    is_brief = math.isfinite(need.horizon) and not region.discrete
     columns = system.inward(beside(*fields))
-    small, leak, space = (_for_a_while if is_brief else _for_ever)(stable, columns, kept, need)
+    if math.isfinite(need.horizon) and not region.discrete:
+        shift = 2 / need.horizon
+        # The space's measure is for the worst of all inputs; the defect judges those that occur.
+        space = _stable_space(_fading(stable, shift), columns, kept, 30 * need.tol, need)
+        small, leak = space.A + shift * np.eye(len(space.A)), space.leak(False)
+    else:
+        space = _stable_space(stable, columns, kept, need.tol, need)
+        small, leak = space.A, space.resonance(min(margin, slow)) * space.leak(False)
     moved = space.basis.overlaps(modes)
     small = small - moved @ change @ adj(moved)
     small = snapped(small, region, min(noise, 1e-9 * slow)) if modes.size else small

@@ -159,7 +159,7 @@ def mesh(
         if only_if_cheap and is_motion and not shared.holds(*sides.values()):
             return None
         space = shared.grown(sides, need)
-        matrix, factor = space.projection(is_adjoint), space.resonance()
+        matrix, factor = space.projection(is_adjoint), space.resonance(dynamics.margin)
         states = dense(space.V, shape)
     loads = Product(shape, states.col_shape, Sparse(shape, shape, dynamics.mass), states)
     V, W = (loads, states) if is_mass_first else (states, loads)

@@ -1,11 +1,14 @@
 """Make a model of a plate from a thermal camera's log, check it, and run a controller for it."""
 
+import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import mltisys as mlti
+
+argparse.ArgumentParser(description=__doc__).parse_args()
 
 # A simulated plate stands in for the rig.
 x, y = np.linspace(0, 0.2, 34)[1:-1], np.linspace(0, 0.15, 26)[1:-1]

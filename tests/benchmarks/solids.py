@@ -105,7 +105,8 @@ def cost_error(plant, design):
     nodes, weights = np.polynomial.legendre.leggauss(40)
     t = END * np.r_[0, (nodes + 1) / 2, 1] ** 2
     start = mlti.linalg.solve(-plant.A, plant.B @ [5, 0, 0, 0])
-    run = mlti.simulate(plant, t, start, controller=design.K, keep_states=False, rtol=1e-5)
+    # The outputs are far more accurate than the states, to which rtol refers.
+    run = mlti.simulate(plant, t, start, controller=design.K, keep_states=False, rtol=1e-3)
     power = (run.outputs**2).values.sum(0) + 1e-3 * (run.inputs**2).values.sum(0)
     rest = run.final_state.values
     cost = END / 2 * (weights * (nodes + 1)) @ power[1:-1] + np.vdot(rest, design.S @ rest)

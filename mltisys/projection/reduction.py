@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mltisys._checks import EPS, Array, Shape
+from mltisys._options import require_fit
 from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import resolvents
 from mltisys.spectra.regions import Region
@@ -33,6 +34,8 @@ from mltisys.tensors.thin import MAX_RANK, has_few_columns
 _NOISE = 20 * EPS
 #: A response is checked at so many frequencies per decade, which resolves a well damped plant.
 _PER_DECADE = 1.5
+#: So many columns of a basis are formed together.
+_AT_A_TIME = 12
 
 
 @dataclass(frozen=True)
@@ -218,9 +221,18 @@ def whole(A: PairedTensor) -> Reduction:
 
 def as_factored(basis: PairedTensor) -> Factored:
     """The columns of V or W."""
-    if (sides := basis._sides()) is None:
-        return plain(basis._unfolded()) if basis._size[1] else void(basis._size[0], 0)
-    return sides[0].times(sides[1] @ sides[2].expanded().conj().T)
+    if (sides := basis._sides()) is not None:
+        return sides[0].times(sides[1] @ sides[2].expanded().conj().T)
+    n, count = basis._size
+    if basis._is_dense or not count:
+        return plain(basis._unfolded()) if count else void(n, 0)
+    # Formed at once, a product of tensors takes three times the memory of its result.
+    require_fit((n, count), basis.dtype, "the basis")
+    columns, identity = np.empty((n, count), basis.dtype, order="F"), np.eye(count)
+    for start in range(0, count, _AT_A_TIME):
+        own = slice(start, start + _AT_A_TIME)
+        columns[:, own] = basis._apply(identity[:, own])
+    return plain(columns)
 
 
 def _overlaps(basis: PairedTensor, fields: Factored) -> Array:

@@ -10,6 +10,7 @@ from mltisys._checks import Array
 from mltisys.kernels.columns import Solver
 from mltisys.projection.scaling import Rates, Scaled
 from mltisys.spectra.regions import Region
+from mltisys.tensors.forms.sum import split_low_rank
 from mltisys.tensors.solvers import solver_near
 
 
@@ -41,11 +42,14 @@ class Dynamics(Protocol):
 class InScale:
     """The `Dynamics` of any tensor, in the plain norm of its scaled states."""
 
-    mass, is_hermitian, has_cheap_solves = None, False, False
+    mass, is_hermitian = None, False
 
     def __init__(self, system: Scaled) -> None:
         self.system, self.region, self.rates = system, system.region, system.rates
         self.dtype, self.partition = system.A.dtype, system.partition
+        # A solve axis by axis takes no longer than a few products.
+        plant = split_low_rank(system.A)[0]
+        self.has_cheap_solves = plant is not None and plant._factorwise() is not None
 
     def apply(self, states: Array, dual: bool) -> Array:
         return (self.system.H if dual else self.system).A._apply(states)

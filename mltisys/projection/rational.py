@@ -57,8 +57,8 @@ class _Gauge:
         return _Gauge(self.probes, self.weighed[:, :0], self.moved[:, :0])
 
     def add(self, weighed: Array, moved: Array) -> None:
-        self.weighed = np.hstack([self.weighed, adj(self.probes) @ weighed])
-        self.moved = np.hstack([self.moved, adj(self.probes) @ moved])
+        self.weighed = np.hstack([self.weighed, times(adj(self.probes), weighed)])
+        self.moved = np.hstack([self.moved, times(adj(self.probes), moved)])
 
 
 class Space:

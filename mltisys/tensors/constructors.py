@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -183,20 +184,45 @@ def _from_terms(terms: Sequence[tuple[Any, ...]]) -> PairedTensor:
     return CPD(rows, cols, tuple(terms))
 
 
+def _as_terms(tensor: PairedTensor, name: str) -> Sequence[tuple[Any, ...]]:
+    """The terms of a tensor's CPD, or else its unfolding as the one factor of one term."""
+    if tensor._is_dense or (terms := tensor._terms()) is None:
+        matrix = tensor._sparse()
+        return [_read_factors([tensor._unfolded(name) if matrix is None else matrix], "outer")]
+    return terms
+
+
+def _outer_of_tensors(factors: Sequence[Any]) -> PairedTensor:
+    """The outer product that has the modes of each factor in turn."""
+    names = [f"factor {mode} of outer" for mode in range(len(factors))]
+    tensors = list(map(read_tensor, factors, names))
+    sizes = [size for tensor in tensors for size in tensor.shape]
+    if len(sizes) > 2 * _MAX_MODES:
+        raise ShapeError(f"outer must have at most {_MAX_MODES} modes in all")
+    choices = product(*map(_as_terms, tensors, names))
+    joint = _from_terms([sum(choice, ()) for choice in choices])
+    return joint._reshaped(tuple(sizes[0::2]), tuple(sizes[1::2]))
+
+
 def outer(*factors: TensorLike) -> PairedTensor:
     """Make the rank-one tensor ``A1 o A2 o ... o AN``, which multiplies mode n by ``An``.
 
     Parameters
     ----------
-    *factors : array_like
-        One matrix per mode.
+    *factors : array_like or PairedTensor
+        One matrix per mode. A tensor with several modes brings them all, and keeps its terms if it
+        is a Kronecker sum or a CPD.
 
     Examples
     --------
     >>> A1, A2 = np.array([[1, 2], [3, 4]]), np.ones((3, 3))
     >>> np.array_equal(mlti.outer(A1, A2).unfold(), np.kron(A2, A1))
     True
+    >>> mlti.outer(mlti.kron_sum(A1, A2), np.eye(4))
+    <PairedTensor (2, 3, 4) <- (2, 3, 4), float64, Kronecker sum>
     """
+    if any(getattr(factor, "ndim", 0) > 2 for factor in factors):
+        return _with_labels_of(factors, _outer_of_tensors(factors))
     return _with_labels_of(factors, _from_terms([_read_factors(factors, "outer")]))
 
 

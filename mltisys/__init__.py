@@ -82,6 +82,8 @@ from mltisys.systems.models.compression import compress
 from mltisys.systems.models.delays import delay, pade
 from mltisys.systems.models.diffusion import cell_volumes, diffusion
 from mltisys.systems.models.grids import laplacian
+from mltisys.systems.models.pid import pid
+from mltisys.systems.models.roots import zpk
 from mltisys.systems.models.second_order import second_order
 from mltisys.systems.operands import from_control, ssdata, tf
 from mltisys.systems.sampling import c2d
@@ -194,6 +196,7 @@ __all__ = [
     "pade",
     "paired",
     "parallel",
+    "pid",
     "place",
     "place_sensors",
     "plot_bode",
@@ -222,6 +225,7 @@ __all__ = [
     "sylvester",
     "tf",
     "zeros",
+    "zpk",
 ]
 
 

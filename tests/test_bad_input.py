@@ -103,6 +103,8 @@ CALLS = {
     mlti.place: (A, B, -V),
     **dict.fromkeys([mlti.margin, mlti.disk_margins, mlti.plot_nyquist], (SYS,)),
     mlti.tf: (V, T, 1),
+    mlti.zpk: (V, T, 1, 1),
+    mlti.pid: (ONE, ONE, ONE, 1),
     mlti.delay: (V, 2),
     # NaN marks a gap in y, so y is no array here.
     mlti.identify: ([0, *NOISE[:-1].tolist()], NOISE, 1),

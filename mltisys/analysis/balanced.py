@@ -28,6 +28,7 @@ from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.systems.unit_free import port_scaling
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import LowRank
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.forms.sum import add
@@ -187,12 +188,23 @@ def _scaled(sys: MLTISystem) -> Scaled:
     return by_size(sys.A, by_reach, by_ports)
 
 
-def balancing(sys: MLTISystem) -> Balancing:
-    """Split off the modes that are not stable, and apply the square-root method to the rest."""
+def _beyond(system: Scaled, alpha: float) -> _Unstable:
+    """The modes whose real part, or in discrete time whose modulus, is `alpha` or more."""
+    A, shape = system.A, system.A.row_shape
+    moved = A * (1 / alpha) if system.region.discrete else add(A, Identity(shape, shape, -alpha))
+    integrators = _unstable_bases(system).integrators
+    return _unstable_bases(system.with_dynamics(moved))._replace(integrators=integrators)
+
+
+def balancing(sys: MLTISystem, alpha: float | None = None) -> Balancing:
+    """Split off the modes that are not stable, and apply the square-root method to the rest.
+
+    `alpha` moves the boundary inward.
+    """
     region, shape = sys._region, sys.state_shape
     system = _scaled(sys)
     A, (B, C) = system.A, system.ports(sys.B, sys.C)
-    modes = _unstable_bases(system)
+    modes = _unstable_bases(system) if alpha is None else _beyond(system, alpha)
     V, W, margin, _ = modes
     unstable, rest = (adj(W) @ A._apply(V), adj(applied(B.H, W)), applied(C, V)), system
     if count := V.shape[1]:

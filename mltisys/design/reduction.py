@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias, overload
 
 import numpy as np
 
-from mltisys._checks import EPS, Array, as_choice, as_count, as_positive, one_of
+from mltisys._checks import EPS, Array, as_choice, as_count, as_positive, as_scalar, one_of
 from mltisys.analysis.balanced import Balancing, balancing
 from mltisys.errors import NoSolutionError, warn
 from mltisys.kernels.blas import adj
@@ -52,11 +52,20 @@ def _residualized(
     return rates + rest * np.eye(len(rates)), rates @ through, seen, seen @ through - static, lift
 
 
+def _read_boundary(alpha: float, discrete: bool) -> float:
+    value = as_scalar(alpha, "alpha")
+    if not (isinstance(value, float) and (0 < value <= 1 if discrete else value <= 0)):
+        allowed = "above 0 and at most 1 in discrete" if discrete else "at most 0 in continuous"
+        raise ValueError(f"alpha must be {allowed} time, got {alpha!r}")
+    return value
+
+
 @overload
 def balred(
     sys: SystemLike,
     order: int | None = ...,
     method: Dropping = ...,
+    alpha: float | None = ...,
     *,
     tol: float | None = ...,
     maps: Literal[False] = ...,
@@ -67,6 +76,7 @@ def balred(
     sys: SystemLike,
     order: int | None = ...,
     method: Dropping = ...,
+    alpha: float | None = ...,
     *,
     tol: float | None = ...,
     maps: Literal[True],
@@ -77,6 +87,7 @@ def balred(
     sys: SystemLike,
     order: Sequence[int] | None = ...,
     method: Dropping = ...,
+    alpha: float | None = ...,
     *,
     orders: Sequence[int] | None = ...,
 ) -> list[MLTISystem]: ...
@@ -84,6 +95,7 @@ def balred(
     sys: SystemLike,
     order: int | Sequence[int] | None = None,
     method: Dropping = "truncate",
+    alpha: float | None = None,
     *,
     tol: float | None = None,
     maps: bool = False,
@@ -103,6 +115,9 @@ def balred(
     method : {"truncate", "matchdc"}
         Whether the dropped states are set to zero, which keeps D, or to their steady values, which
         keeps the static gain.
+    alpha : float, optional
+        Modes with a real part of `alpha` or more are kept as they are too; in discrete time, those
+        with such a modulus. It is at most 0, or in discrete time above 0 and at most 1.
     tol : float, optional
         Instead of `order`: keep as few states as hold the error bound within this fraction of the
         largest finite Hankel singular value. With neither, it is 1e-10.
@@ -134,12 +149,13 @@ def balred(
     tolerance = 1e-10 if tol is None else as_positive(tol, "tol")
     as_choice(method, "method", ("truncate", "matchdc"))
     as_choice(maps, "maps", (True, False))
+    boundary = None if alpha is None else _read_boundary(alpha, bool(sys.dt))
 
     if maps and several:
         raise ValueError("maps=True takes one order, not a list")
     projected = through_reduction(sys, any_kind=True)
     small = sys if projected is None else projected.small
-    split = balancing(small)
+    split = balancing(small, boundary)
     orders_held = (None if count is None else min(count, small.nstates) for count in counts)
     results = [_reduced(small, split, count, method, tolerance) for count in orders_held]
     if several:
@@ -162,7 +178,8 @@ def _reduced(
         kept = min(usable, split.order_for(tolerance))
     elif order < unstable:
         raise ValueError(
-            f"order must be at least {unstable}, the modes that are not stable; got {order}"
+            f"order must be at least {unstable}, the modes that are not stable or lie beyond "
+            f"alpha; got {order}"
         )
     elif (kept := min(usable, order - unstable)) < order - unstable:
         warn(

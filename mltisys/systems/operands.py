@@ -9,10 +9,12 @@ from typing import Any, TypeVar, cast
 
 from numpy.typing import ArrayLike
 
-from mltisys.systems.models.transfer_functions import Polynomials, as_polynomials, realize
+from mltisys.systems.improper import Improper, with_polynomial
+from mltisys.systems.models.transfer_functions import Polynomials, as_polynomials, divided, realize
 from mltisys.systems.realization import read_timebase
 from mltisys.systems.system import ForeignSystem, Labels, MLTISystem, SystemLike, assembled
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.dense import dense
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -32,11 +34,24 @@ def is_system(value: Any) -> bool:
 
 def require_system(value: Any, name: str = "sys") -> MLTISystem:
     """Return `value` as an `MLTISystem`."""
+    if isinstance(value, Improper):
+        raise value._refusal(name)
     if isinstance(value, MLTISystem):
         return value
     if is_foreign(value):
         return from_control(value)
     raise TypeError(f"{name} must be a system, as made by mlti.ss, got {type(value).__name__}")
+
+
+def as_factor(value: Any) -> Any:
+    """An operand of a connection, in which an improper transfer function has become ours."""
+    if not (is_foreign(value) and hasattr(value, "den")):
+        return value
+    remainders, polynomial = divided(value.num, value.den)
+    if not polynomial:
+        return value
+    proper = _converted(value, realize(remainders, value.den, bool(value.dt)), None, None, None)
+    return with_polynomial(proper, list(map(dense, polynomial)))
 
 
 def for_each_system(function: _Function) -> _Function:
@@ -57,6 +72,9 @@ def relabelled(
     """`sys` with those labels and the name that are given; a state of one part takes the name."""
     if states is None and inputs is None and outputs is None and name is None:
         return sys
+    if isinstance(sys, Improper):
+        proper = relabelled(sys._proper, states, inputs, outputs, name)
+        return with_polynomial(proper, sys._polynomial)
     data, given = sys._data, (states, inputs, outputs)
     # Modes with sizes of their own fold the unfolding anew.
     x, u, y = (
@@ -77,6 +95,19 @@ def relabelled(
 def _signal_labels(names: Sequence[str], role: str, count: int) -> Labels:
     generic = all(re.fullmatch(r"[xuy]\[\d+\]", name) for name in names)
     return None if generic or len(set(names)) != count else {f"{role}_0": list(names)}
+
+
+def _converted(
+    sys: Any, matrices: Sequence[Any], states: Labels, inputs: Labels, outputs: Labels
+) -> MLTISystem:
+    """The system of these `matrices`, with the time base and the names of the foreign `sys`."""
+    if inputs is None:
+        inputs = _signal_labels(sys.input_labels, "input", sys.ninputs)
+    if outputs is None:
+        outputs = _signal_labels(sys.output_labels, "output", sys.noutputs)
+    name = None if re.fullmatch(r"sys\[\d+\].*", sys.name) else sys.name
+    (A, B, C, D), dt = matrices, sys.dt or 0
+    return MLTISystem(A, B, C, D, dt, states=states, inputs=inputs, outputs=outputs, name=name)
 
 
 def from_control(
@@ -107,19 +138,11 @@ def from_control(
         raise TypeError(
             f"sys must be a control.StateSpace or TransferFunction, got {type(sys).__name__}"
         )
-    dt = sys.dt or 0
     if isinstance(sys, control.TransferFunction):
-        A, B, C, D = realize(sys.num, sys.den, bool(dt))
-    else:
-        A, B, C, D = sys.A, sys.B, sys.C, sys.D
-        if states is None:
-            states = _signal_labels(sys.state_labels, "state", sys.nstates)
-    if inputs is None:
-        inputs = _signal_labels(sys.input_labels, "input", sys.ninputs)
-    if outputs is None:
-        outputs = _signal_labels(sys.output_labels, "output", sys.noutputs)
-    name = None if re.fullmatch(r"sys\[\d+\].*", sys.name) else sys.name
-    return MLTISystem(A, B, C, D, dt, states=states, inputs=inputs, outputs=outputs, name=name)
+        return _converted(sys, realize(sys.num, sys.den, bool(sys.dt)), states, inputs, outputs)
+    if states is None:
+        states = _signal_labels(sys.state_labels, "state", sys.nstates)
+    return _converted(sys, (sys.A, sys.B, sys.C, sys.D), states, inputs, outputs)
 
 
 def tf(
@@ -131,7 +154,9 @@ def tf(
     outputs: Labels = None,
     name: str | None = None,
 ) -> MLTISystem:
-    """Realize a proper transfer function. No pole is cancelled.
+    """Realize a transfer function. No pole is cancelled.
+
+    An improper one has no state-space form, and serves only as a factor; see `series`.
 
     Parameters
     ----------
@@ -153,16 +178,18 @@ def tf(
         return relabelled(require_system(num), None, inputs, outputs, name)
     if isinstance(num, str):
         raise ValueError(
-            f"{num!r} alone is improper, so it is no state-space system. Write the formula with "
-            f"control.tf({num!r}): its result is accepted wherever a system is"
+            f"tf takes coefficients, not {num!r}. Write the formula with control.tf({num!r}): its "
+            "result is accepted wherever a system is"
         )
     if den is None or is_system(num):
         raise TypeError("tf takes a numerator and a denominator, or else one system")
     top, bottom = as_polynomials(num, "num"), as_polynomials(den, "den")
     if [len(row) for row in bottom] == [1]:
         bottom = [[bottom[0][0]] * len(row) for row in top]
+    top, polynomial = divided(top, bottom)
     matrices = realize(top, bottom, bool(read_timebase(dt)))
-    return MLTISystem(*matrices, dt, inputs=inputs, outputs=outputs, name=name)
+    proper = MLTISystem(*matrices, dt, inputs=inputs, outputs=outputs, name=name)
+    return with_polynomial(proper, list(map(dense, polynomial)))
 
 
 def ssdata(sys: SystemLike) -> tuple[PairedTensor, PairedTensor, PairedTensor, PairedTensor]:

@@ -22,9 +22,11 @@ from mltisys.projection.plan import solve_reduced
 from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size, dense_work, for_repeated_use
 from mltisys.spectra.regions import LEFT_HALF_PLANE
+from mltisys.systems.connections.interconnect import parallel, series
+from mltisys.systems.improper import Polynomial, apart
 from mltisys.systems.matched import matched
 from mltisys.systems.modes import ROLES, Modes
-from mltisys.systems.operands import relabelled, require_system
+from mltisys.systems.operands import as_factor, relabelled, require_system, tf
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
 from mltisys.tensors.base import PairedTensor
@@ -194,6 +196,38 @@ def _is_finite(tensor: PairedTensor) -> bool:
     return bool(np.isfinite(tensor._apply(np.ones((tensor._size[1], 1)))).all())
 
 
+def read_rule(
+    method: str, alpha: float | None, prewarp_frequency: float | None, period: float
+) -> tuple[float | None, float]:
+    """The weight of a rule of integration, or None for another method; and the rule's step."""
+    as_choice(method, "method", get_args(Sampling))
+    if (alpha is None) == (method == "gbt"):
+        raise ValueError(f'alpha belongs to method="gbt", which needs it; got method={method!r}')
+    weight = _WEIGHTS.get(method) if alpha is None else as_scalar(alpha, "alpha")
+    if alpha is not None and not (isinstance(weight, float) and 0 <= weight <= 1):
+        raise ValueError(f"alpha must lie between 0 and 1, got {alpha!r}")
+    step = period
+    if prewarp_frequency is not None:
+        frequency = as_positive(prewarp_frequency, "prewarp_frequency")
+        if weight != 0.5:
+            raise ValueError(f'prewarp_frequency belongs to method="tustin", got {method!r}')
+        if frequency * period >= np.pi:
+            raise ValueError(f"prewarp_frequency must be below pi / Ts = {np.pi / period:.6g}")
+        step = 2 * math.tan(frequency * period / 2) / frequency
+    return weight, step
+
+
+def _by_differences(
+    proper: MLTISystem, polynomial: Polynomial, step: float, alpha: float
+) -> MLTISystem:
+    """A sampled `proper` part plus the `polynomial`, with the rule's difference for each s."""
+    difference = tf([1, -1], [alpha * step, (1 - alpha) * step], proper.dt)
+    rest = series(difference, polynomial[-1])
+    for coefficient in polynomial[-2::-1]:
+        rest = series(difference, parallel(rest, coefficient))
+    return parallel(proper, rest)
+
+
 def c2d(
     sys: SystemLike,
     Ts: float,
@@ -215,6 +249,7 @@ def c2d(
     Parameters
     ----------
     sys : MLTISystem
+        An improper one, such as an ideal `pid`, needs a rule with an `alpha` above 0.
     Ts : float
         The sampling period. True samples at 1 and leaves the period unspecified.
     method : {"zoh", "foh", "impulse", "tustin", "euler", "backward_diff", "gbt", "matched"}
@@ -231,28 +266,25 @@ def c2d(
     copy_names : bool
         False drops the labels and the name of `sys`.
 
+    See Also
+    --------
+    d2c : The inverse.
+
     Examples
     --------
     >>> mlti.c2d(mlti.ss(-1, 1, 1), np.log(2)).A.unfold()
     array([[0.5]])
     """
-    sys, period = require_system(sys), 1.0 if Ts is True else as_positive(Ts, "Ts")
-    as_choice(method, "method", get_args(Sampling))
+    period = 1.0 if Ts is True else as_positive(Ts, "Ts")
+    weight, step = read_rule(method, alpha, prewarp_frequency, period)
+    proper, polynomial = apart(as_factor(sys))
+    if polynomial and not weight:
+        raise ValueError(
+            f'sys is improper, so {method=} cannot sample it; "backward_diff" and "tustin" can'
+        )
+    sys = require_system(proper)
     if sys.dt:
         raise ValueError(f"sys must be continuous to be sampled, but has dt={sys.dt}")
-    if (alpha is None) == (method == "gbt"):
-        raise ValueError(f'alpha belongs to method="gbt", which needs it; got method={method!r}')
-    weight = _WEIGHTS.get(method) if alpha is None else as_scalar(alpha, "alpha")
-    if alpha is not None and not (isinstance(weight, float) and 0 <= weight <= 1):
-        raise ValueError(f"alpha must lie between 0 and 1, got {alpha!r}")
-    step = period
-    if prewarp_frequency is not None:
-        frequency = as_positive(prewarp_frequency, "prewarp_frequency")
-        if weight != 0.5:
-            raise ValueError(f'prewarp_frequency belongs to method="tustin", got {method!r}')
-        if frequency * period >= np.pi:
-            raise ValueError(f"prewarp_frequency must be below pi / Ts = {np.pi / period:.6g}")
-        step = 2 * math.tan(frequency * period / 2) / frequency
     with np.errstate(over="ignore", invalid="ignore"):
         if method == "matched":
             sys, changes = matched(sys, period), {}
@@ -264,6 +296,8 @@ def c2d(
     if not finite:
         raise OverflowError(f"the sampled system overflows float64; Ts={period} is too long")
     sampled = derived(sys, Ts is True or period, **changes)
+    if polynomial and weight:
+        sampled = _by_differences(sampled, polynomial, step, weight)
     if not as_choice(copy_names, "copy_names", (True, False)):
         x, u, y = (Modes.default(role, m.shape) for role, m in zip(ROLES, sampled._data[4:]))
         sampled = assembled(Realization(*sampled._data[:4], x, u, y), sampled.dt, None, None)

@@ -7,6 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
+from itertools import zip_longest
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,8 +18,10 @@ from mltisys.errors import NoSolutionError, ShapeError, abridged
 from mltisys.kernels.balancing import balance, components
 from mltisys.systems.alignment import modes_of, read_operator
 from mltisys.systems.connections.channels import on_each_channel
+from mltisys.systems.connections.derivatives import with_derivatives
+from mltisys.systems.improper import Improper, apart, with_polynomial
 from mltisys.systems.modes import Modes, joined
-from mltisys.systems.operands import is_foreign, is_system, relabelled, require_system
+from mltisys.systems.operands import as_factor, is_foreign, is_system, relabelled, require_system
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
 from mltisys.tensors.aliases import TensorLike
@@ -42,7 +45,7 @@ def as_system(
 ) -> MLTISystem:
     """Read an operand; `u` and `y` are the inputs and outputs that its neighbours imply."""
     if is_system(value):
-        return require_system(value)
+        return require_system(value, name)
     # An empty array has a shape, and is the gain between no signals.
     if isinstance(value, list | tuple) and not value:
         raise ShapeError(f"{name} must be a system or a gain, but is empty")
@@ -75,7 +78,9 @@ def common_timebase(operands: Sequence[Any]) -> float | bool:
     clocks = []
     for operand in filter(is_system, operands):
         unspecified = is_foreign(operand) and operand.dt is None
-        if not unspecified and (operand.dt or require_system(operand).nstates):
+        if unspecified:
+            continue
+        if operand.dt or isinstance(operand, Improper) or require_system(operand).nstates:
             clocks.append(operand.dt)
     periods = [dt for dt in clocks if dt is not True]
     if (0 in periods and any(clocks)) or not all(math.isclose(dt, periods[0]) for dt in periods):
@@ -129,7 +134,8 @@ def _in_blocks(G1: MLTISystem, G2: MLTISystem) -> tuple[MLTISystem, MLTISystem]:
 
 
 def _series(first: Any, second: Any) -> MLTISystem:
-    dt = common_timebase([first, second])
+    dt = common_timebase(operands := [as_factor(first), as_factor(second)])
+    (first, P1), (second, P2) = map(apart, operands)
     if _follows(first, second):
         G2 = as_system(second, "sys2")
         G1 = as_system(first, "sys1", y=G2._data.inputs)
@@ -153,7 +159,8 @@ def _series(first: Any, second: Any) -> MLTISystem:
         multiply(G2.D, G1.D),
     )
     u, y = G1._data.inputs, G2._data.outputs
-    return _joint([G1, G2], tensors, u, y, dt)
+    joint = _joint([G1, G2], tensors, u, y, dt)
+    return with_derivatives(joint, G1, P1, G2, P2) if P1 or P2 else joint
 
 
 def series(
@@ -174,6 +181,10 @@ def series(
     A system with one input and one output acts on every channel of its neighbour, whose labels
     the result keeps. It has a copy of its states for each channel.
 
+    A factor may be improper, as an ideal `pid` is. The product is a system once it is proper, and
+    the derivatives add no states. A plant behind ``kd s`` then has the state ``X - B kd U``, which
+    does not jump when U does; a plant in front of it keeps its own.
+
     Examples
     --------
     >>> G = mlti.series(mlti.ss(-1, 1, 1, name="lag"), mlti.ss(-2, 1, 6, name="plant"))
@@ -190,7 +201,8 @@ def _richer(first: Modes, second: Modes, role: str) -> Modes:
 
 
 def _parallel(first: Any, second: Any) -> MLTISystem:
-    dt = common_timebase([first, second])
+    dt = common_timebase(operands := [as_factor(first), as_factor(second)])
+    (first, P1), (second, P2) = map(apart, operands)
     lead = as_system(second if _follows(first, second) else first, "sys1")
     ends = lead._data.inputs, lead._data.outputs
     G1 = as_system(first, "sys1", *ends) if _follows(first, second) else lead
@@ -205,7 +217,9 @@ def _parallel(first: Any, second: Any) -> MLTISystem:
         add(G1.D, G2.D),
     )
     u = _richer(G1._data.inputs, G2._data.inputs, "input")
-    return _joint([G1, G2], tensors, u, _richer(G1._data.outputs, G2._data.outputs, "output"), dt)
+    y = _richer(G1._data.outputs, G2._data.outputs, "output")
+    pairs = zip_longest(P1, P2, fillvalue=_zero(y.size, u.size))
+    return with_polynomial(_joint([G1, G2], tensors, u, y, dt), [add(*pair) for pair in pairs])
 
 
 def parallel(
@@ -301,6 +315,18 @@ def check_loop(
     return G1, G2, common_timebase([forward, backward])
 
 
+def _through_derivatives(forward: Any, backward: Improper, sign: int) -> MLTISystem:
+    """`feedback` with an improper system in the return path."""
+    G = check_loop(forward, backward._proper, ("sys1", "sys2"))[0]
+    loop = require_system(_series(G, backward), "sys2 * sys1")
+    closed = feedback(loop, 1, sign)
+    # The input of G is the reference plus `sign` times the output of that loop.
+    own = side_by_side([G.C, _zero(G.noutputs, loop.nstates - G.nstates)])
+    C = add(own, multiply(G.D, closed.C * sign))
+    D = add(G.D, multiply(G.D, closed.D * sign))
+    return derived(closed, C=C, D=D, outputs=G._data.outputs)
+
+
 def feedback(
     sys1: SystemOrGain,
     sys2: SystemOrGain = 1,
@@ -314,6 +340,7 @@ def feedback(
     """Close a loop: the input of `sys1` is the reference plus `sign` times the output of `sys2`.
 
     The result has the inputs and outputs of `sys1`.
+    `sys2` may be improper if ``sys2 * sys1`` is not.
 
     Raises
     ------
@@ -326,6 +353,9 @@ def feedback(
     array([-3.+0.j])
     """
     factor = float(as_choice(sign, "sign", (-1, 1)))
+    if isinstance(backward := as_factor(sys2), Improper):
+        closed = _through_derivatives(sys1, backward, sign)
+        return relabelled(closed, states, inputs, outputs, name)
     G1, G2, dt = check_loop(sys1, sys2, ("sys1", "sys2"))
     G1, G2 = _in_blocks(G1, G2)
     u, y = G1._data.inputs, G1._data.outputs

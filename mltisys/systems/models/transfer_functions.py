@@ -146,3 +146,27 @@ def realize(
         A[own, own], B[start, j], C[list(entries), own] = _companion(monic, rests, discrete)
         start = own.stop
     return (A.T, C.T, B.T, D) if dual else (A, B, C, D)
+
+
+def divided(numerators: Polynomials, denominators: Polynomials) -> tuple[Polynomials, list[Array]]:
+    """The numerators of the proper parts, and the matrices that multiply s, s^2 and so on."""
+    quotients: dict[tuple[int, int], Array] = {}
+    remainders = [list(row) for row in numerators]
+    for i, (tops, bottoms) in enumerate(zip(numerators, denominators)):
+        for j, (num, den) in enumerate(zip(tops, bottoms)):
+            top = _coefficients(num, "the numerator of the transfer function")
+            bottom = _coefficients(den, "the denominator of the transfer function")
+            if not (excess := len(top) - len(bottom)) > 0 or not bottom.size:
+                continue
+            # NumPy's division drops the small leading coefficients of a remainder.
+            top = top.astype(np.result_type(top, bottom))
+            for k in range(excess):
+                top[k] /= bottom[0]
+                top[k + 1 : k + len(bottom)] -= top[k] * bottom[1:]
+            quotients[i, j], remainders[i][j] = top[:excess][::-1], top[excess:]
+    degree = max(map(len, quotients.values()), default=0)
+    shape = degree, len(remainders), max(map(len, remainders), default=0)
+    polynomial = np.zeros(shape, np.result_type(float, *quotients.values()))
+    for (i, j), quotient in quotients.items():
+        polynomial[: len(quotient), i, j] = quotient
+    return remainders, list(polynomial)

@@ -88,6 +88,7 @@ from mltisys.systems.models.second_order import second_order
 from mltisys.systems.operands import from_control, ssdata, tf
 from mltisys.systems.sampling import c2d
 from mltisys.systems.system import MLTISystem, StateSpace, ss
+from mltisys.systems.unsampling import d2c
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import (
     cp,
@@ -143,6 +144,7 @@ __all__ = [
     "compress",
     "cp",
     "ctrb",
+    "d2c",
     "damp",
     "dare",
     "dcgain",

@@ -105,6 +105,7 @@ CALLS = {
     mlti.tf: (V, T, 1),
     mlti.zpk: (V, T, 1, 1),
     mlti.pid: (ONE, ONE, ONE, 1),
+    mlti.d2c: (mlti.c2d(SYS, 1),),
     mlti.delay: (V, 2),
     # NaN marks a gap in y, so y is no array here.
     mlti.identify: ([0, *NOISE[:-1].tolist()], NOISE, 1),

@@ -1,4 +1,4 @@
-"""Sampling by matching poles and zeros."""
+"""Sampling by matching poles and zeros, and its inverse."""
 
 from functools import reduce
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys._options import is_small
-from mltisys.errors import ShapeError, TooLargeError
+from mltisys.errors import NoSolutionError, ShapeError, TooLargeError, listing
 from mltisys.systems.connections.interconnect import series
+from mltisys.systems.models.roots import zpk
 from mltisys.systems.operands import tf
 from mltisys.systems.system import MLTISystem, derived
 from mltisys.tensors.constructors import eye
@@ -42,13 +43,18 @@ def _factors(roots: Array, real: bool) -> list[Array]:
     return [np.poly(group).real if real else np.poly(group) for group in groups]
 
 
-def matched(sys: MLTISystem, period: float) -> MLTISystem:
-    """The system with each pole and zero at ``exp(root * period)``, and the same slow response."""
+def _roots(sys: MLTISystem) -> tuple[Array, Array]:
+    """The zeros and the poles."""
     if not sys.issiso():
         raise ShapeError('method="matched" needs one input and one output; use "zoh" or "tustin"')
     if not is_small(sys.nstates):
         raise TooLargeError('method="matched" needs every zero; use "zoh", or balred first')
-    zeros, poles, real = sys.zeros() + 0j, sys.poles(), sys.dtype.kind != "c"
+    return sys.zeros() + 0j, sys.poles()
+
+
+def matched(sys: MLTISystem, period: float) -> MLTISystem:
+    """The system with each pole and zero at ``exp(root * period)``, and the same slow response."""
+    (zeros, poles), real = _roots(sys), sys.dtype.kind != "c"
     if np.any(np.concatenate([zeros, poles]).real * period > 300):
         raise OverflowError(f"a mapped pole or zero overflows float64; Ts={period} is too long")
     gain = _log_gain(sys, zeros, poles) + _log_slopes(poles, period) - _log_slopes(zeros, period)
@@ -62,4 +68,20 @@ def matched(sys: MLTISystem, period: float) -> MLTISystem:
     chain = reduce(series, sections, tf(turn, 1))
     _, B, C, D = (tensor.unfold() for tensor in chain._data[:4])
     flat = MLTISystem((chain.A + eye(chain.state_shape)).unfold(), B, C, D, period, name=sys.name)
+    return derived(flat, inputs=sys._data.inputs, outputs=sys._data.outputs)
+
+
+def unmatched(sys: MLTISystem, period: float) -> MLTISystem:
+    """The inverse of `matched`."""
+    roots, real = _roots(sys), sys.dtype.kind != "c"
+    for kind, own in zip(("zeros", "poles"), roots):
+        if (lacking := own[(own == 0) | (real & (own.imag == 0) & (own.real < 0))]).size:
+            raise NoSolutionError(
+                f"the {kind} at {listing(lacking.real)} have no real logarithm, so nothing matches "
+                'them; use method="zoh" or "tustin"',
+                lacking,
+            )
+    zeros, poles = (np.log(own) / period for own in roots)
+    gain = np.exp(_log_gain(sys, *roots) - _log_slopes(poles, period) + _log_slopes(zeros, period))
+    flat = zpk(zeros, poles, gain.real if real else gain, name=sys.name)
     return derived(flat, inputs=sys._data.inputs, outputs=sys._data.outputs)

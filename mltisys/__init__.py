@@ -14,6 +14,7 @@ from mltisys.analysis.frequency import FrequencyResponse, dcgain, frequency_resp
 from mltisys.analysis.gramians import gram
 from mltisys.analysis.margins.classical import margin
 from mltisys.analysis.margins.disk import disk_margins
+from mltisys.analysis.margins.stability import stability_margins
 from mltisys.analysis.minimal import minreal
 from mltisys.analysis.norms import hinfnorm, linfnorm, norm
 from mltisys.analysis.small_gain import SmallGainVerdict, small_gain
@@ -220,6 +221,7 @@ __all__ = [
     "small_gain",
     "ss",
     "ssdata",
+    "stability_margins",
     "state_feedback",
     "step_info",
     "step_response",

@@ -102,6 +102,7 @@ CALLS = {
     **dict.fromkeys([mlti.zeros, mlti.minreal, mlti.damp], (SYS,)),
     mlti.place: (A, B, -V),
     **dict.fromkeys([mlti.margin, mlti.disk_margins, mlti.plot_nyquist], (SYS,)),
+    mlti.stability_margins: (SYS, True, 1),
     mlti.tf: (V, T, 1),
     mlti.zpk: (V, T, 1, 1),
     mlti.pid: (ONE, ONE, ONE, 1),

@@ -70,6 +70,7 @@ PRINTS = {
     "reduction": [r"become \d\n", "stable: all", r"below \d\d%", r"\d states stored"],
     "margins": [
         r"gain margin \d",
+        r"delay margin 0\.\d\d s\nnot stable",
         "'left'.*'right'",
         "both at once",
         r"loop: -1\.5",

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import PchipInterpolator
 
-from mltisys._checks import Array, as_real_vector
+from mltisys._caching import cached_property
+from mltisys._checks import as_real_vector
 from mltisys.analysis.frequency import FrequencyResponse
-from mltisys.analysis.margins.crossovers import Crossover, Crossovers, log_gain
+from mltisys.analysis.margins.crossovers import Crossover, Crossovers
 from mltisys.analysis.margins.loops import channels, flattened, instability, per_loop, read_loop
 from mltisys.analysis.margins.response import response_of
+from mltisys.analysis.margins.samples import Samples
 from mltisys.errors import NoSolutionError, ShapeError, warn
 from mltisys.systems.connections.interconnect import feedback
 from mltisys.systems.reduced import on_fewest_states
@@ -31,57 +33,81 @@ class Margins(NamedTuple):
     wcp: Any
 
 
-def _margins(of_phase: Crossover | None, of_gain: Crossover | None) -> Margins:
+Curve: TypeAlias = Crossovers | Samples
+
+
+def gain_margin(of_phase: Crossover) -> float:
+    return 1 / abs(of_phase.value)
+
+
+def phase_margin(of_gain: Crossover) -> float:
+    # A delay turns the curve the other way at negative frequencies.
+    value = of_gain.value.conjugate() if of_gain.omega < 0 else of_gain.value
+    return float(np.angle(value, deg=True) % 360 - 180)
+
+
+def _margins(curve: Curve) -> list[float]:
     gm, pm, wcg, wcp = math.inf, math.inf, math.nan, math.nan
-    if of_phase:
-        gm, wcg = 1 / abs(of_phase.value), of_phase.omega
-    if of_gain:
-        # A delay turns the curve the other way at negative frequencies.
-        value = of_gain.value.conjugate() if of_gain.omega < 0 else of_gain.value
-        pm, wcp = np.angle(value, deg=True) % 360 - 180, of_gain.omega
-    return Margins(*map(float, (gm, pm, wcg, wcp)))
+    if of_phase := curve.of_phase():
+        gm, wcg = gain_margin(of_phase), of_phase.omega
+    if of_gain := curve.of_gain():
+        pm, wcp = phase_margin(of_gain), of_gain.omega
+    return list(map(float, (gm, pm, wcg, wcp)))
 
 
-def _of_each_loop(sys: MLTISystem) -> list[Margins]:
-    sys, unit, found = flattened(sys), np.eye(sys.ninputs), []
+@dataclass
+class Loops:
+    """The curve of each loop while the others are closed, and their system if there is one."""
+
+    #: They are made one at a time, since each may hold a Schur form.
+    curves: Iterable[Curve]
+    sys: MLTISystem | None = None
+
+    @cached_property
+    def instability(self) -> str:
+        """Why the closed loop is not stable; empty if it is, or if only samples are known."""
+        # An ill-posed loop has a gain margin of 1, which speaks for itself.
+        with suppress(NoSolutionError):
+            return "" if self.sys is None else instability(feedback(flattened(self.sys)))
+        return ""
+
+    def warn_if_hidden(self, phase_margins: Iterable[float]) -> None:
+        if all(pm > 1e-6 for pm in phase_margins) and self.instability:
+            warn(f"{self.instability}, although the phase margin is positive")
+
+    def labelled(self, rows: list[list[float]], names: Sequence[str]) -> list[Any]:
+        """From a row of figures for each loop: numbers for one loop, and arrays for several."""
+        if self.sys is None or len(rows) == 1:
+            return rows[0]
+        return [per_loop(values, self.sys, name) for values, name in zip(np.array(rows).T, names)]
+
+
+def _each_loop(sys: MLTISystem) -> Iterator[MLTISystem]:
+    sys, unit = flattened(sys), np.eye(sys.ninputs)
+    if len(unit) == 1:
+        yield sys
+        return
     for row in unit:
-        loop = sys
-        if len(unit) > 1:
-            loop = channels(feedback(sys, unit - np.diag(row)), row[None], row[:, None])
-        crossovers = Crossovers(response_of(loop))
-        found.append(_margins(crossovers.of_phase(), crossovers.of_gain()))
-    # An ill-posed loop has a gain margin of 1, which speaks for itself.
-    with suppress(NoSolutionError):
-        if all(one.pm > 1e-6 for one in found) and (reason := instability(feedback(sys))):
-            warn(f"{reason}, although the phase margin is positive")
-    return found
+        yield channels(feedback(sys, unit - np.diag(row)), row[None], row[:, None])
 
 
-def _of_samples(gains: Array, phase: Array, omega: Array) -> Margins:
-    """Interpolate the logarithm of the gain, and the phase in radians."""
-    if not len(gains) == len(phase) == len(omega) > 1:
-        raise ShapeError(
-            "mag, phase and omega must have one length, of at least 2; got "
-            f"{len(gains)}, {len(phase)} and {len(omega)}"
-        )
-    if (gains < 0).any():
-        raise ValueError("mag must hold absolute values, not decibels; got a negative one")
-    order = np.argsort(omega)
-    if not np.diff(omega := omega[order]).all():
-        raise ValueError("omega must hold distinct frequencies, but some are repeated")
-    size = PchipInterpolator(omega, log_gain(gains[order]), extrapolate=False)
-    turns = np.unwrap(phase[order]) / (2 * np.pi) + 0.5
-    angle = PchipInterpolator(omega, turns, extrapolate=False)
-
-    def nearest(roots: Array, distance: Array) -> Crossover | None:
-        if not np.isfinite(distance).any():
-            return None
-        root = roots[np.nanargmin(np.abs(distance))]
-        return Crossover(root, complex(-np.exp(size(root) + 2j * np.pi * angle(root))))
-
-    levels = range(math.floor(turns.min()), math.ceil(turns.max()) + 1)
-    negative, unit = np.concatenate([angle.solve(level) for level in levels]), size.roots()
-    return _margins(nearest(negative, size(negative)), nearest(unit, (angle(unit) + 0.5) % 1 - 0.5))
+def read_loops(data: Any, phase: ArrayLike | None, omega: ArrayLike | None, name: str) -> Loops:
+    """Read a system, a frequency response, or samples."""
+    if phase is None and omega is None and isinstance(data, Sequence) and len(data) == 3:
+        data, phase, omega = data
+    if phase is not None or omega is not None:
+        if phase is None or omega is None:
+            raise TypeError("give a system alone, or all of mag, phase and omega")
+        gains, degrees = as_real_vector(data, "mag"), as_real_vector(phase, "phase")
+        return Loops([Samples(gains, np.radians(degrees), as_real_vector(omega, "omega"))])
+    if isinstance(data, FrequencyResponse):
+        if data._values.shape[:2] != (1, 1):
+            raise ShapeError("a response must have one input and one output; give the system")
+        finite = np.isfinite(values := data._values[0, 0])
+        samples = np.abs(values[finite]), np.angle(values[finite]), data.omega[finite]
+        return Loops([Samples(*samples)])
+    sys = on_fewest_states(read_loop(data, name))
+    return Loops(map(Crossovers, map(response_of, _each_loop(sys))), sys)
 
 
 def margin(
@@ -112,6 +138,11 @@ def margin(
         The frequencies at which `gm` and `pm` are measured, or ``nan``. For a complex system
         they may be negative.
 
+    See Also
+    --------
+    stability_margins : All crossovers, and the delay margin.
+    disk_margins : Changes of gain and phase together.
+
     Examples
     --------
     >>> lag = mlti.ss(-1, 1, 1)
@@ -119,23 +150,7 @@ def margin(
     >>> print(f"{gm:.3f} at {wcg:.3f}, {pm:.1f} degrees at {wcp:.3f}")
     4.000 at 1.732, 67.6 degrees at 0.766
     """
-    data: Any = sys
-    if phase is None and omega is None and isinstance(data, Sequence) and len(data) == 3:
-        data, phase, omega = data
-    if phase is not None or omega is not None:
-        if phase is None or omega is None:
-            raise TypeError("give a system alone, or all of mag, phase and omega")
-        gains, degrees = as_real_vector(data, "mag"), as_real_vector(phase, "phase")
-        return _of_samples(gains, np.radians(degrees), as_real_vector(omega, "omega"))
-    if isinstance(data, FrequencyResponse):
-        if data._values.shape[:2] != (1, 1):
-            raise ShapeError("a response must have one input and one output; give the system")
-        finite = np.isfinite(values := data._values[0, 0])
-        return _of_samples(np.abs(values[finite]), np.angle(values[finite]), data.omega[finite])
-    loop = read_loop(data, "sys")
-    found = _of_each_loop(on_fewest_states(loop))
-    if len(found) == 1:
-        return found[0]
-    return Margins(
-        *(per_loop(v, loop, name) for v, name in zip(np.array(found).T, Margins._fields))
-    )
+    loops = read_loops(sys, phase, omega, "sys")
+    rows = list(map(_margins, loops.curves))
+    loops.warn_if_hidden(row[1] for row in rows)
+    return Margins(*loops.labelled(rows, Margins._fields))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
@@ -81,6 +81,35 @@ def _root(f: Callable[[float], Any], low: float, high: float) -> float:
 class Crossover(NamedTuple):
     omega: float
     value: complex
+
+
+def _closest(values: Callable[[Array], Array], low: float, high: float) -> Crossover:
+    """The point between two frequencies that is nearest to -1."""
+    offset = minimize_scalar(
+        lambda step: abs(1 + values(np.array([low + step]))[0]),
+        bounds=(0, high - low),
+        method="bounded",
+        # At a minimum the distance changes by the square of the offset.
+        options={"xatol": math.sqrt(EPS) * (high - low)},
+    ).x
+    return Crossover(float(low + offset), complex(values(np.array([low + offset]))[0]))
+
+
+def dips(
+    values: Callable[[Array], Array], omega: Array, ends: list[Crossover], error: float
+) -> list[Crossover]:
+    """Where a curve with this `error` passes -1, and one of its `ends` if that is nearer still."""
+    # It takes as long to import as the rest of the package.
+    from scipy.signal import find_peaks
+
+    distances = np.abs(1 + values(omega))
+    omega, distances = omega[np.isfinite(distances)], distances[np.isfinite(distances)]
+    lowest = find_peaks(-distances, prominence=10 * error + _FLAT * distances)[0]
+    found = [_closest(values, omega[k - 1], omega[k + 1]) for k in lowest]
+    others = [*ends, _closest(values, *omega[:2]), _closest(values, *omega[-2:])]
+    finite = [point for point in (*found, *others) if np.isfinite(point.value)]
+    nearest = min(finite, key=lambda point: round(abs(1 + point.value), 12))
+    return sorted({*found, nearest}, key=lambda point: point.omega)
 
 
 class _Candidate(NamedTuple):
@@ -288,3 +317,34 @@ class Crossovers:
             if best and 10 * floor < min(abs(best.value), 1 / abs(best.value)):
                 break
         return best
+
+    def _all(self, found: list[_Candidate], condition: Callable[[Array], Array]) -> list[Crossover]:
+        found.sort(key=lambda candidate: candidate.omega)
+        return [self._confirmed(c, condition) for c in found if self._is_certain(c, condition)]
+
+    def all_of_gain(self) -> list[Crossover]:
+        """Every frequency at which the gain is 1; if that is any, the worst alone."""
+        if self.is_settled.all() and self._is_flat(log_gain):
+            return list(filter(None, [self.of_gain()]))
+        return self._all(list(self._roots(log_gain)), log_gain)
+
+    def all_of_phase(self) -> list[Crossover]:
+        """The same for where the loop is real and negative, as far as its errors let that show."""
+        if self._is_flat(_sine):
+            return list(filter(None, [self.of_phase()]))
+        self._settle(0.0)
+        ends = (c for c in self._ends() if abs(_sine(np.array(c.value))) < _FLAT)
+        return self._all([c for c in (*ends, *self._roots(_sine)) if c.value.real < 0], _sine)
+
+    def approaches(self) -> list[Crossover]:
+        """The local minima of the distance from -1, and the least of all."""
+        omega = self.contour.omega
+        edges = [omega[0], omega[-1] if self.dt else math.inf]
+        ends = [Crossover(float(w), self.response.exact(w).item()) for w in edges]
+        found = dips(self._values, omega, ends, self.response.error)
+        return [Crossover(w, self.response.exact(w).item()) for w, _ in found]
+
+    @property
+    def has_loud_feedthrough(self) -> bool:
+        """Whether the gain at infinite frequency is so high that no delay is tolerated."""
+        return not self.dt and abs(self.response.exact(math.inf).item()) >= 1

@@ -42,6 +42,12 @@ def margin(c):
 
 
 @call(large=BOTH)
+def stability_margins(c):
+    found = _whether_stable_or_not(mlti.stability_margins, _open_loop(c))
+    return {"sm": np.array(found.sm), "delay": np.array(found.delay_margin) * c.rate}
+
+
+@call(large=BOTH)
 def disk_margins(c):
     return {
         loops: _whether_stable_or_not(mlti.disk_margins, _open_loop(c), loops=loops).DM

@@ -29,7 +29,7 @@ from mltisys.tensors.labels import is_labelled
 def _read_controller(value: Any) -> MLTISystem:
     """A discrete system, or a gain as a system without states."""
     if is_system(value):
-        controller = require_system(value)
+        controller = require_system(value, "controller")
         if controller.nstates and not controller.dt:
             raise ValueError(
                 "controller must be discrete to be stepped, but is continuous; sample it at the "

@@ -67,7 +67,7 @@ def _sample_times(times: Array, period: float) -> Array:
 
 
 def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
-    controller = require_system(value)
+    controller = require_system(value, "controller")
     if sys.dt or not controller.dt:
         common_timebase([sys, value])
     elif controller.dt is True:

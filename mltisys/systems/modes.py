@@ -129,9 +129,15 @@ def declared_modes(spec: Any, role: str, argument: str | None = None) -> Modes |
 
 
 def named_modes(spec: str | Sequence[str] | None, role: str, shape: Shape) -> Modes:
-    """Give the names in `spec`, or the default ones, to the modes of `shape`."""
+    """Give the names in `spec`, or the default ones, to the modes of `shape`.
+
+    A vector takes a name for each entry too, as python-control's signals do.
+    """
     if spec is None:
         return Modes.default(role, shape)
+    is_text = not isinstance(spec, str) and all(isinstance(name, str) for name in spec)
+    if is_text and len(shape) == 1 and len(spec) == shape[0] > 1:
+        return Modes((f"{role}_0",), shape, (_read_coordinates(spec, f"{role}s"),))
     names = _read_names([spec] if isinstance(spec, str) else spec, f"{role}s")
     if not len(trim(shape)) <= len(names) <= len(shape):
         raise ShapeError(

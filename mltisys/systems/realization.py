@@ -53,9 +53,12 @@ def _declared(spec: Any, role: str, *sources: Shape | None) -> Modes | None:
     found = next((modes_of(shape, role) for shape in shapes), None)
     if found is None or spec is None:
         return found
-    names = named_modes(spec, role, found.shape).names
+    named = named_modes(spec, role, found.shape)
+    names = named.names
     if set(names) != set(found.names):
         raise ShapeError(f"{role}s names the modes {names}, but the arrays have {found.names}")
+    if named.coords[0] is not None:
+        raise ShapeError(f"{role}s names the entries, but the arrays have labels of their own")
     return declared_modes({name: found.labels()[name] for name in names}, role)
 
 

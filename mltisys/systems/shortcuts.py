@@ -14,6 +14,8 @@ else:
     # Their modules build on systems, but annotations must evaluate without them.
     SystemOrGain = Channels = Any
 
+_OF_TRANSFER_FUNCTIONS = ("num", "den", "num_array", "den_array", "bandwidth")
+
 
 def call_public(function: str, *args: Any, **options: Any) -> Any:
     # These functions build on systems, so they are looked up on first use.
@@ -29,6 +31,14 @@ class Shortcuts:
         if not (isinstance(key, tuple) and len(key) == 2):
             raise IndexError(f"a system is indexed as sys[outputs, inputs], got {key!r}")
         return channels(self, *key)  # type: ignore[arg-type]
+
+    if not TYPE_CHECKING:
+        # Hidden from type checkers, which would otherwise accept any attribute.
+        def __getattr__(self, name: str) -> Any:
+            hint = ""
+            if name in _OF_TRANSFER_FUNCTIONS:
+                hint = f"; python-control has it: control.tf(sys.to_control()).{name}"
+            raise AttributeError(f"an MLTISystem has no attribute {name!r}{hint}")
 
     # Indexing must not make a system look like a list.
     __iter__ = None

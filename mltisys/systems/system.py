@@ -43,7 +43,7 @@ class MLTISystem(RightSides, Shortcuts):
     """The system ``dX/dt = A @ X + B @ U``, ``Y = C @ X + D @ U``; also called `ss`.
 
     In discrete time the left side is the next state. A system is immutable. ``G2 * G1`` connects
-    systems in series, and ``G1 + G2`` and ``G1 - G2`` in parallel; ``1 / G`` needs an invertible D.
+    systems in series, and ``G1 + G2`` and ``G1 - G2`` in parallel; ``1 / G`` is the inverse.
     ``sys[outputs, inputs]`` picks channels: by position in the unfolding, by text label, or by a
     mapping from modes to coordinates. ``ss(sys)`` converts a system, or gives it other labels.
 
@@ -59,7 +59,7 @@ class MLTISystem(RightSides, Shortcuts):
         then ``E^-1 A`` and ``E^-1 B``; a sparse or structured E is never inverted for that.
     states, inputs, outputs : mapping or sequence, optional
         A mapping from each mode's name to its coordinates or its size, or the modes' names, or
-        their sizes. By default they are the labels that the operators carry, if any.
+        their sizes, or the names of a vector's entries. By default, any labels of the operators.
     name : str, optional
         Identifies this system's part of the state when it is connected to others.
 

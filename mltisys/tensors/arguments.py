@@ -68,8 +68,8 @@ def as_operator(
         value = Dense(*sides, labelled_matrix(value, name, *sides))
     if not (isinstance(value, PairedTensor) or sparse.issparse(value)) and _is_vector(value, name):
         vector = as_array(value, name)
-        is_row = cols is not None and math.prod(cols) == vector.size
-        is_row = is_row and (rows is None or math.prod(rows) == 1)
+        fills_columns = cols is not None and math.prod(cols) == vector.size
+        is_row = fills_columns if rows is None else math.prod(rows) == 1
         matrix = vector[None, :] if is_row else vector[:, None]
         value = Dense(matrix.shape[:1], matrix.shape[1:], matrix)
     tensor = read_tensor(value, name)

@@ -190,6 +190,9 @@ class PairedTensor(ArrayHabits):
     def __mul__(self, other: Any) -> PairedTensor:
         if is_scalar(other):
             return self._scaled(as_scalar(other, "the factor"))
+        # For single entries the two products agree.
+        if isinstance(other, PairedTensor | np.ndarray) and other.size == self.size == 1:
+            return self * np.asarray(other).item()
         if isinstance(other, PairedTensor | np.ndarray | list | tuple):
             raise TypeError(
                 f"* multiplies a tensor by a scalar; use @ for the Einstein product, and {UNFOLD}"
@@ -199,6 +202,8 @@ class PairedTensor(ArrayHabits):
     __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> PairedTensor:
+        if isinstance(other, PairedTensor | np.ndarray) and other.size == 1:
+            other = np.asarray(other).item()
         if not is_scalar(other):
             raise TypeError(f"/ divides a tensor by a scalar; see mlti.linalg.solve, and {UNFOLD}")
         return self._scaled(1 / as_scalar(other, "the divisor"))

@@ -107,11 +107,35 @@ def test_transfer_functions_their_methods_and_their_quotients():
     assert_allclose(mlti.ssdata(plant())[1], plant().B)
     assert_allclose(mlti.ss(plant()).lft(0.1)(1), plant().lft(ct.ss([], [], [], 0.1))(1))
     with pytest.raises(mlti.NoSolutionError, match="improper"):
-        1 / L
-    with pytest.raises(ValueError, match=r"control\.tf"):
-        mlti.tf("s")
+        1 / mlti.append(L, L)
+    with pytest.raises(AttributeError, match=r"control\.tf\(sys\.to_control\(\)\)\.num"):
+        _ = L.num
     with pytest.raises(TypeError, match="A, B and C"):
         mlti.ss(-1, 1)
+
+
+def test_a_vector_takes_a_name_for_each_entry():
+    names = {"states": ["angle", "time"], "inputs": ["a", "b", "c"], "outputs": ["p", "q"]}
+    G = mlti.ss(-np.eye(2), [[1, 2, 3], [4, 5, 6]], np.eye(2), **names)
+    assert G["q", "c"].dcgain() == pytest.approx(6)
+    assert G.to_control().state_labels == names["states"]
+    assert mlti.series(G, 2, outputs=["r", "s"])["r", "b"].dcgain() == pytest.approx(4)
+    with pytest.raises(ValueError, match="distinct"):
+        mlti.ss(G, outputs=["p", "p"])
+
+
+def test_a_list_is_the_row_of_a_single_state():
+    assert_allclose(mlti.ss(-2, [2, 8], 3).dcgain(), [[3, 12]])
+
+
+def test_a_value_of_one_channel_is_a_number_in_formulas():
+    L, value = mlti.tf(2, [1, 1])(1j), 1 - 1j
+    for formula in ("1 / (1 + L)", "L / (1 + L)", "L * L", "L**2", "np.ones((1, 1)) / L"):
+        found, expected = (eval(formula, {"L": own, "np": np}) for own in (L, value))
+        assert_allclose(found, expected)
+    for formula in ("1 / K", "K / K", "K * K", "K**2", "K * L"):
+        with pytest.raises(TypeError, match="unfold"):
+            eval(formula, {"K": mlti.eye(2), "L": L})
 
 
 def test_results_take_names_and_labels():

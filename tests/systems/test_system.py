@@ -99,7 +99,7 @@ def test_mismatched_labels_are_an_error(field, rng):
         ({"dt": -1}, ValueError, "dt"),
         ({"states": {"x": 2, "y": 3}}, mlti.ShapeError, "A must"),
         ({"states": ["x"]}, mlti.ShapeError, "states must name each mode"),
-        ({"inputs": ["left", "right"]}, mlti.ShapeError, "mapping"),
+        ({"inputs": ["left", "middle", "right"]}, mlti.ShapeError, "mapping"),
         ({"states": ["x", "time"]}, ValueError, "time"),
         ({"inputs": {"u": ["a", "a"]}}, ValueError, "distinct"),
         ({"states": ["x", "y"], "inputs": "x"}, mlti.ShapeError, "'x' means different"),

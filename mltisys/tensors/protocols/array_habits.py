@@ -150,10 +150,14 @@ class ArrayHabits:
     def __pos__(self) -> Self:
         return self
 
-    def __pow__(self, other: Any) -> NoReturn:
+    def __pow__(self, other: Any) -> Any:
+        if self.size == 1 and is_scalar(other):
+            return np.asarray(self) ** other
         raise TypeError(f"** is ambiguous for a tensor: use @ for its powers, and {UNFOLD}")
 
-    def __rtruediv__(self, other: Any) -> NoReturn:
+    def __rtruediv__(self, other: Any) -> Any:
+        if self.size == 1:
+            return other / np.asarray(self)
         raise TypeError(f"cannot divide by a tensor: use mlti.linalg.solve, and {UNFOLD}")
 
     def _compared(self, other: Any, equal: bool) -> Any:

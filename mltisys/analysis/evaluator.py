@@ -13,6 +13,8 @@ from mltisys.errors import NoSolutionError, warn
 from mltisys.projection.routes import by_size
 from mltisys.projection.scaling import evened
 from mltisys.spectra.stability import DOUBT
+from mltisys.systems.improper import Improper
+from mltisys.systems.operands import made_proper
 from mltisys.systems.reduced import FAINT, Reduced, through_reduction
 from mltisys.systems.system import MLTISystem
 
@@ -133,8 +135,26 @@ class _BySolves(Evaluator):
         return values
 
 
+class _WithPolynomial(Evaluator):
+    """Evaluates an improper system, as its proper part plus its polynomial."""
+
+    def __init__(self, sys: Improper) -> None:
+        super().__init__(sys)
+        self._proper, self._polynomial = evaluator(sys._proper), sys._polynomial
+        self.budget = self._proper.budget
+
+    def default_grid(self) -> Array:
+        return evaluator(made_proper(self.sys)).default_grid()
+
+    def _values(self, points: Array) -> Array:
+        terms = enumerate(self._polynomial, 1)
+        return self._proper(points) + sum(c._unfolded()[..., None] * points**k for k, c in terms)
+
+
 def evaluator(sys: MLTISystem) -> Evaluator:
     """The evaluator that suits `sys`. Choosing it costs nothing."""
+    if isinstance(sys, Improper):
+        return _WithPolynomial(sys)
     return by_size(sys.A, lambda: _BySolves(sys), lambda: Evaluator(sys))
 
 

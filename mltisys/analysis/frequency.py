@@ -14,8 +14,9 @@ from mltisys._checks import Array, as_choice, as_count, as_real_vector, read_onl
 from mltisys._options import require_fit
 from mltisys.analysis.evaluator import evaluator, transfer_values
 from mltisys.analysis.transfer import boundary_points
+from mltisys.systems.improper import apart
 from mltisys.systems.modes import Modes, axis, labelled, squeezed
-from mltisys.systems.operands import for_each_system, require_system
+from mltisys.systems.operands import for_each_system, require_transfer
 from mltisys.systems.system import SystemLike
 from mltisys.tensors.forms.dense import dense
 
@@ -144,7 +145,7 @@ def frequency_response(
     >>> np.degrees(phase).round(10)
     array([  0., -45.])
     """
-    sys = require_system(sys)
+    sys = require_transfer(sys)
     as_choice(squeeze, "squeeze", (None, True, False))
     spaced, transfer = omega_limits is not None or omega_num is not None, evaluator(sys)
     if omega is not None and spaced:
@@ -155,7 +156,8 @@ def frequency_response(
         grid = transfer.default_grid()
     grid = respaced(grid, omega_limits, omega_num) if spaced else grid
     values = transfer(boundary_points(grid, sys.dt))
-    channels = sys._data.outputs, sys._data.inputs
+    data = apart(sys)[0]._data
+    channels = data.outputs, data.inputs
     return FrequencyResponse(read_only(grid), sys.name, read_only(values), channels, squeeze)
 
 
@@ -170,7 +172,8 @@ def dcgain(sys: SystemLike) -> Any:
     >>> mlti.dcgain(mlti.ss(-4, 2, 1))
     0.5
     """
-    sys = require_system(sys)
+    sys = require_transfer(sys)
     value = transfer_values(sys, boundary_points(np.zeros(1), sys.dt))[:, :, 0]
     value = value if sys.dtype.kind == "c" else value.real
-    return value.item() if value.size == 1 else dense(value, sys.D.row_shape, sys.D.col_shape)
+    D = apart(sys)[0].D
+    return value.item() if value.size == 1 else dense(value, D.row_shape, D.col_shape)

@@ -19,7 +19,7 @@ from mltisys.spectra.hidden_modes import conjugated, values_of
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues
 from mltisys.systems.connections.interconnect import SystemOrGain
-from mltisys.systems.operands import is_system, require_system
+from mltisys.systems.operands import is_system, require_system, require_transfer
 from mltisys.systems.realization import read_timebase
 from mltisys.systems.system import SystemLike
 from mltisys.tensors.aliases import TensorLike
@@ -183,7 +183,7 @@ def poles(sys: SystemLike, count: int | None = None) -> Array:
     >>> mlti.poles(mlti.ss(np.diag([-3, -1, -2]), 1, 1), count=2).real
     array([-1., -2.])
     """
-    return require_system(sys).poles(count)
+    return require_transfer(sys).poles(count)
 
 
 def _krylov_tensor(A: PairedTensor, B: PairedTensor, t: int | None) -> PairedTensor:

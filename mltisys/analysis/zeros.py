@@ -12,7 +12,7 @@ from mltisys.kernels.columns import fro
 from mltisys.projection.routes import REDUCE_FIRST, dense_work
 from mltisys.spectra.hidden_modes import unobserved_modes, values_of
 from mltisys.spectra.stability import eigenvalues
-from mltisys.systems.operands import require_system
+from mltisys.systems.operands import made_proper, require_system, require_transfer
 from mltisys.systems.system import SystemLike
 from mltisys.systems.unit_free import UnitFree, at_rate, unfoldings, unit_free
 
@@ -178,7 +178,9 @@ def zeros(sys: SystemLike) -> Array:
     >>> mlti.zeros(mlti.ss(np.diag([-1, -3]), [[1], [1]], [[1, 1]])).real
     array([-2.])
     """
-    sys = require_system(sys)
+    sys = require_transfer(sys)
+    # Integrators would add zeros to the channels that do not need them.
+    sys = made_proper(sys) if sys.issiso() else require_system(sys)
     A, B, C, D = unfoldings(sys, "computing all zeros", REDUCE_FIRST)
     if not sys.nstates:
         return np.zeros(0, complex)

@@ -31,7 +31,7 @@ from mltisys.plotting.common import (
 from mltisys.plotting.frequency_axis import responses_of, scale_frequencies
 from mltisys.plotting.margins import mark_gain_margin, mark_phase_margin
 from mltisys.plotting.phase import TURN, continuous_phase, hidden_turns, looks_coarse
-from mltisys.systems.operands import require_system
+from mltisys.systems.operands import require_transfer
 from mltisys.systems.system import MLTISystem
 
 _FREQUENCY = "frequency (rad per unit time)"
@@ -158,7 +158,7 @@ def _frame(axis: Any, degrees: bool = False) -> None:
 def _evaluated(data: Any, labels: Any, *grid: Any) -> list[_Item]:
     names, items = zip(*several(data, labels, "data"))
     systems = [
-        None if isinstance(x, FrequencyResponse) else require_system(x, "data") for x in items
+        None if isinstance(x, FrequencyResponse) else require_transfer(x, "data") for x in items
     ]
     return list(zip(names, responses_of(items, *grid), systems))
 

@@ -10,7 +10,7 @@ from mltisys._checks import Array, as_real_vector
 from mltisys.analysis.evaluator import Evaluator, evaluator
 from mltisys.analysis.frequency import FrequencyResponse, frequency_response, respaced
 from mltisys.plotting.common import symmetric_log
-from mltisys.systems.operands import require_system
+from mltisys.systems.operands import require_transfer
 from mltisys.systems.system import MLTISystem
 
 
@@ -79,7 +79,7 @@ def responses_of(
     data: Sequence[Any], omega: Any = None, limits: Any = None, count: Any = None, unit: float = 1
 ) -> list[FrequencyResponse]:
     """Evaluate the systems in `data` at `omega`, or at `count` points between `limits` units."""
-    items = [x if isinstance(x, FrequencyResponse) else require_system(x, "data") for x in data]
+    items = [x if isinstance(x, FrequencyResponse) else require_transfer(x, "data") for x in data]
     if omega is not None and (limits is not None or count is not None):
         raise ValueError("give either omega, or omega_limits and omega_num, but not both")
     if omega is None and limits is None and count is None:

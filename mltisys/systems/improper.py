@@ -6,7 +6,9 @@ import html
 from collections.abc import Sequence
 from typing import Any
 
-from mltisys._checks import as_scalar
+import numpy as np
+
+from mltisys._checks import Array, as_scalar
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.base import PairedTensor
@@ -35,11 +37,29 @@ class Improper(MLTISystem):
         raise self._refusal("the system")
 
     def _refusal(self, name: str) -> ValueError:
+        excess = len(self._polynomial)
+        remedy = "a delay" if self.dt else "a fast lag 1 / (Tf s + 1), as pid does if given Tf"
         return ValueError(
-            f"{name} is improper, so it has no state-space form: it has {len(self._polynomial)} "
-            "more zeros than poles. Put it in series with a plant that rolls off, or add fast "
-            "poles, as Tf does in pid"
+            f"{name} is improper, so it has no state-space form: it has {excess} more "
+            f"zero{'s' * (excess > 1)} than poles. For each, multiply it by {remedy}; or use it "
+            "as a factor of a product that is proper"
         )
+
+    @property
+    def ninputs(self) -> int:
+        return self._proper.ninputs
+
+    @property
+    def noutputs(self) -> int:
+        return self._proper.noutputs
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.result_type(self._proper.dtype, *(own.dtype for own in self._polynomial))
+
+    def poles(self, count: int | None = None) -> Array:
+        """The finite poles."""
+        return self._proper.poles(count)
 
     def __call__(self, s: complex) -> PairedTensor:
         value = self._proper(s)

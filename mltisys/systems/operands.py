@@ -34,7 +34,7 @@ def is_system(value: Any) -> bool:
 
 def require_system(value: Any, name: str = "sys") -> MLTISystem:
     """Return `value` as an `MLTISystem`."""
-    if isinstance(value, Improper):
+    if isinstance(value := as_factor(value), Improper):
         raise value._refusal(name)
     if isinstance(value, MLTISystem):
         return value
@@ -52,6 +52,12 @@ def as_factor(value: Any) -> Any:
         return value
     proper = _converted(value, realize(remainders, value.den, bool(value.dt)), None, None, None)
     return with_polynomial(proper, list(map(dense, polynomial)))
+
+
+def require_transfer(value: Any, name: str = "sys") -> MLTISystem:
+    """Return `value` as an `MLTISystem`, which may be improper."""
+    factor = as_factor(value)
+    return factor if isinstance(factor, Improper) else require_system(factor, name)
 
 
 def for_each_system(function: _Function) -> _Function:
@@ -163,7 +169,8 @@ def tf(
     num, den : array_like
         Coefficients, highest power first. For several channels, nested lists in which
         ``num[i][j]`` belongs to output i and input j; one `den` may serve them all.
-        ``tf(sys)`` is ``ss(sys)``.
+        ``tf(sys)`` converts a system. ``tf("s")`` and ``tf("z", dt=period)`` are the variables,
+        for formulas.
     dt, inputs, outputs, name
         As for `MLTISystem`.
 
@@ -173,14 +180,16 @@ def tf(
     3.0
     >>> mlti.tf([[[1], [2, 0]]], [1, 1]).ninputs
     2
+    >>> s = mlti.tf("s")
+    >>> (2 / (s + 4)).dcgain()
+    0.5
     """
     if is_system(num) and den is None and not dt:
-        return relabelled(require_system(num), None, inputs, outputs, name)
+        return relabelled(require_transfer(num), None, inputs, outputs, name)
     if isinstance(num, str):
-        raise ValueError(
-            f"tf takes coefficients, not {num!r}. Write the formula with control.tf({num!r}): its "
-            "result is accepted wherever a system is"
-        )
+        if den is not None or num not in ("s", "z") or (num == "s" and dt):
+            raise ValueError(f'a variable is tf("s"), tf("z") or tf("z", dt=period), got {num!r}')
+        num, den, dt = [1, 0], 1, dt or num == "z"
     if den is None or is_system(num):
         raise TypeError("tf takes a numerator and a denominator, or else one system")
     top, bottom = as_polynomials(num, "num"), as_polynomials(den, "den")
@@ -190,6 +199,13 @@ def tf(
     matrices = realize(top, bottom, bool(read_timebase(dt)))
     proper = MLTISystem(*matrices, dt, inputs=inputs, outputs=outputs, name=name)
     return with_polynomial(proper, list(map(dense, polynomial)))
+
+
+def made_proper(sys: MLTISystem) -> MLTISystem:
+    """`sys` over the least power of s that makes it proper, which adds no corner frequency."""
+    if not isinstance(sys, Improper):
+        return sys
+    return sys * tf(1, [1] + [0] * len(sys._polynomial), sys.dt)
 
 
 def ssdata(sys: SystemLike) -> tuple[PairedTensor, PairedTensor, PairedTensor, PairedTensor]:

@@ -97,7 +97,7 @@ def test_a_fast_roll_off_is_seen_in_any_coordinates(unit):
     A, B, C, _ = (tensor.unfold() for tensor in mlti.ssdata(G))
     turned = mlti.ss(T @ A @ np.linalg.inv(T), T @ B, C @ np.linalg.inv(T))
     assert_values(turned * (s + 1) ** 3, lambda z: complex(G(z)) * (z + 1) ** 3)
-    with pytest.raises(ValueError, match="improper.*1 more zeros"):
+    with pytest.raises(ValueError, match="improper.*1 more zero than"):
         mlti.step_response(turned * (s + 1) ** 4)
 
 
@@ -116,11 +116,10 @@ def test_improper_systems_have_arithmetic():
     "use",
     [
         mlti.ss,
-        mlti.poles,
         mlti.feedback,
         mlti.step_response,
         lambda K: K.A,
-        lambda K: mlti.append(K, 1),
+        lambda K: mlti.zeros(mlti.append(K, 1)),
         lambda K: mlti.c2d(K, 0.1),
         lambda K: mlti.feedback(mlti.tf([1, 1], [1, 2]), K),
         lambda K: mlti.simulate(mlti.tf(1, [1, 1]), [0, 1], controller=K),
@@ -129,6 +128,76 @@ def test_improper_systems_have_arithmetic():
 def test_an_improper_system_alone_is_refused_by_name(use):
     with pytest.raises(ValueError, match="improper"):
         use(mlti.pid(1, 1, 1))
+
+
+@pytest.mark.parametrize("K", [mlti.pid(1, 1, 1), 1 + 1 / s + s])
+def test_a_refusal_names_the_argument_and_the_filter(K):
+    G = mlti.tf(1, [1, 1])
+    with pytest.raises(ValueError, match="^controller is improper.*Tf"):
+        mlti.simulate(G, [0, 1], controller=K)
+    with pytest.raises(ValueError, match="^w2 is improper"):
+        mlti.mixsyn(G, 1, K)
+    with pytest.raises(ValueError, match=r"^w3 \* g is improper"):
+        mlti.mixsyn(G, 1, 1, K**2)
+
+
+@pytest.mark.parametrize(("name", "dt"), [("s", 0), ("z", 0), ("z", 0.1)])
+def test_formulas_in_our_own_variable(name, dt):
+    def formula(x):
+        return (2 + 1 / x + x) * (3 / (x**2 + x + 4)) / (5 / (x + 2)) / (x + 7)
+
+    G = formula(mlti.tf(name, dt=dt))
+    assert_values(G, formula)
+    assert G.nstates == 4 and G.dt == (dt or name == "z")
+
+
+@pytest.mark.parametrize("arguments", [("x",), ("z", 0.1), ("s", None, 0.1)])
+def test_another_variable_is_refused(arguments):
+    with pytest.raises(ValueError, match="dt=period"):
+        mlti.tf(*arguments)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.integers(0, 10**6), st.sampled_from([1e-6, 1, 1e6]), st.booleans())
+def test_a_channel_that_rolls_off_has_an_improper_inverse(seed, rate, is_complex):
+    rng = np.random.default_rng(seed)
+    A, B, C = (rng.standard_normal(shape) for shape in ((4, 4), (4, 1), (1, 4)))
+    G = mlti.ss(rate * (A + 1j * is_complex * A.T if is_complex else A), B, C, outputs="y")
+    inverse, point = 1 / G, rate * (0.2 + 0.9j)
+    assert_allclose(complex(inverse(point)) * complex(G(point)), 1, rtol=1e-6)
+    assert inverse.dtype == G.dtype and (G * inverse).input_labels == {"y": 1}
+
+
+def test_an_inverse_that_would_be_wrong_is_refused():
+    G = mlti.zpk(-np.arange(1.5, 8), -np.arange(1.0, 9), 1)
+    for divisor in (mlti.tf(0, 1), G - G, mlti.c2d(G, 1e-3)):
+        with pytest.raises(mlti.NoSolutionError, match="zero, or"):
+            1 / divisor
+
+
+@pytest.mark.parametrize("K", [mlti.pid(1001, 1, 1000), 1001 + 1 / s + 1000 * s])
+def test_an_ideal_controller_has_roots_and_a_frequency_response(K):
+    assert_allclose(mlti.zeros(K), [-1, -1e-3])
+    assert mlti.poles(K).tolist() == [0] and mlti.dcgain(K) == np.inf
+    response = mlti.frequency_response(K)
+    omega = response.omega
+    assert omega[0] < 2e-4 and omega[-1] > 5
+    assert_allclose(response.complex, 1001 + 1 / (1j * omega) + 1000j * omega)
+    phase = mlti.bode_plot(K, omega_limits=(1e-6, 1e3))[1].get_ydata()
+    assert_allclose(phase[[0, -1]], [-90, 90], atol=0.1)
+
+
+def test_ideal_controllers_stand_side_by_side():
+    G, K = plant(), mlti.append(mlti.pid(1, 2, 3), 4, s**2)
+    assert_values(G * K, lambda z: G(z).unfold() * [1 + 2 / z + 3 * z, 4, z**2])
+
+
+def test_the_weight_of_the_output_may_be_improper():
+    G = mlti.append(mlti.tf(1, [1, 2, 1]), mlti.tf(2, [1, 1, 3])) * np.array([[1, 2], [0, 1]])
+    P = mlti.augw(G, w3=s**2 + 1)
+    assert_values(P[:2, 2:], lambda z: (z**2 + 1) * G(z).unfold())
+    K, _, (gamma, _) = mlti.mixsyn(G, 1 / (s + 0.01), 0.1, s**2 / 10)
+    assert mlti.norm(mlti.feedback(G * K) * s**2 / 10, "inf") <= gamma
 
 
 def test_saving_an_improper_system_writes_nothing(tmp_path):

@@ -54,7 +54,7 @@ def _taken_up(
     return drive, terms
 
 
-def _on_channels(polynomial: Polynomial, sys: MLTISystem) -> Polynomial:
+def on_channels(polynomial: Polynomial, sys: MLTISystem) -> Polynomial:
     """The polynomial of a factor that has been copied, as `sys`, for each channel."""
     if all(own._size == sys.D._size for own in polynomial):
         return polynomial
@@ -66,7 +66,7 @@ def with_derivatives(
     joint: MLTISystem, G1: MLTISystem, P1: Polynomial, G2: MLTISystem, P2: Polynomial
 ) -> MLTISystem:
     """``(G2 + P2) (G1 + P1)``, given ``G2 G1`` as `joint`, whose state starts with that of G1."""
-    P1, P2 = _on_channels(P1, G1), _on_channels(P2, G2)
+    P1, P2 = on_channels(P1, G1), on_channels(P2, G2)
     B, C = joint.B, joint.C
     terms: _Terms = defaultdict(list, {0: [joint.D]})
     if P1:

@@ -13,6 +13,7 @@ import numpy as np
 from mltisys._checks import as_count, is_scalar, read_only
 from mltisys._options import require_fit
 from mltisys.errors import ShapeError
+from mltisys.systems.connections.derivatives import on_channels
 from mltisys.systems.connections.interconnect import (
     SystemOrGain,
     append,
@@ -23,8 +24,9 @@ from mltisys.systems.connections.interconnect import (
     series,
 )
 from mltisys.systems.connections.selection import channels, links
+from mltisys.systems.improper import apart, with_polynomial
 from mltisys.systems.modes import Modes, joined
-from mltisys.systems.operands import require_system
+from mltisys.systems.operands import as_factor, require_system
 from mltisys.systems.realization import is_blank
 from mltisys.systems.system import MLTISystem, SystemLike, derived
 from mltisys.tensors.constructors import eye
@@ -54,7 +56,9 @@ def in_role(modes: Modes, role: str) -> Modes:
 
 def _flat(sys: MLTISystem) -> MLTISystem:
     sizes = {"input": sys.ninputs, "output": sys.noutputs}
-    return derived(sys, **{f"{role}s": Modes.default(role, (n,)) for role, n in sizes.items()})  # type: ignore[arg-type]
+    ends: dict[str, Any] = {f"{role}s": Modes.default(role, (n,)) for role, n in sizes.items()}
+    proper, polynomial = apart(sys)
+    return with_polynomial(derived(proper, **ends), polynomial)
 
 
 def lft(P: SystemOrGain, K: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISystem:
@@ -149,7 +153,8 @@ def augw(
     ----------
     g : MLTISystem
     w1, w2, w3 : MLTISystem, PairedTensor or scalar, optional
-        The weights of S, K S and T. A number or a SISO system serves every channel.
+        The weights of S, K S and T. A number or a SISO system serves every channel. `w3` may be
+        improper if ``w3 * g`` is not.
 
     Examples
     --------
@@ -168,7 +173,15 @@ def augw(
     given = {k: entry for k, entry in given.items() if entry[0] is not None}
     if not given:
         raise ValueError("at least one of w1, w2 and w3 must be given")
-    weights = {f"z{k}": _weight(w, f"w{k}", signal) for k, (w, signal, _) in given.items()}
+    # Only the output of the plant rolls off, so only its weight can have derivatives.
+    proper, polynomial = apart(as_factor(w3))
+    weights = {
+        f"z{k}": _weight(proper if k == "3" else w, f"w{k}", signal)
+        for k, (w, signal, _) in given.items()
+    }
+    outputs = {name: weight._data.outputs for name, weight in weights.items()} | {"e": y}
+    if polynomial:
+        weights["z3"] = with_polynomial(weights["z3"], on_channels(polynomial, weights["z3"]))
     C, D = map(stacked, zip(*(entry[2] for entry in given.values()), error))
     core = derived(
         plant,
@@ -179,6 +192,6 @@ def augw(
         outputs=Modes.default("output", C._size[:1]),
     )
     weighted = series(core, _flat(append(*map(_flat, weights.values()), eye(p))))
-    outputs = {name: weight._data.outputs for name, weight in weights.items()} | {"e": y}
+    weighted = require_system(weighted, "w3 * g")
     inputs = _listed({"r": y, "u": u}, "input")
     return derived(weighted, dt=dt, inputs=inputs, outputs=_listed(outputs, "output"))

@@ -21,7 +21,14 @@ from mltisys.systems.connections.channels import on_each_channel
 from mltisys.systems.connections.derivatives import with_derivatives
 from mltisys.systems.improper import Improper, apart, with_polynomial
 from mltisys.systems.modes import Modes, joined
-from mltisys.systems.operands import as_factor, is_foreign, is_system, relabelled, require_system
+from mltisys.systems.operands import (
+    as_factor,
+    is_foreign,
+    is_system,
+    relabelled,
+    require_system,
+    require_transfer,
+)
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
 from mltisys.tensors.aliases import TensorLike
@@ -80,7 +87,8 @@ def common_timebase(operands: Sequence[Any]) -> float | bool:
         unspecified = is_foreign(operand) and operand.dt is None
         if unspecified:
             continue
-        if operand.dt or isinstance(operand, Improper) or require_system(operand).nstates:
+        sys = require_transfer(operand)
+        if operand.dt or isinstance(sys, Improper) or sys.nstates:
             clocks.append(operand.dt)
     periods = [dt for dt in clocks if dt is not True]
     if (0 in periods and any(clocks)) or not all(math.isclose(dt, periods[0]) for dt in periods):
@@ -258,14 +266,18 @@ def append(
     array([[1. , 0. ],
            [0. , 0.5]])
     """
-    operands = (sys1, *others)
-    systems = [as_system(operand, f"sys{n}") for n, operand in enumerate(operands, 1)]
+    operands = [as_factor(operand) for operand in (sys1, *others)]
+    propers, polynomials = zip(*map(apart, operands))
+    systems = [as_system(operand, f"sys{n}") for n, operand in enumerate(propers, 1)]
+    polynomial = [
+        block_diagonal([own or _zero(*sys.D._size) for own, sys in zip(coefficients, systems)])
+        for coefficients in zip_longest(*polynomials)
+    ]
     tensors = [block_diagonal([getattr(sys, which) for sys in systems]) for which in "ABCD"]
     u = joined([sys._data.inputs for sys in systems], "input")
     y = joined([sys._data.outputs for sys in systems], "output")
-    return relabelled(
-        _joint(systems, tensors, u, y, common_timebase(operands)), states, inputs, outputs, name
-    )
+    joint = _joint(systems, tensors, u, y, common_timebase(operands))
+    return relabelled(with_polynomial(joint, polynomial), states, inputs, outputs, name)
 
 
 def algebraic_loop(gain: PairedTensor) -> PairedTensor:

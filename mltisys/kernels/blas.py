@@ -4,6 +4,7 @@ NumPy and SciPy each bring a BLAS with its own threads, and a loop that alternat
 two runs at half speed. The dense solvers need SciPy's LAPACK, so they multiply there too.
 """
 
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from mltisys._checks import EPS, Array
 
-_GEMM = {kind: get_blas_funcs("gemm", dtype=np.dtype(kind)) for kind in "dD"}
+_GEMM = {kind: get_blas_funcs("gemm", dtype=np.dtype(kind)) for kind in "fdFD"}
+#: From this size on, it pays to compute only half of a Hermitian product.
+HALVED_FROM = 200
 
 
 def mm(first: Array, *others: Array) -> Array:
@@ -36,12 +39,13 @@ def adj(matrix: Array) -> Array:
 
 def hermitian_part(matrix: Array) -> Array:
     """``(matrix + matrix^H) / 2``."""
-    return (matrix + adj(matrix)) * 0.5
+    # In LAPACK's order: sums of arrays in different orders are several times as slow.
+    return np.add(matrix, adj(matrix), order="F" if matrix.ndim == 2 else "K") * 0.5
 
 
 def hermitian_mm(a: Array, b: Array) -> Array:
     """``a @ b`` where that is known to be Hermitian, so nearly half of it need not be computed."""
-    if (n := len(a)) < 200:
+    if (n := len(a)) < HALVED_FROM:
         return hermitian_part(mm(a, b))
     result = np.empty((n, n), np.result_type(a, b), order="F")
     # Rows of `a` and columns of `b` are taken without copies where they lie together.
@@ -53,6 +57,20 @@ def hermitian_mm(a: Array, b: Array) -> Array:
     return result
 
 
+def single(matrix: Array) -> Array:
+    """A copy in single precision, of a matrix whose norm is near 1."""
+    return flushed(matrix.astype("F" if matrix.dtype.kind == "c" else "f", order="F"))
+
+
+def flushed(matrix: Array) -> Array:
+    """Drop, in place, what is far below 1 in single precision: subnormal products are slow."""
+    if matrix.dtype.char in "fF":
+        pivot = 2.0**-36 * (1 + 1j if matrix.dtype.kind == "c" else 1)
+        matrix += pivot
+        matrix -= pivot
+    return matrix
+
+
 def inverse(matrix: Array) -> Array:
     """The inverse; raises LinAlgError if a pivot is zero."""
     if not matrix.size:
@@ -62,6 +80,21 @@ def inverse(matrix: Array) -> Array:
     if info:
         raise np.linalg.LinAlgError("singular matrix")
     return getri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0]
+
+
+def solver(matrix: Array) -> Callable[[Array], Array]:
+    """Factor `matrix` in place, to solve for columns of its type; a zero pivot is a LinAlgError."""
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (matrix,))
+    factors, pivots, info = getrf(matrix, overwrite_a=True)
+    if info:
+        raise np.linalg.LinAlgError("singular matrix")
+    return lambda columns: getrs(factors, pivots, columns)[0]
+
+
+def shifted(matrix: Array, multiple: float) -> Array:
+    """Add a `multiple` of the identity, in place."""
+    matrix.flat[:: len(matrix) + 1] += multiple
+    return matrix
 
 
 def solve(matrix: Array, columns: Array) -> Array:

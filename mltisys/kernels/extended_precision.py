@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mltisys._checks import Array
-from mltisys.kernels.blas import adj, mm
+from mltisys.kernels.blas import adj, hermitian_part, mm
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,10 @@ class Wide:
         # Sums of arrays in one memory order are several times as fast.
         low = None if self.low is None else np.asfortranarray(adj(self.low))
         return Wide(np.asfortranarray(adj(self.high)), low)
+
+    @property
+    def twice(self) -> Wide:
+        return Wide(2 * self.high, None if self.low is None else 2 * self.low)
 
     def __neg__(self) -> Wide:
         return Wide(-self.high, None if self.low is None else -self.low)
@@ -51,6 +55,11 @@ class Wide:
         """The nearest float64 matrix."""
         return self.high if self.low is None else self.high + self.low
 
+    def hermitian_part(self) -> Array:
+        """The Hermitian part, rounded only after a skew part of any size has cancelled."""
+        part = hermitian_part(self.high)
+        return part if self.low is None else part + hermitian_part(self.low)
+
 
 def _cut(matrix: Array, axis: int, bits: int) -> tuple[Array, Array]:
     """Split off the leading `bits` bits of each entry, counted from the largest along `axis`."""
@@ -63,21 +72,18 @@ def _cut(matrix: Array, axis: int, bits: int) -> tuple[Array, Array]:
     return head, matrix - head
 
 
-def _exact(a: Array, b: Array, depth: int) -> Wide:
-    bits = (52 - math.ceil(math.log2(max(a.shape[1], 1)))) // 2
-    (head_a, rest_a), (head_b, rest_b) = _cut(a, 1, bits), _cut(b, 0, bits)
-    if depth == 1:
-        # The rounding of the small part is no larger for being left unnormalized.
-        low = mm(head_a, rest_b)
-        low += mm(rest_a, b)
-        return Wide(mm(head_a, head_b), low)
-    rest = _exact(head_a, rest_b, depth - 1) + _exact(rest_a, b, depth - 1)
-    return Wide(mm(head_a, head_b)) + rest
-
-
 def product(a: Wide, b: Wide, depth: int) -> Wide:
     """``a @ b`` with about ``53 + 22 * depth`` bits."""
-    result = _exact(a.high, b.high, depth)
+    bits = (52 - math.ceil(math.log2(max(a.high.shape[1], 1)))) // 2
+    (head_a, rest_a), (head_b, rest_b) = _cut(a.high, 1, bits), _cut(b.high, 0, bits)
+    if depth == 1:
+        # The rounding of the small part is no larger for being left unnormalized.
+        low = mm(head_a, Wide(rest_b, b.low).rounded())
+        low += mm(Wide(rest_a, a.low).rounded(), b.rounded())
+        return Wide(mm(head_a, head_b), low)
+    rest = product(Wide(head_a), Wide(rest_b), depth - 1)
+    rest = rest + product(Wide(rest_a), Wide(b.high), depth - 1)
+    result = Wide(mm(head_a, head_b)) + rest
     small = [
         mm(x, y) for x, y in ((a.low, b.high), (a.high, b.low)) if x is not None and y is not None
     ]

@@ -26,7 +26,7 @@ def equation_rows(n):
         lambda: mlti.care(a, b, q, R)[:][0],
         lambda: control.care(A, B, Q, R, method="slycot")[0],
         lambda: linalg.solve_continuous_are(A, B, Q, R),
-        {16: (None, 0.8), 100: (1.5, 1), 900: (4, 15)}[n],
+        {16: (None, 0.8), 100: (2, 1), 900: (4, 15)}[n],
     )
     yield compare(
         "lyap",

@@ -135,7 +135,9 @@ class DenseProblem:
     def rescaled(self, exponents: Array) -> DenseProblem:
         """Divide each state by about two to the power of its exponent, which rounds nothing."""
         d = np.exp2(np.round(exponents))
-        both = d[:, None] * d
+        if (d == 1).all():
+            return self
+        both = (d[:, None] * d).T
         actuator = self.actuator / (both if self.weights is None else d[:, None])
         weights = self.weights and (self.weights[0], self.weights[1] * d[:, None])
         A, scale = self.A * d / d[:, None], self.scale * d
@@ -170,7 +172,8 @@ class DenseProblem:
         """
         A, wide = Wide(self.A), Wide(X)
         XA = product(wide, A, depth)
-        linear = product(A.H, XA, depth) - wide if self.region.discrete else XA + XA.H
+        # Only the Hermitian part of the terms counts.
+        linear = product(A.H, XA, depth) - wide if self.region.discrete else XA.twice
         if self.weights is None:
             quadratic = product(product(wide, Wide(self.actuator), depth), wide, depth)
         else:
@@ -181,6 +184,7 @@ class DenseProblem:
             K = solve(R.rounded(), adj(L.rounded()))
             rest = solve(R.rounded(), (L.H - product(R, Wide(K), depth)).rounded())
             quadratic = product(L, Wide(K, rest), depth)
-        terms = (X if self.region.discrete else XA.high, linear.high, quadratic.high, self.Q)
+        first = X if self.region.discrete else XA.high
+        terms = first, hermitian_part(linear.high), quadratic.high, self.Q
         size = sum(fro(self.original(term)) for term in terms)
-        return hermitian_part((linear - quadratic + Wide(self.Q)).rounded()), size
+        return (linear - quadratic + Wide(self.Q)).hermitian_part(), size

@@ -1,90 +1,114 @@
-"""Structure-preserving doubling (Chu, Fan and Lin): matrix products and one inverse per step."""
+"""Structure-preserving doubling (Chu, Fan and Lin): matrix products and one LU per step."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from mltisys._checks import EPS, Array
+from mltisys._checks import Array
 from mltisys._progress import progress
 from mltisys.equations.riccati.dense.schur import hamiltonian_matrix
 from mltisys.equations.riccati.problem import DenseProblem
 from mltisys.errors import ConvergenceError
-from mltisys.kernels.blas import adj, hermitian_mm, hermitian_part, inverse, mean_modulus, mm
+from mltisys.kernels.blas import (
+    adj,
+    flushed,
+    hermitian_mm,
+    hermitian_part,
+    inverse,
+    mean_modulus,
+    mm,
+    shifted,
+    solve,
+    solver,
+)
 from mltisys.kernels.columns import fro
 
-#: Up to this many states, keeping G as thin factors costs more than it saves.
-_THIN_FROM = 100
-#: Each step squares the error, so after a change this small, about its square is left ...
-_LAST_CHANGE = 1e-6
-#: ... unless slow modes are yet to show, which they are while the powers of A exceed this.
-_DECAYED = 1e-2
+#: Below this many states, keeping G as thin factors costs more than it saves.
+_THIN_FROM = 64
+#: By the bits of the numbers, the last change and the last power of A. Each step squares the error,
+#: so about the square of that change is left, unless a larger power shows slow modes yet to come.
+_ENOUGH = {64: (1e-6, 1e-2), 32: (2e-3, 1.0)}
 
 
-class _Gain(NamedTuple):
+class Gain(NamedTuple):
     """``G = F M F^H``, or M itself without F. While F is thin, a step costs a third."""
 
     M: Array
     F: Array | None = None
 
-    def damped(self, X: Array, A: Array) -> tuple[Array, Callable[[], "_Gain"]]:
+    def damped(self, X: Array, A: Array) -> tuple[Array, Callable[[], "Gain"]]:
         """``W A`` and, on demand, ``W G``, where ``W = (I + G X)^-1``."""
         M, F = self
-        identity = np.eye(len(M), dtype=M.dtype, order="F")
         if F is None:
-            W = inverse(identity + mm(M, X))
-            return mm(W, A), lambda: _Gain(mm(W, M))
+            W = solver(shifted(mm(M, X), 1))
+            return W(A), lambda: Gain(W(M))
         rows = mm(adj(F), X)
-        core = hermitian_part(mm(inverse(identity + mm(M, mm(rows, F))), M))
-        return A - mm(mm(F, core), mm(rows, A)), lambda: _Gain(core, F)
+        core = hermitian_part(solve(shifted(mm(M, mm(rows, F)), 1), M))
+        return A - mm(mm(F, core), mm(rows, A)), lambda: Gain(core, F)
 
-    def moved(self, A: Array) -> "_Gain":
+    def moved(self, A: Array) -> "Gain":
         """``A G A^H``."""
         M, F = self
-        return _Gain(hermitian_mm(mm(A, M), adj(A))) if F is None else _Gain(M, mm(A, F))
+        return Gain(hermitian_mm(mm(A, M), adj(A))) if F is None else Gain(M, mm(A, F))
 
-    def plus(self, other: "_Gain") -> "_Gain":
+    def plus(self, other: "Gain") -> "Gain":
         if self.F is None or other.F is None:
-            return _Gain(self.M + other.M)
-        M, F = block_diag(self.M, other.M), np.hstack([self.F, other.F])
-        return _Gain(M, F) if 2 * len(M) <= len(F) else _Gain(M).moved(F)
+            return Gain(self.M + other.M)
+        k, F = len(self.M), np.hstack([self.F, other.F])
+        if 2 * F.shape[1] > len(F):
+            return Gain(hermitian_mm(np.hstack([mm(self.F, self.M), mm(other.F, other.M)]), adj(F)))
+        M = np.zeros((F.shape[1],) * 2, F.dtype, order="F")
+        M[:k, :k], M[k:, k:] = self.M, other.M
+        return Gain(M, F)
 
 
-def _to_discrete(problem: DenseProblem, G: _Gain) -> tuple[Array, _Gain, Array]:
+def _to_discrete(A: Array, G: Gain, Q: Array, shift: float) -> tuple[Array, Gain, Array]:
     """The discrete equation with the same solution, by a Cayley transform."""
-    A, _, Q = problem.standard
-    # An irrational multiple of the eigenvalues' mean is unlikely to be an eigenvalue of A.
-    shift = np.pi / 3 * mean_modulus(hamiltonian_matrix(problem))
-    if not shift:
-        raise np.linalg.LinAlgError("the Hamiltonian is singular")
-    identity = np.eye(len(A), dtype=A.dtype, order="F")
-    resolvent = inverse(A - shift * identity)
+    resolvent = flushed(inverse(shifted(A.copy("F"), -shift)))
     WR, damped = G.moved(resolvent).damped(Q, resolvent)
     M, F = damped()
     X = 2 * shift * hermitian_mm(adj(resolvent), mm(Q, WR))
-    return identity + 2 * shift * WR, _Gain(2 * shift * hermitian_part(M), F), X
+    return shifted(2 * shift * WR, 1), Gain(2 * shift * M, F), X
+
+
+def quadratic_term(problem: DenseProblem) -> Gain:
+    """G, as thin factors where that pays."""
+    n, m = problem.actuator.shape
+    if problem.weights and n >= max(_THIN_FROM, 2 * m):
+        return Gain(hermitian_part(inverse(problem.weights[0])), problem.actuator)
+    return Gain(problem.standard[1])
 
 
 def doubling(problem: DenseProblem, maxiter: int) -> Array:
     """An approximate solution, which is the stabilizing one if the dual equation has one too."""
-    A, whole, X = problem.standard
-    G, changes = _Gain(whole), [np.inf]
-    if problem.weights and len(A) > max(_THIN_FROM, 2 * problem.actuator.shape[1]):
-        G = _Gain(hermitian_part(inverse(problem.weights[0])), problem.actuator)
-    if not problem.region.discrete:
-        A, G, X = _to_discrete(problem, G)
+    A, _, Q = problem.standard
+    if problem.region.discrete:
+        return doubled(A, quadratic_term(problem), Q, None, maxiter)
+    if not (rate := mean_modulus(hamiltonian_matrix(problem))):
+        raise np.linalg.LinAlgError("the Hamiltonian is singular")
+    return doubled(A, quadratic_term(problem), Q, rate, maxiter)
+
+
+def doubled(A: Array, G: Gain, X: Array, rate: float | None, maxiter: int) -> Array:
+    """Iterate from ``X = Q`` in the precision of A. A continuous equation has a mean `rate`."""
+    changes, precision = [np.inf], np.finfo(A.dtype)
+    last_change, decayed = _ENOUGH[precision.bits]
+    if rate:
+        # An irrational multiple of the eigenvalues' mean is unlikely to be an eigenvalue of A.
+        A, G, X = _to_discrete(A, G, X, np.pi / 3 * rate)
     with progress("doubling") as bar:
         for _ in range(maxiter):
             WA, damped = G.damped(X, A)
             step = hermitian_mm(adj(A), mm(X, WA))
-            X = X + step
+            X = flushed(X + step)
             changes.append(fro(step) / (fro(X) or 1.0))
             if not np.isfinite(changes[-1]):
                 break
-            if changes[-1] <= 4 * EPS or (changes[-1] <= _LAST_CHANGE and fro(A) <= _DECAYED):
+            is_rounding = changes[-1] <= 4 * precision.eps
+            if is_rounding or (changes[-1] <= last_change and fro(A) <= decayed):
                 return X
-            G, A = G.plus(damped().moved(A)), mm(A, WA)
+            G, A = G.plus(damped().moved(A)), flushed(mm(A, WA))
             bar.update()
     raise ConvergenceError(
         f"doubling did not converge in {len(changes) - 1} steps; raise maxiter, or use "

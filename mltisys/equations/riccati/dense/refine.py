@@ -14,6 +14,8 @@ from mltisys.spectra.stability import eigenvalues, not_stable
 _MAX_STEPS = 60
 #: The most slices in a residual's products. With two, a steeply graded X loses its last digit.
 _DEEPEST = 3
+#: Poles this far from the boundary, relative to the closed loop, are not moved there by rounding.
+SAFE_MARGIN = 1e-6
 
 
 class Refined(NamedTuple):
@@ -29,7 +31,15 @@ class Refined(NamedTuple):
     margin: float
 
 
-def _graded_size(correction: Array, X: Array) -> float:
+def relative_size(problem: DenseProblem, correction: Array, X: Array) -> float:
+    """The size of a correction beside X, in balanced units or the caller's, whichever is larger."""
+    return max(
+        fro(correction) / (fro(X) or fro(correction) or 1.0),
+        fro(problem.original(correction)) / (fro(problem.original(X)) or 1.0),
+    )
+
+
+def graded_size(correction: Array, X: Array) -> float:
     """The size of a correction beside X, with each state measured by its own diagonal entry."""
     sizes = np.sqrt(np.abs(np.diagonal(X)))
     if not sizes.all():
@@ -70,18 +80,15 @@ def refine(problem: DenseProblem, X: Array) -> Refined:
         residual, size = problem.residual(X, depth=1 if benign else min(step + 1, _DEEPEST))
         history.append(fro(problem.original(residual)))
         correction = form.lyapunov(residual, problem.region.discrete)
-        error = max(
-            fro(correction) / (fro(X) or fro(correction) or 1.0),
-            fro(problem.original(correction)) / (fro(problem.original(X)) or 1.0),
-        )
+        error = relative_size(problem, correction, X)
         if not np.isfinite(error):
             raise np.linalg.LinAlgError("the correction overflows")
         stalled = step >= 3 and error >= 0.9 * min(errors[:-1]) and error < 1e-3
         errors.append(error)
-        is_safe = margin > 1e-6 * fro(form.T)
+        is_safe = margin > SAFE_MARGIN * fro(form.T)
         # On a small stiff equation a second, finer residual is cheap and still adds digits.
         is_mild = is_safe if len(X) > 100 else margin > 1e-3 * fro(form.T)
-        good_start = not step and is_mild and max(error, _graded_size(correction, X)) <= 1e-12
+        good_start = not step and is_mild and max(error, graded_size(correction, X)) <= 1e-12
         settled = error <= EPS and (is_safe or drift < 0.05) and (step or len(X) > 100)
         if settled or stalled or step == _MAX_STEPS:
             break

@@ -20,8 +20,15 @@ def _graph(basis: Array) -> Array:
 
 def hamiltonian_matrix(problem: DenseProblem) -> Array:
     """The matrix whose stable subspace solves a continuous equation."""
-    A, G, Q = problem.standard
-    return np.block([[A, -G], [-Q, -adj(A)]])
+    return hamiltonian_of(*problem.standard)
+
+
+def hamiltonian_of(A: Array, G: Array, Q: Array) -> Array:
+    """``[[A, -G], [-Q, -A^H]]``."""
+    n = len(A)
+    H = np.empty((2 * n, 2 * n), np.result_type(A, G, Q), order="F")
+    H[:n, :n], H[:n, n:], H[n:, :n], H[n:, n:] = A, -G, -Q, -adj(A)
+    return H
 
 
 def ordered_schur(problem: DenseProblem) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mltisys._checks import Array
 from mltisys.equations.riccati.dense.doubling import doubling
+from mltisys.equations.riccati.dense.mixed import in_mixed_precision
 from mltisys.equations.riccati.dense.refine import Refined, refine
 from mltisys.equations.riccati.dense.schur import ordered_qz, ordered_schur
 from mltisys.equations.riccati.diagnosis import explain, structural_fault
@@ -39,6 +40,8 @@ def _is_suspect(problem: DenseProblem, found: Refined) -> bool:
 
 def _best(problem: DenseProblem, method: str, maxiter: int | None) -> tuple[Refined, str] | None:
     """The most accurate solution that a method leads to, and that method's name."""
+    if method != "schur" and maxiter is None and (mild := in_mixed_precision(problem)):
+        return mild, "doubling"
     starts: list[tuple[str, Callable[[DenseProblem], Array]]] = []
     if method != "schur":
         starts.append(("doubling", partial(doubling, maxiter=maxiter or _DOUBLINGS)))

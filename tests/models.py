@@ -119,6 +119,23 @@ def membrane(m, edges="dirichlet", damping=0.1):
     return mlti.second_order(1, damping, mlti.kron_sum(L, L), B, C, states={"x": x, "y": x})
 
 
+def cantilever(elements):
+    """A beam of Hermite elements, with four states each, pushed and measured at its tip.
+
+    The damping is 0.3% at the first mode, of 3.5 rad/s, and below 1% for the next thirteen.
+    """
+    h = 1 / elements
+    lengths = np.outer(*[[1, h, 1, h]] * 2)
+    stiffness = [[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]
+    mass = [[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]
+    K, M = np.zeros((2, 2 * elements + 2, 2 * elements + 2))
+    for k in range(0, 2 * elements, 2):
+        K[k : k + 4, k : k + 4] += lengths * stiffness / h**3
+        M[k : k + 4, k : k + 4] += lengths * mass * h / 420
+    K, M, tip = K[2:, 2:], M[2:, 2:], np.eye(2 * elements)[:, [-2]]
+    return mlti.second_order(M, 0.02 * M + 1e-5 * K, K, tip, tip.T)
+
+
 def generalized_plant(seed, n=None):
     """A random plant for synthesis, mostly unstable and with a full D, and its nmeas and ncon."""
     rng = np.random.default_rng(seed)

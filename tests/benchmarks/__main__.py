@@ -47,6 +47,7 @@ SUITES = {
     "identification": identification.small_plants,
     "levels": synthesis.seeded_plants,
     "synthesis": synthesis.against_slycot,
+    "beam": synthesis.stiff_beam,
     "identity": any_weight.against_dense,
 }
 

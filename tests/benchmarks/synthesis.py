@@ -4,9 +4,9 @@ import control as ct
 import numpy as np
 
 import mltisys as mlti
-from tests.benchmarks.harness import seconds, table, timed, versus
+from tests.benchmarks.harness import multiple, seconds, table, timed, versus
 from tests.design.test_synthesis import h2_cost, slycot_level, strictly_proper
-from tests.models import generalized_plant
+from tests.models import cantilever, generalized_plant
 
 
 def levels(seed):
@@ -31,3 +31,15 @@ def against_slycot():
     theirs, expected = timed(lambda: ct.hinfsyn(P.to_control(), *ports))
     row = seconds(ours), versus(ours, theirs, 2), f"{found.gamma / expected[2]:.4f}"
     table("Synthesis, 100 states", ("`hinfsyn`", "Slycot", "Our gamma over Slycot's"), [row])
+
+
+def stiff_beam(elements=87):
+    def regulator():
+        plant = cantilever(elements)
+        return tuple(mlti.lqr(plant, plant.C.H @ plant.C, 1))
+
+    weight = mlti.tf([0.5, 3], [1, 0.03])
+    base, _ = timed(regulator)
+    ours, found = timed(lambda: mlti.mixsyn(cantilever(elements), weight, 0.01))
+    row = seconds(base), multiple(ours, base, 12), f"{found.gamma:.4f}"
+    table(f"Synthesis, a beam of {4 * elements} states", ("`lqr`", "`mixsyn`", "gamma"), [row])

@@ -9,9 +9,10 @@ from hypothesis import given, settings
 from scipy.io import loadmat
 
 import mltisys as mlti
+from mltisys.design.synthesis import levels
 from tests.helpers import both_clocks, both_fields, draw, matrices, needs_data, seeds
 from tests.invariance.grid import Case, disagreements
-from tests.models import DATA, block, generalized_plant
+from tests.models import DATA, block, cantilever, generalized_plant
 
 INTEGRATOR = mlti.ss(0, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
 s = ct.tf("s")
@@ -164,20 +165,30 @@ LAG = 1 / (s + 1)
 @pytest.mark.parametrize(
     ("P", "message"),
     [
-        (lambda: mlti.augw(LAG, LAG), "D12.*Add a weight on the inputs"),
-        (lambda: mlti.ss(-1, [[1, 1]], [[1], [1]], [[0, 1], [0, 0]]), "D21.*Add a noise"),
         (lambda: mlti.augw(LAG, 1 / s, 1), "integrator in a weight"),
         (lambda: mlti.augw(LAG, 1 / (s - 1), 1), "Weights must be stable"),
-        (lambda: mlti.augw(1 / s, LAG, 1), "disturbances to the measurements has a zero.*at 0"),
-        (lambda: mlti.augw((s**2 + 4) / (s + 1) ** 2, 1), "controls to the weighted.*2j"),
         (lambda: mlti.ss(1, [[1, 0]], [[1], [1]], [[0, 1], [1, 0]]), "not stabilizable"),
-        (lambda: mlti.c2d(mlti.augw(LAG, LAG), 0.1, "tustin"), "Nyquist"),
-        (lambda: mlti.c2d(mlti.augw(1 / s, LAG, 1), 0.1), "has a zero.*at 1"),
     ],
 )
 def test_a_failed_assumption_is_named_with_its_remedy(design, P, message):
     with pytest.raises(mlti.NoSolutionError, match=message):
         design(P(), 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("P", "message"),
+    [
+        (lambda: mlti.augw(LAG, LAG), "D12.*Add a weight on the inputs"),
+        (lambda: mlti.ss(-1, [[1, 1]], [[1], [1]], [[0, 1], [0, 0]]), "D21.*Add a noise"),
+        (lambda: mlti.augw(1 / s, LAG, 1), "disturbances to the measurements has a zero.*at 0"),
+        (lambda: mlti.augw((s**2 + 4) / (s + 1) ** 2, 1), "controls to the weighted.*2j"),
+        (lambda: mlti.c2d(mlti.augw(LAG, LAG), 0.1, "tustin"), "Nyquist"),
+        (lambda: mlti.c2d(mlti.augw(1 / s, LAG, 1), 0.1), "has a zero.*at 1"),
+    ],
+)
+def test_a_singular_h2_problem_is_named_with_its_remedy(P, message):
+    with pytest.raises(mlti.NoSolutionError, match=message):
+        mlti.h2syn(P(), 1, 1)
 
 
 def test_bad_arguments_are_refused():
@@ -246,3 +257,30 @@ def test_bad_counts_and_empty_weights_are_named():
     for empty in ([], np.zeros((0, 0)), np.zeros((0, 1))):
         with pytest.raises(ValueError, match="w1 is empty.*None"):
             mlti.mixsyn(mlti.tf(1, [1, 2, 1]), empty, 0.1)
+
+
+@pytest.mark.parametrize("factor", [1, 0.9, 1.1])
+def test_a_guessed_level_is_used_only_if_the_plant_bears_it_out(factor, monkeypatch):
+    g, weight = cantilever(6), (s / 2 + 3) / (s + 0.03)
+    expected = mlti.mixsyn(g, weight, 0.01).gamma
+    guess, guesses = levels._guess, []
+
+    def spoilt(plant):
+        guesses.append(guess(plant))
+        return factor * guesses[-1]
+
+    monkeypatch.setattr(levels, "_GUESS_FROM", 10)
+    monkeypatch.setattr(levels, "_SHARE", 2.2)
+    monkeypatch.setattr(levels, "_guess", spoilt)
+    K, _, (gamma, _) = mlti.mixsyn(g, weight, 0.01)
+    assert guesses == [pytest.approx(expected / 1.008, 0.005)]
+    assert gamma == pytest.approx(expected, 0.005)
+    assert K.nstates == g.nstates + 1
+
+
+def test_the_peak_of_a_stiff_loop_is_that_of_direct_solves():
+    _, loop, (gamma, _) = mlti.mixsyn(cantilever(13), (s / 2 + 3) / (s + 0.03), 0.01)
+    A, B, C, D = matrices(loop)
+    omega = np.append(np.geomspace(1e-3, 1e4, 100), mlti.hinfnorm(loop).frequency)
+    gains = [np.linalg.norm(D + C @ np.linalg.solve(1j * w * np.eye(106) - A, B), 2) for w in omega]
+    assert gamma == pytest.approx(max(gains), 1e-8)

@@ -47,11 +47,31 @@ def require_reachable(inner: MLTISystem) -> None:
             )
 
 
+def has_full_rank(D12: Array) -> bool:
+    """Whether every combination of the controls has a cost, whatever their units."""
+    lengths = np.linalg.norm(D12, axis=0)
+    if len(D12) < D12.shape[1] or not lengths.all():
+        return False
+    return bool(np.linalg.cond(D12 / lengths) <= 1e12)
+
+
+def boundary_zeros(plant: Plant) -> Array:
+    """The zeros on the imaginary axis of the path from u to z, whose D12 has full rank."""
+    A, C, _ = plant.normalized()[0].cancelled()
+    if not (suspects := on_boundary(A, LEFT_HALF_PLANE)).size:
+        return suspects
+    hidden = [
+        mode.value
+        for mode in unobserved_modes(A, C, LEFT_HALF_PLANE)
+        if np.abs(suspects - mode.value).min() <= 2 * mode.uncertainty
+    ]
+    return 1j * np.imag(hidden)
+
+
 def require_full_rank(D12: Array, D21: Array, discrete: bool) -> None:
     """Refuse a singular problem; of a discrete one these are the values at z = -1."""
     for D, message in zip((D12, D21.T), _RANK):
-        lengths = np.linalg.norm(D, axis=0)
-        if len(D) < D.shape[1] or not lengths.all() or np.linalg.cond(D / lengths) > 1e12:
+        if not has_full_rank(D):
             where = "at the Nyquist frequency" if discrete else "at high frequency"
             raise NoSolutionError(message.format(where=where))
 
@@ -60,14 +80,7 @@ def require_regular(plant: Plant, discrete: bool) -> None:
     """Test a continuous plant, which may stand for a `discrete` one."""
     require_full_rank(plant.D12, plant.D21, discrete)
     for side, message in zip((plant, plant.H), _ZERO):
-        A, C, _ = side.normalized()[0].cancelled()
-        if (suspects := on_boundary(A, LEFT_HALF_PLANE)).size:
-            hidden = [
-                mode.value
-                for mode in unobserved_modes(A, C, LEFT_HALF_PLANE)
-                if np.abs(suspects - mode.value).min() <= 2 * mode.uncertainty
-            ]
-            if hidden:
-                values = 1j * np.imag(hidden) * (1 if side is plant else -1)
-                values = (1 + values) / (1 - values) if discrete else values
-                raise NoSolutionError(message.format(at=listing(values)), values)
+        if (values := boundary_zeros(side)).size:
+            values = values if side is plant else -values
+            values = (1 + values) / (1 - values) if discrete else values
+            raise NoSolutionError(message.format(at=listing(values)), values)

@@ -6,16 +6,17 @@ needs no tolerance for definiteness.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from mltisys._checks import Array
 from mltisys._progress import progress
-from mltisys.design.synthesis.assumptions import require_regular
 from mltisys.design.synthesis.plant import Matrices, Plant, divided
 from mltisys.equations.riccati.dense.solve import stabilizing
 from mltisys.equations.riccati.problem import DenseProblem
+from mltisys.kernels.balancing import balance
 from mltisys.kernels.blas import adj, hermitian_part
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.spectra.stability import eigenvalues
@@ -32,6 +33,8 @@ class Candidate(NamedTuple):
     K: Matrices
     level: float
     rcond: Array
+    #: The largest modulus of the closed loop's poles, in continuous time.
+    fastest: float
 
 
 def _game(plant: Plant, t: float, thorough: bool) -> tuple[Array, Array, float]:
@@ -53,13 +56,19 @@ def _around(K: Matrices, D22: Array) -> Matrices:
     return K.fed_back(-D22)
 
 
-class Central:
-    """The controllers of one plant, level by level."""
+def _may_be_stable(loop: Array) -> bool:
+    """False for an odd number of unstable real poles, as there is just below the least level."""
+    return np.iscomplexobj(loop) or bool(np.linalg.slogdet(-balance(loop)[0])[0] > 0)
 
-    def __init__(self, plant: Plant, discrete: bool) -> None:
-        self.given, self.discrete = plant, discrete
-        plant, self.first = plant.continuous() if discrete else (plant, 0 * plant.D22.T)
-        require_regular(plant, discrete)
+
+class Central:
+    """The controllers of one regular, continuous plant, level by level.
+
+    If it stands for a discrete one, `sampled` is that plant's D22 and the feedback that came first.
+    """
+
+    def __init__(self, plant: Plant, sampled: tuple[Array, Array] | None = None) -> None:
+        self.sampled = sampled
         plant, self.mix, control = plant.normalized()
         dual, sense, measurement = plant.H.normalized()
         self.plant, self.sense, self.rcond = dual.H, adj(sense), (control, measurement)
@@ -67,43 +76,44 @@ class Central:
         #: No controller changes these parts of the gain at infinite frequency.
         self.floor = max(np.linalg.norm(M, 2) if M.size else 0.0 for M in (D[:-m], D[:, :-p]))
 
-    def at(self, level: float, thorough: bool = True) -> Candidate | None:
+    def _controller(self, level: float, thorough: bool) -> tuple[Matrices, Array]:
+        """The central controller of the normalized plant, and the `rcond` of its design."""
+        plant, t, (p, m) = self.plant, 1 / level, self.plant.D22.shape
+        A, B1, B2, _, C2, D = plant[:6]
+        X, F, control = _game(plant, t, thorough)
+        Y, L, estimation = _game(plant.H, t, thorough)
+        L, corner = adj(L), t * D[:-m, :-p]
+        inner = np.linalg.solve(np.eye(len(corner)) - corner @ adj(corner), D[:-m, -p:])
+        direct = -t * D[-m:, :-p] @ adj(corner) @ inner - D[-m:, -p:]
+        seen, driven = C2 + F[-m - p : -m], B2 + L[:, -m - p : -p]
+        B = divided(np.eye(len(A)) - t * t * Y @ X, driven @ direct - L[:, -p:])
+        K = Matrices(A + np.hstack([B1, B2]) @ F - B @ seen, B, F[-m:] - direct @ seen, direct)
+        return K, np.array([*self.rcond, control, estimation])
+
+    def at(self, level: float, thorough: bool = True, checked: bool = True) -> Candidate | None:
         """The controller that reaches `level`, if there is one.
 
         Unless `thorough`, one Riccati method is tried, which can miss it on a very stiff plant.
+        Unless `checked`, the caller tests whether the loop is stable, and gets no poles.
         """
         if level <= self.floor:
             return None
-        plant, t, (p, m) = self.plant, 1 / level, self.plant.D22.shape
-        A, B1, B2, _, C2, D = plant[:6]
-        try:
-            with np.errstate(all="ignore"):
-                X, F, control = _game(plant, t, thorough)
-                Y, L, estimation = _game(plant.H, t, thorough)
-                L, corner = adj(L), t * D[:-m, :-p]
-                inner = np.linalg.solve(np.eye(len(corner)) - corner @ adj(corner), D[:-m, -p:])
-                direct = -t * D[-m:, :-p] @ adj(corner) @ inner - D[-m:, -p:]
-                seen, driven = C2 + F[-m - p : -m], B2 + L[:, -m - p : -p]
-                B = divided(np.eye(len(A)) - t * t * Y @ X, driven @ direct - L[:, -p:])
-                K = Matrices(
-                    A + np.hstack([B1, B2]) @ F - B @ seen, B, F[-m:] - direct @ seen, direct
-                )
-                loop = plant.loop(K)
-                if not (np.isfinite(loop).all() and (eigenvalues(loop).real < 0).all()):
-                    return None
-                return Candidate(
-                    self._restored(K), level, np.array([*self.rcond, control, estimation])
-                )
-        except np.linalg.LinAlgError:
-            return None
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            K, rcond = self._controller(level, thorough)
+            if np.isfinite(loop := self.plant.loop(K)).all() and _may_be_stable(loop):
+                poles = eigenvalues(loop) if checked else np.zeros(0)
+                if (poles.real < 0).all():
+                    return Candidate(self._restored(K), level, rcond, np.abs(poles).max(initial=0))
+        return None
 
     def _restored(self, K: Matrices) -> Matrices:
         """The controller for the plant as it was given."""
         # Back to discrete time first: the controller may have a pole at z = -1.
-        A, B, C, D = _around(K.bilinear(-1) if self.discrete else K, self.plant.D22)
+        A, B, C, D = _around(K.bilinear(-1) if self.sampled else K, self.plant.D22)
         K = Matrices(A, B @ self.sense, self.mix @ C, self.mix @ D @ self.sense)
-        if self.discrete:
-            K = _around(K._replace(D=K.D + self.first), self.given.D22)
+        if self.sampled:
+            D22, first = self.sampled
+            K = _around(K._replace(D=K.D + first), D22)
         return K
 
     def least(self, reached: float) -> float:
@@ -126,3 +136,7 @@ class Central:
         """Controllers near the least level, whose fastest pole would grow without bound at it."""
         factors = (_BACK_OFF, 1.005, 1.02, 1.05, 1.2, 2, 10)
         return filter(None, (self.at(factor * least) for factor in factors))
+
+    def above(self, least: float) -> Candidate | None:
+        """The first choice of `backed_off`, for a caller who tests the loop's stability."""
+        return self.at(_BACK_OFF * least, checked=False)

@@ -10,14 +10,14 @@ import numpy as np
 
 from mltisys._checks import Array, as_positive
 from mltisys._options import require_fit
-from mltisys.analysis.norms import hinfnorm, norm
+from mltisys.analysis.norms import norm
 from mltisys.design.synthesis.assumptions import (
     require_full_rank,
     require_reachable,
     require_regular,
 )
-from mltisys.design.synthesis.central import Candidate, Central
 from mltisys.design.synthesis.large import Design, by_reduction
+from mltisys.design.synthesis.levels import closed, least_peak
 from mltisys.design.synthesis.plant import Matrices, Plant, net
 from mltisys.equations.riccati.choice import solve_riccati
 from mltisys.equations.riccati.problem import Problem
@@ -25,7 +25,7 @@ from mltisys.errors import ConvergenceError, NoSolutionError, ShapeError, warn
 from mltisys.kernels.blas import adj
 from mltisys.projection.routes import dense_work, is_large
 from mltisys.spectra.regions import Region
-from mltisys.systems.connections.fractional import augw, cut, in_role, lft
+from mltisys.systems.connections.fractional import augw, cut, in_role
 from mltisys.systems.connections.interconnect import SystemOrGain
 from mltisys.systems.connections.selection import channels
 from mltisys.systems.modes import Modes, declared_modes
@@ -102,7 +102,7 @@ def _synthesized(
     y = _end(nmeas, "nmeas", P._data.outputs, "output")
     u = _end(ncon, "ncon", P._data.inputs, "input")
     (p, m), rows, cols = (y.size, u.size), np.arange(P.noutputs), np.arange(P.ninputs)
-    if not P.dt:
+    if design is _h2 and not P.dt:
         D = P.D._unfolded("the feedthrough")
         require_full_rank(D[:-p, -m:], D[-p:, :-m], False)
     require_reachable(channels(P, rows[-p:], cols[-m:]))
@@ -111,48 +111,10 @@ def _synthesized(
     else:
         with dense_work("the synthesis", P.A, 3000, "Reduce the plant with balred first."):
             found = design(P, p, m)
+    for remark in found.remarks:
+        warn(remark)
     labels = {"inputs": in_role(y, "input"), "outputs": in_role(u, "output")}
     return found._replace(K=derived(found.K, found.K.dt, **labels))
-
-
-def _closed(P: MLTISystem, K: Matrices) -> tuple[MLTISystem, MLTISystem]:
-    A, B, C, D = map(dense, K)
-    controller = MLTISystem(A, B, C, D, P.dt, name="controller")
-    return controller, lft(P, controller)
-
-
-def _hinf(P: MLTISystem, nmeas: int, ncon: int, gamma: float | None) -> Design:
-    central = Central(Plant.of(P, nmeas, ncon), bool(P.dt))
-
-    def measured(candidate: Candidate) -> Design:
-        K, loop = _closed(P, candidate.K)
-        return Design(K, loop, hinfnorm(loop).peak, candidate.rcond)
-
-    if gamma and (candidate := central.at(gamma)) and (found := measured(candidate)).level <= gamma:
-        return found
-    candidate = central.at(np.inf)
-    if candidate is None or (best := measured(candidate)).level == np.inf:
-        raise ConvergenceError(
-            "no stabilizing controller was found: within rounding, a mode is not reached or not "
-            "seen, or a zero lies on the stability boundary. Use weights of a smaller range",
-            None,
-            [],
-        )
-    least = central.least(best.level)
-    for candidate in central.backed_off(least):
-        best = min(best, found := measured(candidate), key=lambda design: design.level)
-        if found.level <= 1.001 * candidate.level:
-            break
-    if gamma and best.level > gamma:
-        raise NoSolutionError(
-            f"no controller was found for gamma={gamma:g}; the least level is about {least:.4g}"
-        )
-    if best.level > 1.01 * least and not gamma and least > 1e-10 * candidate.level:
-        warn(
-            f"rounding errors spoil the controllers near the least level of {least:.4g}; this one "
-            f"reaches {best.level:.4g}"
-        )
-    return best
 
 
 def hinfsyn(
@@ -163,6 +125,10 @@ def hinfsyn(
     The design is made 0.5 to 0.8% above the least level, at which a pole of the controller would
     go to infinity. It has the order of `P`. For a large `P` it has the least order whose level, on
     a plant reduced that far, holds on the full one within 1%.
+
+    A singular problem is regularized: small weights or noises are added where a control costs
+    nothing, a measurement has no noise or a zero lies on the stability boundary. A warning says
+    which, and how large they are.
 
     Parameters
     ----------
@@ -181,7 +147,7 @@ def hinfsyn(
     Raises
     ------
     NoSolutionError
-        If `gamma` cannot be reached, or a standing assumption fails. It says what to change.
+        If `gamma` cannot be reached, or no controller stabilizes `P`. It says what to change.
 
     Examples
     --------
@@ -191,9 +157,9 @@ def hinfsyn(
     True
     """
     level = None if gamma is None else as_positive(gamma, "gamma")
-    design = partial(_hinf, gamma=level)
+    design = partial(least_peak, gamma=level)
     found = _synthesized(require_system(P, "P"), nmeas, ncon, design, partial(norm, p="inf"), level)
-    return HinfResult(*found)
+    return HinfResult(found.K, found.loop, found.level, found.rcond)
 
 
 def mixsyn(
@@ -261,7 +227,7 @@ def _h2(P: MLTISystem, nmeas: int, ncon: int) -> Design:
             "would take a controller of infinite gain. Give the sensor or the actuator a lag, so "
             "that D22 is zero"
         )
-    K, loop = _closed(P, best.fed_back(-D22))
+    K, loop = closed(P, best.fed_back(-D22))
     if (level := _h2_level(loop)) == np.inf:
         raise ConvergenceError("rounding errors leave the optimal loop unstable", K, [])
     return Design(K, loop, level, np.zeros(0))
@@ -275,8 +241,8 @@ def _h2_level(loop: MLTISystem) -> float:
 def h2syn(P: SystemLike, nmeas: Labels, ncon: Labels) -> MLTISystem:
     """Design the controller ``u = K y`` that stabilizes `P` with the least H2 norm from w to z.
 
-    The arguments, the errors and the treatment of a large plant are those of `hinfsyn`. In discrete
-    time the controller uses the current measurement.
+    The arguments, the errors and the treatment of a large plant are those of `hinfsyn`, but a
+    singular problem is refused. In discrete time the controller uses the current measurement.
 
     Examples
     --------

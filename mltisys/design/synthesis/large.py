@@ -11,9 +11,11 @@ from mltisys.analysis.norms import linfnorm
 from mltisys.analysis.stand_in import proven_stand_in
 from mltisys.design.reduction import balred
 from mltisys.errors import ConvergenceError, NoSolutionError
+from mltisys.projection.poles import time_scales_of
 from mltisys.systems.connections.fractional import lft
 from mltisys.systems.connections.selection import channels
 from mltisys.systems.system import MLTISystem, derived
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.fields import diag
 from mltisys.tensors.forms.product import multiply
 
@@ -28,6 +30,8 @@ class Design(NamedTuple):
     loop: MLTISystem
     level: float
     rcond: Array
+    #: What the user is to be warned of, if this design is the one returned.
+    remarks: tuple[str, ...] = ()
 
 
 def _scaled(sys: MLTISystem, rows: Array, cols: Array) -> MLTISystem:
@@ -44,10 +48,18 @@ def _reduced(sys: MLTISystem, rows: Array, cols: Array, tol: float) -> MLTISyste
 
 def _weights(sys: MLTISystem, nmeas: int, ncon: int, level: float) -> tuple[Array, Array]:
     """Units in which a control costs 1, a measurement has noise 1, and the level is 1."""
-    # A discrete plant may have no feedthrough.
-    gain = np.abs((sys(1j) if sys.dt else sys.D)._unfolded())
     p, m = sys.noutputs - nmeas, sys.ninputs - ncon
-    cost, noise = np.linalg.norm(gain[:p, m:], axis=0), np.linalg.norm(gain[p:, :m], axis=1)
+
+    def sizes_in(gain: PairedTensor) -> tuple[Array, Array]:
+        matrix = gain._unfolded()
+        return np.linalg.norm(matrix[:p, m:], axis=0), np.linalg.norm(matrix[p:, :m], axis=1)
+
+    # A discrete plant may have no feedthrough.
+    cost, noise = sizes_in(sys(1j) if sys.dt else sys.D)
+    if not (sys.dt or (cost.all() and noise.all())):
+        # Nor has a singular problem, whose gain at a slow rate takes its place.
+        slow = sizes_in(sys((1 + 1j) * time_scales_of(sys.A, sys._region).slow))
+        cost, noise = (np.where(own > 0, own, other) for own, other in zip((cost, noise), slow))
     cost, noise = (np.where(sizes > 0, sizes, 1) for sizes in (cost, noise))
     root = np.sqrt(level)
     return np.r_[np.full(p, 1 / root), root / noise], np.r_[np.full(m, 1 / root), root / cost]

@@ -29,8 +29,8 @@ TOLERANCE = 1e-10
 _MAX_ROUNDS = 50
 #: Gains that differ by less than this share are equal but for rounding errors.
 _TIE = 1e-14
-#: A step of refinement this small beside the gain leaves about its square, which serves a search.
-_REFINED = 1e-6
+#: The relative error of the gains along a climb. The level sets find what that hides.
+_SLACK = 1e-7
 #: From this many states on, an elimination at each frequency of a search costs too much.
 _SKETCH_FROM = 100
 
@@ -130,40 +130,44 @@ class _Search:
         even = np.sqrt(fro(C) / fro(B)) if B.any() and C.any() else 1.0
         self.B, self.C, self.D = B * even, C / even, self.transfer.D
         self.at_infinity = float(np.linalg.norm(self.D, 2))
-        #: Whether a highest gain has come from refinement, whose last digits are noise.
+        #: Whether the Schur form has left the last digits of a highest gain in doubt.
         self.is_noisy = False
 
     def _exact(self, points: Array) -> Array:
         values = require_finite(self.transfer.regular(points, entrywise=False))
         return np.linalg.norm(values, 2, axis=(0, 1))
 
-    def _sketched(self, points: Array) -> Array:
-        """The gains, by elimination only where one is in doubt and may be the highest."""
+    def _sketched(self, points: Array, rival: float, slack: float) -> Array:
         values, errors = self.transfer.sketch(points)
         if not (np.isfinite(values).all() and np.isfinite(errors).all()):
             return self._exact(points)
         gains, doubts = np.linalg.norm(values, 2, axis=(0, 1)), errors.sum(axis=(0, 1))
         self.is_noisy |= bool(doubts[gains.argmax()] > TOLERANCE * gains.max())
-        may_lead = gains + 10 * doubts >= (gains - doubts).max()
-        if (again := may_lead & (doubts > _REFINED * gains)).any():
+        may_lead = gains + 10 * doubts >= max(rival, (gains - 10 * doubts).max())
+        if (again := may_lead & (doubts > slack * gains)).any():
             gains[again] = self._exact(points[again])
         return gains
 
-    def gains(self, omega: Array | float) -> Array:
+    def gains(self, omega: Array | float, rival: float = 0.0, slack: float = 0.0) -> Array:
+        """The gains. Those that may exceed all others and a `rival` are exact but for `slack`."""
         points = boundary_points(np.atleast_1d(omega), self.sys.dt)
         chunks = np.array_split(points, 1 + len(points) * self.D.size // 2**22)
-        evaluate = self._sketched if len(self.A) >= _SKETCH_FROM else self._exact
-        return np.concatenate([evaluate(part) for part in chunks])
+        if len(self.A) < _SKETCH_FROM:
+            return np.concatenate([self._exact(part) for part in chunks])
+        return np.concatenate([self._sketched(part, rival, slack) for part in chunks])
 
     def climb(self, omega: Array) -> tuple[float, float]:
         """The highest local peak next to the best few frequencies; the level sets find the rest."""
         omega = self.with_ends(omega)
         gains = self.gains(omega)
-        tie = TOLERANCE / 10 if self.is_noisy else _TIE
-        peak, where = climbed(lambda w: self.gains(w)[0], omega, gains, near=0.7, tie=tie, most=3)
-        if self.is_noisy:
-            peak = float(self._exact(boundary_points(np.array([where]), self.sys.dt))[0])
-        return peak, where
+        top, tie = float(gains.max()), TOLERANCE / 10 if self.is_noisy else _TIE
+        peak, where = climbed(
+            lambda w: self.gains(w, top, _SLACK)[0], omega, gains, near=0.7, tie=tie, most=3
+        )
+        if not self.is_noisy or peak == top:
+            return peak, where
+        # The climb only proposes a frequency.
+        return max((float(self.gains(where)[0]), where), (top, float(omega[gains.argmax()])))
 
     def crossings(self, level: float) -> Array:
         """Every frequency at which a singular value may equal `level`; extra ones do no harm."""

@@ -86,7 +86,10 @@ def _from_guess(P: MLTISystem, central: Central) -> _Best | None:
 
 
 def _best(P: MLTISystem, central: Central, is_widened: bool = False) -> _Best | None:
-    """The design near the least level, or None if even the one for an infinite level fails."""
+    """The design near the least level, or None if even the one for an infinite level fails.
+
+    The levels of a plant that `is_widened` are above those that are measured on `P`.
+    """
     if (guessed := _from_guess(P, central)) is not None:
         return guessed
     if (candidate := central.at(np.inf)) is None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeAlias
@@ -51,11 +51,11 @@ class Kept:
         while self.factors and sum(size for _, size in self.factors.values()) > room:
             del self.factors[next(iter(self.factors))]
 
-    def cheapest_shift(self, shift: complex) -> complex:
-        """`shift`, in the right half-plane, or a close one whose factors are at hand."""
+    def cheapest_shift(self, shift: complex, others: Iterable[complex] = ()) -> complex:
+        """`shift`, in the right half-plane, or a close one that is kept here or among `others`."""
         left_over = {
             other: abs(shift - other) / abs(shift + other.conjugate())
-            for _, other in self.factors
+            for other in (*(own for _, own in self.factors), *others)
             if other.real > 0
         }
         best = min(left_over, key=left_over.__getitem__, default=shift)

@@ -112,6 +112,8 @@ def _at_known_poles(system: Scaled) -> Subspace | None:
     if (known := stability_by_parts(system.A, system.region)) is None:
         return None
     (values, margin), search = known, Search(system)
+    if len(values) > MAX_MODES:
+        raise too_many(str(len(values)))
     for value in values:
         if search.basis.shape[1] < len(values):
             start = search.deflate(search.random.standard_normal((system.A._size[0], 1)))

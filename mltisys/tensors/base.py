@@ -52,6 +52,13 @@ class Generator(NamedTuple):
     on_matrix: Callable[[Array], Array]
 
 
+class Link(NamedTuple):
+    """A term of the dynamics: some signals are `read` from the state, and `drive` it."""
+
+    drive: PairedTensor
+    read: PairedTensor
+
+
 def _stored(tensor: PairedTensor) -> tuple[Any, ...]:
     """The fields that a form adds to the two shapes."""
     return tuple(getattr(tensor, field.name) for field in fields(tensor)[2:])
@@ -299,6 +306,15 @@ class PairedTensor(ArrayHabits):
         if cols <= rows:
             return self._unfolded(), identity, identity
         return identity, identity, self._unfolded().conj().T
+
+    def _factored_within(self, most: int) -> Factors | None:
+        """The same for a caller who can use up to `most` columns, and no more."""
+        factors = self._factored()
+        return factors if factors is not None and min(factors[1].shape) <= most else None
+
+    def _link(self) -> Link | None:
+        """This square tensor as two that meet in far fewer signals than it has states."""
+        return None
 
     def _factorwise(self) -> Factorwise | None:
         """The square factors of a Kronecker sum or of a rank-one tensor."""

@@ -15,6 +15,8 @@ from mltisys.tensors.forms.low_rank import LowRank, stored_factors
 
 #: Relative asymmetry up to this level is taken for rounding noise.
 SYMMETRY_TOLERANCE = 1e-10
+#: Rows of two factors that differ by less than this share differ by rounding alone.
+_SAME_FACTOR = 1e-11
 
 
 def maps_agree(first: PairedTensor, second: PairedTensor, A: PairedTensor, tol: float) -> bool:
@@ -104,6 +106,25 @@ def square_root(weight: PairedTensor, expand: bool) -> Array | None:
             return None
         matrix = weight._unfolded("factoring a weight of unknown rank")
         factors = matrix, np.eye(len(matrix)), np.eye(len(matrix))
+    return _root_of(factors)
+
+
+def thin_root(weight: PairedTensor, most: int) -> Array | None:
+    """As `square_root`, if the form of the weight shows that `most` columns will do."""
+    if (factors := weight._factored_within(most)) is None:
+        return None
+    left, core, right = factors
+    # Factors that differ only in the lengths of their columns spare a QR and its many copies.
+    if np.array_equal(core, np.eye(len(core))):
+        lengths = np.linalg.norm(right, axis=0)
+        ratios = np.linalg.norm(left, axis=0) / np.where(lengths > 0, lengths, 1)
+        differences = np.linalg.norm(left - right * ratios, axis=1)
+        if np.all(differences <= _SAME_FACTOR * np.linalg.norm(left, axis=1)):
+            return np.multiply(right, np.sqrt(ratios), order="F")
+    return _root_of(factors)
+
+
+def _root_of(factors: Factors) -> Array | None:
     left, right = times(factors[0], factors[1]), factors[2]
     lengths = np.linalg.norm(left, axis=0), np.linalg.norm(right, axis=0)
     used = (lengths[0] > 0) & (lengths[1] > 0)

@@ -8,14 +8,15 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from mltisys._checks import EPS, Array
+from mltisys._options import require_fit
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.columns import Solver, fro, times
 from mltisys.kernels.gmres import gmres_solver
 from mltisys.kernels.lu import equilibrated_solver, lu_solver
 from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units
-from mltisys.tensors.base import Factors, PairedTensor, remembered
-from mltisys.tensors.thin import has_few_rows
+from mltisys.tensors.base import Link, PairedTensor, remembered
+from mltisys.tensors.thin import column_batches, has_few_rows, in_batches, some_columns
 
 #: A preconditioner does better well away from a singular shift than next to it.
 ROUGH_NUDGE = 1e-4
@@ -86,14 +87,21 @@ class Resolvent:
 
     A: PairedTensor
     _kept: Kept = field(default_factory=Kept)
+    #: If given, every solver is kept here by its shift, for one who comes back to a few of them.
+    solvers: dict[complex, Solver] | None = None
 
     def of(self, A: PairedTensor) -> "Resolvent":
         """That of a tensor which shares sparse parts with this one, as after a low-rank update."""
-        return Resolvent(A, self._kept)
+        solvers: dict[complex, Solver] | None = None if self.solvers is None else {}
+        return self if A is self.A else Resolvent(A, self._kept, solvers)
 
     def at(self, shift: complex) -> Solver:
         """The solver at `shift`, which must not be an eigenvalue."""
-        return self.A._shifted_solver(shift, self._kept)
+        if self.solvers is None:
+            return self.A._shifted_solver(shift, self._kept)
+        if shift not in self.solvers:
+            self.solvers[shift] = self.A._shifted_solver(shift, self._kept)
+        return self.solvers[shift]
 
     def near(self, shift: complex) -> Solver:
         """The solver at `shift`, or as near to it as is not singular."""
@@ -101,7 +109,7 @@ class Resolvent:
 
     def cheapest_shift(self, shift: complex) -> complex:
         """`shift`, in the right half-plane, or a close one whose factors are at hand."""
-        return self._kept.cheapest_shift(shift)
+        return self._kept.cheapest_shift(shift, self.solvers or ())
 
 
 def is_minor(block: PairedTensor) -> bool:
@@ -132,34 +140,50 @@ def _bordered(base: PairedTensor, shift: complex, kept: Kept | None) -> tuple[So
 def woodbury_solver(
     tensor: PairedTensor,
     base: PairedTensor,
-    update: Factors,
+    links: Sequence[Link],
     shift: complex,
     kept: Kept | None = None,
 ) -> Solver:
-    """Solve with `tensor`, which is `base` plus `update`, by eliminating the large blocks alone.
+    """Solve with `tensor`, which is `base` plus `links`, by eliminating the large blocks alone.
 
     The small blocks join the coupling signals in one dense system, so neither their units nor
-    their own poles, such as an integrator's, cost any digits.
+    their own poles, such as an integrator's, cost any digits. With many signals that system is all
+    that is stored, and each solve takes a second one with the large blocks instead.
     """
-    left, core, right = update
+    widths = [link.read._size[0] for link in links]
+    count = sum(widths)
+
+    def read(states: Array) -> Array:
+        return np.vstack([link.read._apply(states) for link in links])
+
+    def drive(signals: Array) -> Array:
+        shares = np.split(signals, np.cumsum(widths)[:-1])
+        first, *rest = (link.drive._apply(share) for link, share in zip(links, shares))
+        return sum(rest, first)
 
     def eliminated(at: complex) -> Callable[[Array], tuple[Array, Array]]:
         large, small, matrix = _bordered(base, at, kept)
-        solved, rows, k = large(left), core @ right.conj().T, len(small)
-        joint = equilibrated_solver(
-            np.block(
-                [
-                    [matrix - shift * np.eye(k), left[small]],
-                    [-rows[:, small], np.eye(len(rows)) + times(rows, solved)],
-                ]
-            ),
-            shift,
-        )
+        k = len(small)
+        dtype = np.result_type(tensor.dtype, at)
+        require_fit((k + count,) * 2, dtype, "the equations of the signals in this loop")
+        direct = np.vstack([some_columns(link.read, small) for link in links])
+        blocks = [np.vstack([matrix - shift * np.eye(k), -direct])]
+        for link, width in zip(links, widths):
+            for batch in column_batches(width):
+                fields = some_columns(link.drive, batch)
+                solved = large(fields)
+                blocks.append(np.vstack([fields[small], read(solved)]))
+        equations = np.hstack(blocks)
+        equations[k:, k:] += np.eye(count)
+        joint = equilibrated_solver(equations, shift)
+        responses = solved if len(blocks) == 2 else None
 
         def solve_both(columns: Array) -> tuple[Array, Array]:
             plain = large(columns)
-            unknowns = joint(np.vstack([columns[small], times(rows, plain)]))
-            solution = plain - times(solved, unknowns[k:])
+            unknowns = joint(np.vstack([columns[small], read(plain)]))
+            signals = unknowns[k:]
+            fed_back = large(drive(signals)) if responses is None else times(responses, signals)
+            solution = plain - fed_back
             lost = _lengths(plain) / np.maximum(_lengths(solution), 1e-300)
             solution[small] = unknowns[:k]
             return solution, lost
@@ -195,7 +219,7 @@ def woodbury_solver(
             return careful()(columns)
         return solution + correction
 
-    return solve
+    return partial(in_batches, solve)
 
 
 def _lengths(columns: Array) -> Array:

@@ -30,7 +30,7 @@ from mltisys.tensors.forms.low_rank import (
 from mltisys.tensors.forms.modal import modal_stack
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sparse import Sparse
-from mltisys.tensors.forms.sum import add, split_low_rank
+from mltisys.tensors.forms.sum import add, has_wide_link, split_low_rank
 from mltisys.tensors.frames import Void
 from mltisys.tensors.solvers import blockwise, is_minor
 from mltisys.tensors.thin import MAX_RANK, is_thin
@@ -147,7 +147,8 @@ def _flattened(blocks: Sequence[PairedTensor]) -> PairedTensor:
     bases: list[PairedTensor] = []
     couplings = []
     for block in blocks:
-        base, thin = split_low_rank(block)
+        # A wide term stays in its block, since it would be copied with rows of zeros.
+        base, thin = split_low_rank(block, lambda t: is_low_rank(t) and not has_wide_link(t))
         base, thin = (block, []) if base is None else (base, thin)
         bases += base._blocks if isinstance(base, BlockDiagonal) else [base]
         couplings.append(low_rank_sum([zeros(block.row_shape, block.col_shape), *thin]))

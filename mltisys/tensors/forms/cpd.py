@@ -129,9 +129,12 @@ class CPD(PairedTensor):
     def _factored(self) -> Factors | None:
         if (thin := super()._factored()) is not None:
             return thin
+        return self._factored_within(MAX_RANK)
+
+    def _factored_within(self, most: int) -> Factors | None:
         pieces = [[_rank_factors(factor) for factor in term] for term in self._factors]
         rank = sum(math.prod(left.shape[1] for left, _ in term) for term in pieces)
-        if rank > MAX_RANK:
+        if rank > most:
             return None
         require_fit((max(self._size), rank), self.dtype, "a low-rank factor")
         left, right = (

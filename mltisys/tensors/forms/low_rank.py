@@ -12,7 +12,7 @@ from mltisys._caching import cached_property
 from mltisys._checks import Array, Shape
 from mltisys.kernels.columns import Solver, times
 from mltisys.kernels.sparse_pencil import Kept
-from mltisys.tensors.base import Factors, PairedTensor, Sides, remembered
+from mltisys.tensors.base import Factors, Link, PairedTensor, Sides, remembered
 from mltisys.tensors.factored import Factored, gathered, plain, void
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
@@ -56,6 +56,13 @@ class LowRank(PairedTensor):
             return self._left, self._core, self._right
         left = sides[0].expanded()
         return left, self._core, left if self._shares_factor else sides[2].expanded()
+
+    def _link(self) -> Link:
+        left, core, right = self._factored()
+        count = len(core)
+        if count <= MAX_RANK:
+            return Link(dense(left), dense(core @ right.conj().T))
+        return Link(dense(left), LowRank((count,), self.col_shape, np.eye(count), core, right))
 
     def _on_factored(self, columns: Factored) -> Factored | None:
         sides = self._sides()
@@ -102,7 +109,7 @@ class LowRank(PairedTensor):
 
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         base = Identity(self.row_shape, self.col_shape, 0.0)
-        return woodbury_solver(self, base, self._factored(), shift)
+        return woodbury_solver(self, base, [self._link()], shift)
 
     @cached_property
     def _magnitude(self) -> float:

@@ -10,12 +10,13 @@ from mltisys._caching import cached_property
 from mltisys._checks import Array
 from mltisys._options import fits, require_fit
 from mltisys.kernels.columns import Solver
-from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.base import Link, PairedTensor
 from mltisys.tensors.forms.cpd import CPD, aligned
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.kron import Kron, kron_operands
 from mltisys.tensors.forms.low_rank import (
     LowRank,
+    is_low_rank,
     is_zero,
     stored_factors,
     tucker_product,
@@ -25,7 +26,7 @@ from mltisys.tensors.forms.modal import modal_product
 from mltisys.tensors.forms.sparse import Sparse
 from mltisys.tensors.protocols.diagonal import stored_diagonal
 from mltisys.tensors.shapes import same_shape
-from mltisys.tensors.thin import MAX_RANK, has_few_columns, has_few_rows
+from mltisys.tensors.thin import MAX_RANK, has_few_columns, has_few_rows, is_narrow
 
 #: Beyond this many terms, applying two CPDs in turn is far cheaper than applying their product.
 _MAX_TERMS = 1024
@@ -64,6 +65,16 @@ class Product(PairedTensor):
             return None
         return sparse.csr_array(left[0] @ right[0]), min(left[1], right[1])
 
+    def _link(self) -> Link | None:
+        is_link = is_narrow(*self._left._size) and self._band is None
+        return Link(self._left, self._right) if is_link else None
+
+    def _rescale(self, scale: Array) -> PairedTensor:
+        if self._link() is None:
+            return super()._rescale(scale)
+        drive, read = rows_times(1 / scale, self._left), rows_times(scale, self._right.H).H
+        return replace(self, _left=drive, _right=read)
+
     def _preconditioner(self, shift: complex) -> Solver | None:
         # With a diagonal D, D A - s I is D (A - s / D), and 1 / D is replaced by its mean.
         for first, other in ((self._left, self._right), (self._right, self._left)):
@@ -85,6 +96,27 @@ def applied(tensor: PairedTensor, columns: Array) -> Array:
     shape = (tensor._size[0], columns.shape[1])
     require_fit(shape, np.result_type(tensor.dtype, columns), "the product")
     return tensor._apply(columns)
+
+
+def rows_times(weights: Array | None, tensor: PairedTensor) -> PairedTensor:
+    """`tensor` with each row multiplied by its weight, unexpanded; None stands for ones."""
+    if weights is None:
+        return tensor
+    if tensor._is_dense:
+        return Dense(tensor.row_shape, tensor.col_shape, weights[:, None] * tensor._expand())
+    rows, matrix = tensor.row_shape, sparse.diags_array(weights, format="csr")
+    return Product(rows, tensor.col_shape, Sparse(rows, rows, matrix), tensor)
+
+
+def linked(drive: PairedTensor, read: PairedTensor) -> PairedTensor:
+    """``drive @ read`` as a term of the dynamics, which is never expanded."""
+    shapes = drive.row_shape, read.col_shape
+    is_thin = has_few_rows(read)
+    if drive._sides() or read._sides() or (is_low_rank(read) and not is_thin):
+        return multiply(drive, read)
+    if not is_thin:
+        return Product(*shapes, drive, read)
+    return LowRank(*shapes, drive._unfolded(), np.eye(read._size[0]), read._unfolded().conj().T)
 
 
 def _is_worth_expanding(operand: PairedTensor, own: int, other: int, inner: int) -> bool:

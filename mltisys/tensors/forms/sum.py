@@ -1,5 +1,6 @@
 """Sums of tensors whose forms do not merge, such as a Kronecker sum plus low rank."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -12,16 +13,17 @@ from mltisys.kernels.units import Units
 from mltisys.tensors.base import Factors, PairedTensor
 from mltisys.tensors.factored import Factored, summed
 from mltisys.tensors.forms.cpd import with_trends
+from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import (
     LowRank,
     is_low_rank,
     is_zero,
     low_rank_sum,
-    stored_factors,
     zeros,
 )
 from mltisys.tensors.labels import named
 from mltisys.tensors.solvers import woodbury_solver
+from mltisys.tensors.thin import MAX_RANK, has_few_rows
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +77,13 @@ class Sum(PairedTensor):
         rest = tuple(other for other in self._parts if other is not part)
         return rest[0] if len(rest) == 1 else replace(self, _parts=rest)
 
+    @property
+    def _unlinked(self) -> PairedTensor:
+        rest = tuple(part for part in self._parts if not is_link(part))
+        if not rest:
+            return Identity(self.row_shape, self.col_shape, 0.0)
+        return rest[0] if len(rest) == 1 else replace(self, _parts=rest)
+
     def _eigvals(self) -> Array | None:
         for part in self._parts:
             if (multiple := part._scalar()) is not None:
@@ -87,7 +96,7 @@ class Sum(PairedTensor):
         return summed(images) if len(images) == len(self._parts) else None
 
     def _units(self) -> Units:
-        parts = [p for p in self._parts if not is_low_rank(p) and p._scalar() is None]
+        parts = [p for p in self._parts if not is_link(p) and p._scalar() is None]
         # A sparse part takes any scaling, so the one with factors decides.
         return min(parts, key=lambda p: p._sparse() is not None)._units() if parts else Units()
 
@@ -95,9 +104,8 @@ class Sum(PairedTensor):
         return replace(self, _parts=tuple(part._similar(scale) for part in self._parts))
 
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
-        for part in self._parts:
-            if (update := stored_factors(part)) is not None:
-                return woodbury_solver(self, self._without(part), update, shift, kept)
+        if links := list(filter(None, (part._link() for part in self._parts))):
+            return woodbury_solver(self, self._unlinked, links, shift, kept)
         for part in self._parts:
             if (multiple := part._scalar()) is not None:
                 return self._without(part)._shifted_solver(shift - multiple, kept)
@@ -138,10 +146,31 @@ def add(first: PairedTensor, second: PairedTensor) -> PairedTensor:
     return parts[0] if len(parts) == 1 else Sum(*shapes, tuple(parts))
 
 
-def split_low_rank(A: PairedTensor) -> tuple[PairedTensor | None, list[PairedTensor]]:
+def is_link(term: PairedTensor) -> bool:
+    """Whether a term of the dynamics has a `_link`; this does not expand one of low rank."""
+    return is_low_rank(term) or term._link() is not None
+
+
+def has_wide_link(A: PairedTensor) -> bool:
+    """Whether `A` holds a loop through many signals, so that each new shift takes many solves."""
+    for term in A._summands():
+        if any(map(has_wide_link, term._diagonal_blocks() or ())):
+            return True
+        if isinstance(term, LowRank):
+            is_wide = term._sides() is None and len(term._core) > MAX_RANK
+        else:
+            is_wide = (link := term._link()) is not None and not has_few_rows(link.read)
+        if is_wide:
+            return True
+    return False
+
+
+def split_low_rank(
+    A: PairedTensor, is_term: Callable[[PairedTensor], bool] = is_low_rank
+) -> tuple[PairedTensor | None, list[PairedTensor]]:
     """`A` without its terms of low rank, if anything is left, and all those terms."""
-    thin = [part for part in A._summands() if is_low_rank(part)]
+    thin = [part for part in A._summands() if is_term(part)]
     if not thin:
         return A, []
-    rest = [part for part in A._summands() if not is_low_rank(part)]
+    rest = [part for part in A._summands() if not is_term(part)]
     return reduce(add, rest) if rest else None, thin

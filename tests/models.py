@@ -183,3 +183,20 @@ def module(m):
         heaters.append(heater / (c * (volumes * heater).sum()))
         probes.append(probe / probe.sum())
     return mlti.ss(A, mlti.from_columns(heaters), mlti.from_rows(probes))
+
+
+def array_profiles(cells, count):
+    """Along one axis of an array: the shapes of its heaters, and of its sensors, which sum to 1."""
+    x, centres = np.arange(1, cells + 1) / (cells + 1), (np.arange(count) + 0.5) / count
+    distances = count * (x[:, None] - centres)
+    sensors = np.exp(-((3 * distances) ** 2))
+    return np.exp(-((2 * distances) ** 2)), sensors / sensors.sum(axis=0)
+
+
+def heater_array(cells, heaters, sensors=None, velocity=(0, 0), growth=0.0):
+    """A plate with a grid of heaters and one of sensors; each size is a pair, one for each axis."""
+    lines = [line(m, v, 0.02) for m, v in zip(cells, velocity)]
+    A = mlti.kron_sum(*lines) + growth * mlti.eye(cells)
+    B = 25 * mlti.outer(*(array_profiles(m, k)[0] for m, k in zip(cells, heaters)))
+    C = mlti.outer(*(array_profiles(m, k)[1].T for m, k in zip(cells, sensors or heaters)))
+    return mlti.ss(A, B, C)

@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from mltisys._checks import Array
-from mltisys._options import settings
+from mltisys._options import fits, settings
 from mltisys.equations.riccati.problem import LARGE_SCALE
 from mltisys.kernels.blas import adj, hermitian_part, is_regular
 from mltisys.kernels.krylov import Krylov
@@ -17,7 +17,6 @@ from mltisys.tensors.forms.modal import SMALL_BLOCK, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import hermitian_eigh, own_factors
-from mltisys.tensors.thin import few_columns
 
 #: Beside the size of a weight, a negative eigenvalue below this is no rounding error.
 _CLEARLY = 1e-10
@@ -102,7 +101,7 @@ def is_indefinite(Q: PairedTensor, R: PairedTensor, S: PairedTensor | None) -> b
         return _has_negative(_outline(Q))
 
     def by_schur_complement() -> bool | None:
-        if (matrix := few_columns(R)) is None or not is_regular(matrix):
+        if not fits(S._size, S.dtype) or not is_regular(matrix := R._unfolded()):
             return None
         cross = multiply(multiply(S, dense(np.linalg.inv(matrix))), S.H)
         lowest = _outline(add(Q, -cross)).min(initial=0)

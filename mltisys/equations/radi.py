@@ -9,26 +9,48 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import linalg
 
 from mltisys._checks import EPS, Array
 from mltisys._options import require_fit
 from mltisys._progress import progress
 from mltisys.errors import ConvergenceError
 from mltisys.kernels.blas import adj, hermitian_part
-from mltisys.kernels.columns import beside, fro, rough_basis, selection, times
+from mltisys.kernels.columns import Solver, beside, fro, rough_basis, selection, times
 from mltisys.kernels.units import group_norms
 from mltisys.projection.scaling import Scaled
 from mltisys.tensors.base import PairedTensor
-from mltisys.tensors.forms.low_rank import LowRank, hermitian_product
+from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.low_rank import hermitian_product
+from mltisys.tensors.forms.product import linked
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.solvers import Resolvent
+from mltisys.tensors.thin import in_batches
 
 
-def _surviving(values: Array, shifts: Sequence[complex]) -> Array:
+def surviving(values: Array, shifts: Sequence[complex]) -> Array:
     """The factor by which steps with these `shifts` shrink a mode at each of `values`."""
     column, row = values[:, None], np.array(shifts, complex)
     return np.prod(np.abs(column - row) / (np.abs(column + row.conj()) + 1e-300), axis=1)
+
+
+def step_matrices(shift: complex, is_real: bool) -> tuple[Array, Array]:
+    """The small E and L with ``A V = f E - V L``, where V holds ``(A + shift I)^-1 f``.
+
+    For real data and a complex shift, V is the real part beside the imaginary one.
+    """
+    if is_real and shift.imag:
+        L = np.array([[shift.real, shift.imag], [-shift.imag, shift.real]])
+        return np.array([[1.0, 0.0]]), L
+    return np.ones((1, 1)), np.array([[shift]])
+
+
+def step_weight(L: Array, constant: Array) -> Array:
+    """The inverse Cholesky factor of the Y with ``L^H Y + Y L + constant = 0``, block by block."""
+    k, unit = len(L), np.eye(len(L))
+    p = len(constant) // k
+    inverse = np.linalg.inv(np.kron(adj(L), unit) + np.kron(unit, L.T)).reshape(k, k, k, k)
+    Y = -np.einsum("abcd,cidj->aibj", inverse, constant.reshape(k, p, k, p))
+    return np.linalg.inv(np.linalg.cholesky(hermitian_part(Y.reshape(constant.shape))))
 
 
 @dataclass
@@ -37,7 +59,7 @@ class Radi:
 
     #: The scaled ``A^H``. All arrays are in its coordinates.
     system: Scaled
-    B: Array
+    B: PairedTensor
     F: Array
     #: The least rate of decay that is known: given, or the real part of a shift so far.
     slowest: float = np.inf
@@ -46,15 +68,18 @@ class Radi:
     _rows: Array = field(init=False)
     #: The trace of X in each group of states.
     _traces: Array = field(init=False)
-    _shifts: list[complex] = field(default_factory=list)
+    shifts: list[complex] = field(default_factory=list)
     #: How many steps in a row have hardly reduced the residual.
     _idle: int = 0
+    #: ``-B^H``, which closes the loop.
+    _read: PairedTensor = field(init=False)
 
     def __post_init__(self) -> None:
-        dtype = np.result_type(self.adjoint.dtype, self.B, self.F)
+        dtype = np.result_type(self.adjoint.dtype, self.B.dtype, self.F)
         self.F = np.asfortranarray(self.F, dtype=dtype)
-        self.feedback = np.zeros(self.B.shape, dtype, order="F")
+        self.feedback = np.zeros(self.B._size, dtype, order="F")
         self.resolvent = Resolvent(self.adjoint)
+        self._read = -self.B.H
         self._rows = np.zeros((0, len(self.F)), dtype)
         self._traces = 0 * group_norms(self.F, self.system.groups)
 
@@ -103,6 +128,19 @@ class Radi:
         lengths = np.linalg.norm(watch, axis=0), np.linalg.norm(seen, axis=0)
         return bool(by_group.all() and np.all(lengths[0] * missing.sum() <= tol * lengths[1]))
 
+    def _probes(self) -> Array:
+        """The random states on which the equation is checked, and A times them."""
+        probes = np.random.default_rng(0).standard_normal((2, len(self.F))).T
+        return np.hstack([probes, self.adjoint.H._apply(probes)])
+
+    def _probed(self) -> Array:
+        """X times the `_probes`."""
+        return self.Z @ adj(adj(self._probes()) @ self.Z)
+
+    def reach(self, columns: Array) -> Array:
+        """``columns^H B``."""
+        return -adj(in_batches(self._read._apply, columns))
+
     def add(self, columns: Array) -> None:
         """Add ``columns columns^H`` to X."""
         count, n = self._rows.shape
@@ -114,13 +152,13 @@ class Radi:
         self._rows.resize(shape, refcheck=False)
         self._rows[count:] = columns.T
         self._traces += group_norms(columns, self.system.groups) ** 2
-        self.feedback += times(columns, adj(columns) @ self.B)
+        self.feedback += times(columns, self.reach(columns))
 
     def _shift(self) -> complex:
         """The eigenvalue of the projected residual Hamiltonian that most needs removing."""
         p, slow = self.F.shape[1], self.system.rates.slow
         # Many resonances take a wider view to tell apart.
-        resonances = sum(abs(shift.imag) > -shift.real for shift in self._shifts)
+        resonances = sum(abs(shift.imag) > -shift.real for shift in self.shifts)
         width = max(p, 2) if resonances < 8 else max(3 * p, 24)
         recent = self._rows[-width:].T if len(self._rows) else self.F[:, :0]
         columns, whole = beside(recent, self.F), self.system.partition[0]
@@ -129,7 +167,7 @@ class Radi:
             columns[whole] = 0
             columns = beside(columns, selection(len(columns), whole))
         basis = rough_basis(columns)
-        B, F = adj(basis) @ self.B, adj(basis) @ self.F
+        B, F = self.reach(basis), adj(basis) @ self.F
         loop = adj(basis) @ self.adjoint._apply(basis) - adj(basis) @ self.feedback @ adj(B)
         # Equal norms of the two weights keep the eigenvectors' halves comparable.
         weight = max(np.sqrt(fro(B) / fro(F)), 1e-3 * np.sqrt(fro(loop) + slow) / fro(F))
@@ -141,11 +179,11 @@ class Radi:
         usable = -values.real > 1e-7 * np.abs(values) + 1e-14 * slow
         if self._idle > 1:
             # What the last shifts have damped cannot be what is left, whatever it seems to gain.
-            usable &= _surviving(values, self._shifts[-6:]) > 0.1
+            usable &= surviving(values, self.shifts[-6:]) > 0.1
         if not usable.any():
             # The projection may miss how B reaches F, as behind an integrator; any step widens it.
             rates = -np.geomspace(slow, max(np.abs(values).max(), slow), 30)
-            return float(rates[np.argmax(_surviving(rates, self._shifts))])
+            return float(rates[np.argmax(surviving(rates, self.shifts))])
         shift = complex(values[np.argmax(np.where(usable, gains, -1))])
         if np.isrealobj(self.F) and abs(shift.imag) < 0.1 * abs(shift.real):
             return shift.real
@@ -153,11 +191,18 @@ class Radi:
 
     def _solve(self, shift: complex) -> Array:
         """``(A^H - feedback B^H + shift I)^-1 F``."""
-        loop, shape = self.adjoint, self.adjoint.row_shape
+        loop = self.adjoint
         if self.feedback.any():
-            minus = -np.eye(self.B.shape[1])
-            loop = add(loop, LowRank(shape, shape, self.feedback.view(), minus, self.B.view()))
-        return self.resolvent.of(loop).at(-shift)(self.F)
+            loop = add(loop, linked(dense(self.feedback.view(), loop.row_shape), self._read))
+        return in_batches(self.resolvent.of(loop).at(-shift), self.F)
+
+    def _advance(self, V: Array, E: Array, L: Array) -> None:
+        """With ``loop^H V = F E - V L``, add ``V Y^-1 V^H`` to X and ``V Y^-1 E^H`` to F."""
+        VB = self.reach(V)
+        root = step_weight(L, adj(E) @ E + VB @ adj(VB))
+        columns = times(V, adj(root))
+        self.F = self.F + times(columns, root @ adj(E))
+        self.add(columns)
 
     def step(self) -> None:
         """Take one step, or two with a conjugate pair of shifts."""
@@ -165,28 +210,18 @@ class Radi:
         if self._idle < 2:
             shift = -self.resolvent.cheapest_shift(-shift)
         self.slowest = min(self.slowest, -shift.real)
-        self._shifts.append(shift)
         try:
             V = self._solve(shift)
         except np.linalg.LinAlgError:
             shift = 1.01 * shift
             V = self._solve(shift)
-        # With (loop^H) V = F E - V L, the step is X += V Y^-1 V^H, where Y solves a small
-        # Lyapunov equation, and the residual factor becomes F + V Y^-1 E^H.
-        identity: Array = np.eye(self.F.shape[1])
-        L: Array
-        if np.isrealobj(self.F) and shift.imag:
-            V, E = beside(V.real, V.imag), np.kron([[1.0, 0.0]], identity)
-            L = np.kron([[shift.real, shift.imag], [-shift.imag, shift.real]], identity)
-        else:
-            E, L = identity, shift * identity
-        VB = adj(V) @ self.B
-        Y = linalg.solve_continuous_lyapunov(adj(L), -(adj(E) @ E + VB @ adj(VB)).astype(V.dtype))
-        root = np.linalg.inv(np.linalg.cholesky(hermitian_part(Y)))
-        columns = times(V, adj(root))
-        before, self.F = self.residual, self.F + times(columns, root @ adj(E))
+        self.shifts.append(shift)
+        E, L = step_matrices(shift, np.isrealobj(self.F))
+        if len(L) == 2:
+            V = beside(V.real, V.imag)
+        before = self.residual
+        self._advance(V, np.kron(E, np.eye(self.F.shape[1])), L)
         self._idle = self._idle + 1 if self.residual > 0.6 * before else 0
-        self.add(columns)
 
 
 MAX_STEPS = 300
@@ -221,24 +256,22 @@ def iterate(radi: Radi, tol: float, maxiter: int, is_done: Callable[[], bool]) -
     return history
 
 
-def checked_residual(radi: Radi, F: Array, tol: float, history: list[float]) -> float:
-    """The relative residual, after checking it against the equation on a few tensors."""
-    Z, A = radi.Z, radi.adjoint.H
-    probes = np.random.default_rng(0).standard_normal((2, len(Z))).T
+def checked_residual(radi: Radi, weight: Solver, tol: float, history: list[float]) -> float:
+    """The relative residual, after checking it against the equation on a few tensors.
 
-    def times_X(columns: Array) -> Array:
-        return Z @ adj(adj(columns) @ Z)
-
+    `weight` applies the constant term.
+    """
+    probes, (images, moved) = radi._probes()[:, :2], np.hsplit(radi._probed(), 2)
     terms = (
-        radi.adjoint._apply(times_X(probes)),
-        times_X(A._apply(probes)),
+        radi.adjoint._apply(images),
+        moved,
         -radi.feedback @ (adj(radi.feedback) @ probes),
-        F @ (adj(F) @ probes),
+        weight(probes),
     )
     size = sum(map(fro, terms))
     measured = fro(sum(terms[1:], terms[0])) / (size or 1.0)
     # Rounding the factor to float64 leaves this much, in the fastest modes, where it is harmless.
-    rounding = 10 * EPS * radi.system.rates.fast * fro(times_X(probes)) / (size or 1.0)
+    rounding = 10 * EPS * radi.system.rates.fast * fro(images) / (size or 1.0)
     if not measured <= max(100 * tol, 1e-7) + rounding:
         raise ConvergenceError(
             f"rounding errors left a relative residual of {measured:.1e} in the low-rank solution",

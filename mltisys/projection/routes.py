@@ -10,7 +10,6 @@ from mltisys._progress import announced
 from mltisys.errors import ConvergenceError, TooLargeError
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.thin import FEW
 
 T = TypeVar("T")
 
@@ -52,8 +51,8 @@ def by_size(A: PairedTensor, structured: Callable[[], T | None], unfolded: Calla
         if (result := structured()) is not None:
             return result
         reason = (
-            "No structured method applies: most need semidefinite weights and "
-            f"{FEW} inputs or outputs, and are far faster."
+            "No structured method applies: most need semidefinite weights and far fewer inputs or "
+            "outputs than states, and are far faster."
         )
     except (ConvergenceError, TooLargeError) as error:
         if not has_dense_fallback(A):

@@ -12,6 +12,7 @@ from mltisys.kernels.columns import fro, unit_rows
 from mltisys.projection.scaling import Scaled, scaled
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.thin import has_few_rows
 
@@ -40,7 +41,7 @@ def lyapunov_factor(
     if region.discrete:
         dynamics, F = as_continuous(system.A, F)
         system, margin = Scaled(dynamics, LEFT_HALF_PLANE, system.scale, system.groups), margin / 2
-    radi, none = Radi(system, F[:, :0].copy(), F, margin), F[:, :0]
+    radi, none = Radi(system, dense(F[:, :0].copy()), F, margin), F[:, :0]
     rows = none.T
     if C is not None and has_few_rows(C):
         rows = unit_rows(adj(system.outward(adj(C._unfolded()))))
@@ -51,7 +52,8 @@ def lyapunov_factor(
     def is_done() -> bool:
         return radi.is_settled(1e-10, none, none) and radi.is_settled(1e-9 * share(), none, none)
 
-    checked_residual(radi, F, tol, iterate(radi, tol, MAX_STEPS, is_done))
+    history = iterate(radi, tol, MAX_STEPS, is_done)
+    checked_residual(radi, lambda probes: F @ (adj(F) @ probes), tol, history)
     if share() < 1e-23:
         warn("the outputs see so little of the inputs that the result is near rounding noise")
     return Factor(system.outward(radi.Z), system.outward(radi.F))

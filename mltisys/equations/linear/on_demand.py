@@ -13,6 +13,7 @@ from mltisys._checks import Array, read_only
 from mltisys._options import require_fit
 from mltisys.equations.linear.bartels_stewart import solve_lyapunov
 from mltisys.equations.linear.diagonal import NEEDS, lyapunov_diagonal
+from mltisys.equations.linear.sweep import Sweep
 from mltisys.equations.linear.tall import tall_sylvester
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import beside, times
@@ -26,6 +27,7 @@ from mltisys.tensors.factored import Factored, plain
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import from_factored, is_low_rank, multiple_of
 from mltisys.tensors.forms.product import applied
+from mltisys.tensors.forms.sum import has_wide_link
 from mltisys.tensors.thin import has_few_rows
 
 _TOLERANCE, _BATCH = 1e-9, 8
@@ -112,7 +114,18 @@ class LyapunovSolution(PairedTensor):
 
         return solve_reduced(self._dynamics, region, replace(need, forward=[operand]), solve)
 
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return Sweep(self._dynamics, Region(self._discrete), self.dtype)
+
     def _apply(self, columns: Array) -> Array:
+        if "_matrix" not in vars(self) and has_wide_link(self._dynamics):
+            # A projection would have to follow each of the loop's many signals.
+            return by_size(
+                self._dynamics,
+                lambda: self._sweep.cost_times(self._weight, columns),
+                lambda: self._matrix @ columns,
+            )
         if columns.any() and (image := self._on_factored(plain(columns))) is not None:
             return image.expanded()
         if "_matrix" in vars(self) or (columns.shape[1] > 10 * _BATCH and has_dense_fallback(self)):

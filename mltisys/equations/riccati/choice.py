@@ -17,6 +17,7 @@ from mltisys.equations.riccati.reduced import reduced_riccati
 from mltisys.equations.riccati.resonant import resonant_riccati
 from mltisys.equations.riccati.results import ARTEResult, RiccatiResult, Solution
 from mltisys.equations.riccati.reversal import antistabilizing
+from mltisys.equations.riccati.wide import wide_riccati
 from mltisys.kernels.blas import is_regular
 from mltisys.projection.plan import MODEWISE
 from mltisys.projection.routes import by_size, dense_work
@@ -26,7 +27,9 @@ from mltisys.tensors.arguments import as_operator, as_square, with_labels
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.hermitian import as_hermitian, read_triple
 
-_InAnyTime: TypeAlias = Literal["auto", "schur", "doubling", "projection", "modewise", "modal"]
+_InAnyTime: TypeAlias = Literal[
+    "auto", "schur", "doubling", "projection", "modewise", "modal", "wide"
+]
 DiscreteMethod: TypeAlias = _InAnyTime | Library
 Method: TypeAlias = DiscreteMethod | Literal["newton", "lowrank"]
 Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
@@ -34,6 +37,7 @@ Inner: TypeAlias = Literal["direct", "bicg", "vec-bicg"]
 
 _NEEDS = {
     "lowrank": "It needs semidefinite weights.",
+    "wide": "It needs B and a positive definite R, and at most half as many inputs as states.",
     "modewise": "It needs a Kronecker sum or its sampled form, few inputs, and a weight that is a "
     "multiple of the identity plus terms of smooth, box-shaped or separable fields.",
 }
@@ -49,6 +53,7 @@ def _automatic(problem: Problem, tol: float | None, maxiter: int | None) -> Solu
             or resonant_riccati(problem, tol, maxiter)
             or low_rank_riccati(problem, False, tol, maxiter)
             or projected_riccati(problem, tol, maxiter)
+            or wide_riccati(problem, False, tol, maxiter)
         ),
         lambda: solve_dense(problem, "auto", maxiter, tol),
     )
@@ -84,6 +89,7 @@ def solve_riccati(
         "modal": lambda: modal_riccati(problem, tol) or resonant_riccati(problem, tol, maxiter),
         "lowrank": lambda: low_rank_riccati(problem, True, tol, maxiter),
         "modewise": lambda: reduced_riccati(problem, tol, maxiter, MODEWISE),
+        "wide": lambda: wide_riccati(problem, True, tol, maxiter),
         "projection": lambda: projected_riccati(problem, tol, maxiter),
     }
     if (found := structured[method]()) is None:
@@ -127,7 +133,8 @@ def arte(
         and K of low rank, and ``"projection"`` only such a G. ``"modal"`` needs an A that decouples
         into blocks, with G and K that do too, or with light damping and a G of low rank.
         ``"modewise"`` needs a Kronecker sum and simple fields, and costs what the axes do.
-        ``"auto"`` takes one of these four above 1,000 states if it can, and doubling otherwise.
+        ``"wide"`` serves hundreds of inputs, in the calls that are given B and R.
+        ``"auto"`` takes one of these five above 1,000 states if it can, and doubling otherwise.
         python-control's ``"scipy"`` and ``"slycot"`` mean ``"auto"``.
     inner : {"direct", "bicg", "vec-bicg"}, optional
         How Newton's method solves its Lyapunov equations; directly by default.
@@ -136,7 +143,8 @@ def arte(
     tol : float, optional
         For Newton's method, a bound on the Frobenius norm of the residual; by default it runs to
         the rounding level. For the others, a bound on the relative residual; the low-rank
-        default is 1e-10, and that of the projection 1e-9.
+        default is 1e-10, and that of the projection 1e-9. ``"wide"`` holds the gain to 200 times
+        `tol`, which is 1e-10 by default.
     maxiter : int, optional
         The most steps that an iterative method may take.
 
@@ -249,7 +257,7 @@ def dare(
 
     With `E`, the term ``- X`` becomes ``- E^H X E``.
     The arguments and the result are those of `care`. `A` and `R` may be singular. The methods
-    are the dense ones, ``"projection"`` and ``"modal"``.
+    are the dense ones, ``"projection"``, ``"modewise"``, ``"modal"`` and ``"wide"``.
 
     Examples
     --------

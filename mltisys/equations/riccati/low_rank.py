@@ -23,6 +23,7 @@ from mltisys.spectra.subspaces import Subspace, unobserved_in
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import LowRank
+from mltisys.tensors.forms.sum import has_wide_link
 from mltisys.tensors.hermitian import square_root
 from mltisys.tensors.thin import has_few_columns
 
@@ -35,7 +36,39 @@ def _leading(subspace: Subspace, low: float, high: float) -> tuple[Array, Array]
     return subspace.basis @ U[:, :k], T[:k, :k]
 
 
-def _stabilize(radi: Radi, A: PairedTensor) -> Array:
+def _edge(subspace: Subspace) -> float:
+    """How far from the imaginary axis rounding may have put the modes that lie on it."""
+    values, on_axis = classify(subspace.small, LEFT_HALF_PLANE, subspace.error)
+    return 2 * np.abs(values.real[on_axis]).max(initial=0) + subspace.error
+
+
+def mirroring_factor(radi: Radi, left: Subspace, offset: float = 0.0) -> Array:
+    """A factor of the X whose gain mirrors the modes of `left` that lie beyond ``-offset``.
+
+    The mirror stands at ``-offset`` too. At 0, X solves the equation without its constant term.
+    """
+    region = LEFT_HALF_PLANE
+    # These coordinates suit the weight. The verdict on the inputs has its own, if it is in doubt.
+    B = radi.B.H
+    if unobserved_in(left, B, region) and (modes := hidden_modes(radi.adjoint, B, region)):
+        raise unreached(conjugated(modes))
+    W, T = _leading(left, -_edge(left) if offset else _edge(left), np.inf)
+    if not T.size:
+        return W
+    reach = radi.reach(W)
+    moved = -adj(T) - offset * np.eye(len(T))
+    sizes, turn = np.linalg.eigh(SchurForm(moved).lyapunov(hermitian_part(reach @ adj(reach))))
+    if sizes[0] <= 10 * EPS * sizes[-1]:
+        values = np.linalg.eigvals(T).conj()
+        raise NoSolutionError(
+            "the Riccati equation has no stabilizing solution within the reach of float64: "
+            f"the inputs barely reach the unstable modes at {listing(values)}",
+            values,
+        )
+    return W @ (turn / np.sqrt(sizes))
+
+
+def stabilize(radi: Radi, A: PairedTensor) -> Array:
     """Start from the X that mirrors the unstable poles, and return the marginal modes.
 
     That X solves the equation without its constant term, so the residual stays ``F F^H``.
@@ -46,30 +79,14 @@ def _stabilize(radi: Radi, A: PairedTensor) -> Array:
     if not not_stable(left.small, region, left.error).size:
         known(A).stability.setdefault(region, Stability(np.zeros(0, complex), left.margin))
         return radi.F[:, :0]
-    # These coordinates suit the weight. The verdict on the inputs has its own, if it is in doubt.
-    B = dense(adj(radi.B))
-    if unobserved_in(left, B, region) and (modes := hidden_modes(radi.adjoint, B, region)):
-        raise unreached(conjugated(modes))
-    values, on_axis = classify(left.small, region, left.error)
-    edge = 2 * np.abs(values.real[on_axis]).max(initial=0) + left.error
-    W, T = _leading(left, edge, np.inf)
-    if T.size:
-        reach = adj(W) @ radi.B
-        gramian = SchurForm(-adj(T)).lyapunov(hermitian_part(reach @ adj(reach)))
-        sizes, turn = np.linalg.eigh(gramian)
-        if sizes[0] <= 10 * EPS * sizes[-1]:
-            raise NoSolutionError(
-                "the Riccati equation has no stabilizing solution within the reach of float64: "
-                f"the inputs barely reach the unstable modes at {listing(values[~on_axis].conj())}",
-                values[~on_axis].conj(),
-            )
-        radi.add(W @ (turn / np.sqrt(sizes)))
-    if not on_axis.any():
+    if (factor := mirroring_factor(radi, left)).size:
+        radi.add(factor)
+    if not classify(left.small, region, left.error)[1].any():
         return radi.F[:, :0]
     right = unstable_subspace(radi.system.H)
     if modes := marginal(unobserved_in(right, dense(adj(radi.F)), region), region):
         raise unweighted(modes, region)
-    return _leading(right, -edge, edge)[0]
+    return _leading(right, -_edge(left), _edge(left))[0]
 
 
 def _standard_form(
@@ -80,7 +97,9 @@ def _standard_form(
     if problem.R is None:
         B, F = square_root(problem.actuator, expand), square_root(Q, expand)
         return None if B is None or F is None else (A, B, F, B[:0], adj(B)[:0])
-    if not (expand or has_few_columns(problem.actuator)):
+    # The factor of X has some dozens of columns for each one of the weight's.
+    is_thin = has_few_columns(problem.actuator) and not has_wide_link(Q)
+    if not (expand or is_thin):
         return None
     R = hermitian_part(problem.R._unfolded())
     try:
@@ -108,17 +127,18 @@ def low_rank_riccati(
     shape, tol = A.row_shape, tol or _TOLERANCE
     system = scaled(A.H, LEFT_HALF_PLANE, F)
     F = system.inward(F)
-    radi = Radi(system, system.outward(B), F)
-    watched = _stabilize(radi, A)
+    inputs = system.outward(B)
+    radi = Radi(system, dense(inputs.view(), shape), F)
+    watched = stabilize(radi, A)
     # A marginal mode is stabilized only once its own part of the residual is gone.
     watched = watched @ np.linalg.pinv(adj(F) @ watched) if watched.size else watched
 
     def is_done() -> bool:
         stabilized = fro(adj(radi.F) @ watched) ** 2 <= min(tol, 1e-6)
-        return stabilized and radi.is_settled(100 * tol, radi.B, radi.feedback)
+        return stabilized and radi.is_settled(100 * tol, inputs, radi.feedback)
 
     history = iterate(radi, tol, maxiter or MAX_STEPS, is_done)
-    residual = checked_residual(radi, F, tol, history)
+    residual = checked_residual(radi, lambda probes: F @ (adj(F) @ probes), tol, history)
     X = gain = radi.solution
     feedback = system.outward(radi.feedback)
     if problem.R is not None:

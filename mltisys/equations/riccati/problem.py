@@ -20,8 +20,9 @@ from mltisys.tensors.forms.low_rank import is_zero
 from mltisys.tensors.thin import FEW
 
 LARGE_SCALE = (
-    f"At this size there must be {FEW} inputs (outputs, for an estimator), or else "
-    "A, B and the weights must decouple: along the long modes, normal factors that commute. "
+    f"At this size there must be {FEW} inputs (outputs, for an estimator), or a positive definite "
+    "R and at most half as many of them as states. Or else A, B and the weights must decouple: "
+    "along the long modes, normal factors that commute. "
     "If A is a dense or sparse matrix from a grid, mlti.compress may find its structure."
 )
 

@@ -31,8 +31,8 @@ from mltisys.spectra.stability import classify, not_stable
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.identity import Identity
-from mltisys.tensors.forms.low_rank import LowRank
-from mltisys.tensors.forms.product import applied, multiply
+from mltisys.tensors.forms.low_rank import LowRank, is_zero
+from mltisys.tensors.forms.product import applied, linked, multiply
 from mltisys.tensors.forms.sum import add
 from mltisys.tensors.hermitian import square_root
 from mltisys.tensors.thin import few_columns, has_few_columns
@@ -68,10 +68,13 @@ def solve_small(problem: Problem, small: Reduction, solve: Callable[[], Solution
 
 def _require_weighted(problem: Problem, small: Reduction) -> None:
     """Refuse marginal modes that cost nothing; the small equation would see them through noise."""
-    region = problem.region
-    if not classify(small.A._unfolded(), region, small.noise)[1].any():
-        return
-    A, Q = problem.A, problem.Q
+    if classify(small.A._unfolded(), problem.region, small.noise)[1].any():
+        require_weighted(problem)
+
+
+def require_weighted(problem: Problem) -> None:
+    """Refuse marginal modes of the plant that cost nothing."""
+    A, Q, region = problem.A, problem.Q, problem.region
     if problem.R is not None and problem.S is not None and problem.has_cross_term:
         if not is_regular(R := problem.R._unfolded()):
             return
@@ -151,22 +154,23 @@ def solution_from_gain(
     return replace(found, gain=found.X)
 
 
+def loop_and_weight(problem: Problem, gain: PairedTensor) -> tuple[PairedTensor, PairedTensor]:
+    """The dynamics under a `gain`, and the weight that their state has in the cost."""
+    if is_zero(gain):
+        return problem.A, problem.Q
+    R = problem.R or Identity(gain.row_shape, gain.row_shape)
+    loop = add(problem.A, -linked(problem.actuator, gain))
+    weight = add(problem.Q, linked(gain.H, multiply(R, gain)))
+    if problem.S is not None and problem.has_cross_term:
+        cross = linked(problem.S, gain)
+        weight = add(weight, -add(cross, cross.H))
+    return loop, weight
+
+
 def cost_of(
     problem: Problem, gain: PairedTensor, error: float, history: Sequence[float], method: str
 ) -> Solution:
     """The solution that goes with a `gain`: its cost, which feels its error to second order."""
-    shape, R = problem.A.row_shape, problem.R or Identity(gain.row_shape, gain.row_shape)
-    loop = add(problem.A, -_thin_product(problem.actuator, gain))
-    weight = add(problem.Q, _thin_product(gain.H, multiply(R, gain)))
-    if problem.S is not None and problem.has_cross_term:
-        cross = _thin_product(problem.S, gain)
-        weight = add(weight, -add(cross, cross.H))
+    shape, (loop, weight) = problem.A.row_shape, loop_and_weight(problem, gain)
     X = LyapunovSolution(shape, shape, loop, weight, problem.region.discrete, True)
     return Solution(X, gain, loop, error, tuple(history), method, problem.region, error)
-
-
-def _thin_product(columns: PairedTensor, rows: PairedTensor) -> PairedTensor:
-    if columns._sides() or rows._sides():
-        return multiply(columns, rows)
-    factors = columns._unfolded(), np.eye(rows._size[0]), adj(rows._unfolded())
-    return LowRank(columns.row_shape, rows.col_shape, *factors)

@@ -10,10 +10,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mltisys.analysis.evaluator import Evaluator
+from mltisys.analysis.gramians import FEW_PORTS
 from mltisys.analysis.modal_norms import modal_peak, system_blocks
 from mltisys.analysis.peak import TOLERANCE, gain_at, peak_gain, require_dense
 from mltisys.analysis.stand_in import proven_stand_in
 from mltisys.analysis.truncation import truncated
+from mltisys.analysis.wide_norms import is_wide, wide_peak
 from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
@@ -25,6 +27,10 @@ from mltisys.tensors.thin import has_few_columns, has_few_rows, is_thin
 
 #: A relative error of the peak above this is worth the dense search, or else a warning.
 _ROUGH = 1e-4
+_WHAT_FITS = (
+    f"{FEW_PORTS} With more, either must be at most half the states, and there must be room for "
+    "a field for each, and for eight times D."
+)
 
 
 class _Pair(NamedTuple):
@@ -45,7 +51,11 @@ class Peak(_Pair):
 
 def require_reach(sys: MLTISystem) -> None:
     """Refuse, before any work is done, a system whose peak gain no route can find."""
-    by_size(sys.A, lambda: is_thin(sys.D) or system_blocks(sys), lambda: require_dense(sys))
+
+    def has_route() -> object:
+        return is_thin(sys.D) or is_wide(sys) or system_blocks(sys)
+
+    by_size(sys.A, has_route, lambda: require_dense(sys, _WHAT_FITS))
 
 
 def compact(sys: MLTISystem) -> MLTISystem:
@@ -65,7 +75,11 @@ def _by_truncation(sys: MLTISystem) -> Peak | None:
         if (proven := proven_stand_in(sys)) is None:
             raise
         small, bound, _ = proven
-    estimate, omega = peak_gain(small)
+    return _confirmed(sys, *peak_gain(small), bound)
+
+
+def _confirmed(sys: MLTISystem, estimate: float, omega: float, bound: float) -> Peak | None:
+    """The gain of `sys` where a stand-in, whose error has this `bound`, has its peak."""
     peak = gain_at(sys, omega) if omega < math.inf else estimate
     error = max(bound, abs(estimate - peak)) + abs(estimate - peak) + TOLERANCE * peak
     if error > _ROUGH * peak:
@@ -81,6 +95,8 @@ def bounded_peak(sys: MLTISystem, transfer: Evaluator | None = None) -> Peak:
     def structured() -> Peak | None:
         if (modal := modal_peak(sys)) is not None:
             return Peak(*modal)
+        if is_wide(sys):
+            return _confirmed(sys, *wide_peak(sys))
         if (reduced := through_reduction(sys, any_kind=True)) is None:
             return _by_truncation(sys) if has_few_columns(sys.B) and has_few_rows(sys.C) else None
         peak = bounded_peak(compact(reduced.small))

@@ -12,6 +12,7 @@ from mltisys.analysis.large_peak import Peak, bounded_peak, require_reach
 from mltisys.analysis.modal_norms import modal_h2_norm
 from mltisys.analysis.stand_in import unstable_poles_by_any_means
 from mltisys.analysis.transfer import continuous_poles
+from mltisys.analysis.wide_norms import is_wide, wide_h2_norm
 from mltisys.kernels.columns import fro
 from mltisys.linalg import norm as tensor_norm
 from mltisys.projection.poles import stability, unstable_poles
@@ -26,8 +27,8 @@ def hinfnorm(sys: SystemLike) -> Peak:
     """Compute the H-infinity norm and the frequency of its peak.
 
     The result unpacks as the two numbers below. Its attribute `error` bounds how much higher the
-    norm can be: 1e-10 of it for a small system, and typically 1e-9 for a large one, which needs
-    few inputs or few outputs.
+    norm can be: 1e-10 of it for a small system, and typically 1e-9 for a large one, or 1e-7 if that
+    has hundreds of both inputs and outputs.
 
     Returns
     -------
@@ -82,6 +83,8 @@ def _h2_norm(sys: MLTISystem) -> float:
     def structured() -> float | None:
         if (modal := modal_h2_norm(sys)) is not None:
             return modal
+        if is_wide(sys):
+            return math.hypot(wide_h2_norm(sys), direct)
         if (reduced := through_reduction(sys)) is not None:
             return _h2_norm(reduced.small)
         factor = low_rank_factor(A, B, C, sys._region, stability(sys.A, sys._region)[1])

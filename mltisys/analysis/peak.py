@@ -35,10 +35,10 @@ _SLACK = 1e-7
 _SKETCH_FROM = 100
 
 
-def require_dense(sys: MLTISystem) -> None:
+def require_dense(sys: MLTISystem, remedy: str = FEW_PORTS) -> None:
     """Refuse a system whose Hamiltonian is above the size limit."""
     for size in (2 * sys.nstates + sys.ninputs, sys.noutputs):
-        require_fit((size, 2 * sys.nstates + sys.ninputs), sys.dtype, "the Hamiltonian", FEW_PORTS)
+        require_fit((size, 2 * sys.nstates + sys.ninputs), sys.dtype, "the Hamiltonian", remedy)
 
 
 def level_problem(A: Array, B: Array, C: Array, D: Array, region: Region) -> DenseProblem:

@@ -14,6 +14,7 @@ from mltisys.systems.realization import Realization
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.product import applied
 from mltisys.tensors.solvers import lasting_adjoint
+from mltisys.tensors.thin import MAX_RANK
 
 #: A solve with a relative error above the first is warned of, and above the second is refused.
 _DOUBTFUL, _WORTHLESS = 1e-6, 1e-3
@@ -31,7 +32,8 @@ def _refined(
     if not (parted or doubt > 1e-9 or np.any(np.abs(value) < 1e-5 * lengths)):
         return value, doubt
     # A residual is accurate entry by entry, so each step recovers the digits of small entries.
-    for step in range(4):
+    # Among very many channels some are always faint, and each step takes as long as the solve.
+    for step in range(4 if columns.shape[1] <= MAX_RANK else 1):
         correction = solve(columns - A._apply(solved) + point * solved)
         solved = solved + correction
         previous, value = value, applied(C, solved)

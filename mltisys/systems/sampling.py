@@ -36,7 +36,7 @@ from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import moebius
 from mltisys.tensors.forms.sum import add
-from mltisys.tensors.thin import has_few_columns
+from mltisys.tensors.thin import has_few_columns, in_batches, is_narrow
 
 Sampling: TypeAlias = Literal[
     "zoh",
@@ -110,6 +110,7 @@ def _integrals(
 ) -> tuple[PairedTensor, list[PairedTensor]]:
     """`hold_matrices` as tensors, for up to two terms."""
     exponent, shape = sys.A * period, sys.A.row_shape
+    is_array = not has_few_columns(sys.B) and is_narrow(*sys.B._size)
 
     def by_series(power: int) -> PairedTensor:
         B = sys.B._unfolded()
@@ -118,13 +119,19 @@ def _integrals(
 
     def by_projection(power: int) -> PairedTensor:
         integral = Exponential(shape, shape, exponent, power + 1.0, period)
+        if is_array:
+            # Each use of the unexpanded product would take a Krylov space for every input.
+            return dense(in_batches(integral._apply, sys.B._unfolded(), description="sampling"))
         return _times(
             sys.A, integral, lambda A, B: hold_matrices(A, B, period, power + 1)[1][power], sys.B
         )
 
     def structured() -> tuple[PairedTensor, list[PairedTensor]]:
         is_entrywise = _needs_every_entry(sys, period)
-        if not is_entrywise and (modal := modal_dynamics(sys.A, sys.B)) is not None:
+        modal = None if is_entrywise else modal_dynamics(sys.A, sys.B)
+        if modal is None and is_array and (alone := decouple(sys.A, largest=SMALL_BLOCK)):
+            modal = alone[0]
+        if modal is not None:
             first, *rest = map(modal._with, phi_stacks(modal._blocks * period, terms))
             own = exponent._expm() if exponent._factorwise() else None
             return own or first, [multiply(integral * period, sys.B) for integral in rest]

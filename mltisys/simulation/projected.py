@@ -22,6 +22,7 @@ from mltisys.simulation.legs import Leg
 from mltisys.simulation.signals import Pieces
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.solvers import Resolvent
 
 _DIMENSION, _MAX_DIRECTIONS = 80, 8
 #: Every trial steps through all times of its window, so one under a varying input has no more.
@@ -125,7 +126,13 @@ def _settled(good: Array, pieces: Pieces) -> int:
 
 
 def _window(
-    system: Scaled, starts: Array, outputs: Array, whole: Pieces, accuracy: Accuracy, age: float
+    system: Scaled,
+    resolvent: Resolvent | None,
+    starts: Array,
+    outputs: Array,
+    whole: Pieces,
+    accuracy: Accuracy,
+    age: float,
 ) -> tuple[Array, Array]:
     """A basis as rows, and the state's coordinates after as many steps as could be settled.
 
@@ -140,7 +147,8 @@ def _window(
     # The best single shift lies between the rates of the first step and of the whole span.
     shift = 6.1 / np.sqrt(first * min(elapsed[-1], 1e3 * first))
     try:
-        solve = A._shifted_solver(shift)
+        shift = shift if resolvent is None else resolvent.cheapest_shift(shift).real
+        solve = A._shifted_solver(shift) if resolvent is None else resolvent.at(shift)
     except NoSolutionError:
         shift *= 1.1
         solve = A._shifted_solver(shift)
@@ -197,9 +205,14 @@ def krylov_steps(
     state: Array,
     pieces: Pieces,
     C: Array | None = None,
+    resolvent: Resolvent | None = None,
 ) -> Iterator[Leg]:
-    """One trace, with a leg for each space. The rows of `C` must meet the tolerances too."""
+    """One trace, with a leg for each space. The rows of `C` must meet the tolerances too.
+
+    With a `resolvent` of A, spaces share their shifts where those are close.
+    """
     system = _scaled_for(A, B, state, pieces)
+    resolvent = resolvent and resolvent.of(system.A)
     outputs = np.zeros((0, len(state))) if C is None else unit_rows(system.outward(C.T).T)
     if system.scale is not None:
         accuracy = accuracy._replace(atol=accuracy.atol / system.scale.max())
@@ -210,7 +223,7 @@ def krylov_steps(
         patterns, ahead = _directions(pieces.between(0, reach))
         starts = system.inward(np.concatenate([state[None], B._apply(patterns).T]).T)
         basis, coordinates = _window(
-            system, starts, outputs, ahead, accuracy, 0.0 if failures else age
+            system, resolvent, starts, outputs, ahead, accuracy, 0.0 if failures else age
         )
         if count := len(coordinates):
             if system.scale is not None:

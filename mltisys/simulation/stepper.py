@@ -14,6 +14,8 @@ from mltisys.simulation.projected import Accuracy, krylov_steps
 from mltisys.simulation.signals import Pieces
 from mltisys.systems.sampling import modal_dynamics
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.sum import has_wide_link
+from mltisys.tensors.solvers import Resolvent
 from mltisys.tensors.thin import has_few_rows
 
 #: The errors of single steps add up, so each is held to this share of the tolerance.
@@ -30,6 +32,8 @@ class _LargeStepper:
     def __init__(self, A: PairedTensor, B: PairedTensor, how: Settings) -> None:
         self.A, self.B, self.how = A, B, how
         self.step_error = 0.0 if how.entrywise else _PER_STEP * how.rtol
+        # In a loop through many signals, a new shift costs far more than a whole space.
+        self.resolvent = Resolvent(A, solvers={}) if has_wide_link(A) else None
 
     def step(self, states: Array, length: float, inputs: Array) -> Array:
         if self.how.entrywise:
@@ -37,7 +41,7 @@ class _LargeStepper:
             return entrywise_step(self.A, states.T, length, pushes).T
         pieces = Pieces(np.array([length]), inputs[None], np.ones(1, bool))
         accuracy = Accuracy(self.step_error, self.how.atol or 0.0)
-        *_, last = krylov_steps(self.A, self.B, accuracy, states[0], pieces)
+        *_, last = krylov_steps(self.A, self.B, accuracy, states[0], pieces, None, self.resolvent)
         return last.states(-1)
 
     def legs(self, initial: Array, pieces: Pieces, C: PairedTensor | None = None) -> Iterator[Leg]:
@@ -50,7 +54,8 @@ class _LargeStepper:
             return step_by_step(free_step(A), initial, pieces)
         outputs = C._unfolded() if C is not None and has_few_rows(C) else None
         accuracy = Accuracy(self.how.rtol, self.how.atol or 0.0)
-        return trace_by_trace(partial(krylov_steps, A, B, accuracy, C=outputs), initial, pieces)
+        steps = partial(krylov_steps, A, B, accuracy, C=outputs, resolvent=self.resolvent)
+        return trace_by_trace(steps, initial, pieces)
 
 
 def stepper_for(A: PairedTensor, B: PairedTensor, how: Settings) -> DenseStepper | _LargeStepper:

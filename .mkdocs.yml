@@ -13,6 +13,7 @@ nav:
   - Design and check:
       - Holding a set point: set-point.md
       - A sampled, saturated loop: loops.md
+      - Arrays and cameras: arrays.md
       - Networks of vehicles: vehicles.md
       - Vibration: vibration.md
       - A small controller: reduction.md

@@ -37,6 +37,7 @@ PRINTS = {
         r"\(60, 40, 2\).*CPD",
         r"gains: (\S+) and \1",
     ],
+    "arrays": ["method 'wide'", r"predicted (\S+), simulated \1", "\nstable", r"peak gain 0\.\d"],
     "set-point": [
         "amplifiers.*plate",
         "\nstable",
@@ -109,6 +110,7 @@ EXAMPLES = {
     "finite_elements": (["4"], r"left alone: 4\.\d+ K.*\ncontrolled: 0\.0"),
     "battery_module": (["12"], r"\nstable.*\nall four loops.*\nat the end: \[ *(19\.9|20\.)"),
     "camera": ([], r"(?s)left over: 0\.10 K.*\nstable.*zones are at \[20\. 15\.\]"),
+    "heater_array": (["33"], r"(?s)wide.*wide.*\nstable.*off by 0\.00\d K; without .* 2\d\."),
     "hot_plate": (["15"], r"settling time [34]\d\.\d s, overshoot [2-5]\."),
     "robust_design": (["12"], r"of [12]?\d states.*\nsmall gain: True"),
     "formation": ([], "below 64%"),

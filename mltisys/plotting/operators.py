@@ -81,7 +81,8 @@ def plot_operator(
         Supplies the labels. Of a joint state above the size limit, the largest part is drawn.
     select : mapping, optional
         Labels that pick the fields or cut them; column modes end in ``_in``. Of more than 20
-        fields, 20 evenly spread ones are drawn.
+        fields, 20 evenly spread ones are drawn. A label for each input mode picks the gain of
+        one actuator of an array.
     cmap, limits, points, triangles, ax
         As for `plot_states`.
 

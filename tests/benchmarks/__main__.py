@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info
 from tests.benchmarks import (
     accuracy,
     any_weight,
+    arrays,
     decoupled,
     dense,
     finite_elements,
@@ -40,6 +41,8 @@ SUITES = {
     "connected": modewise.connected,
     "times": modewise.many_times,
     "weights": any_weight.million,
+    "array": arrays.against_pymor,
+    "large-array": arrays.thousand,
     "decoupled": decoupled.full_size,
     "blocks": decoupled.against_dense,
     "loops": loops.million,

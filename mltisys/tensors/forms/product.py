@@ -30,6 +30,8 @@ from mltisys.tensors.thin import MAX_RANK, has_few_columns, has_few_rows, is_nar
 
 #: Beyond this many terms, applying two CPDs in turn is far cheaper than applying their product.
 _MAX_TERMS = 1024
+#: Beyond this many signals, their dense equations take seconds for each shift.
+_MAX_SIGNALS = 2048
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +68,11 @@ class Product(PairedTensor):
         return sparse.csr_array(left[0] @ right[0]), min(left[1], right[1])
 
     def _link(self) -> Link | None:
-        is_link = is_narrow(*self._left._size) and self._band is None
+        n, count = self._left._size
+        # Where both sides are structured an iteration is cheap, so it takes over sooner.
+        has_gain = self._left._is_dense or self._right._is_dense
+        pays = has_gain or count <= min(_MAX_SIGNALS, n // 3)
+        is_link = pays and is_narrow(n, count) and self._band is None
         return Link(self._left, self._right) if is_link else None
 
     def _rescale(self, scale: Array) -> PairedTensor:

@@ -51,7 +51,7 @@ def certificate(c):
     return c.by_part("E", _times(E, c.x * c.pattern(0)) * c.x / c.y**2 / c.measure)
 
 
-def _any_weight(c, sys, weights, r, cross=0.0):
+def _any_weight(c, sys, weights, r, cross=0.0, method="auto"):
     """The regulator for a weight on each state, or the dual's filter for noise in each."""
     Q, X0 = _per_state(c, weights / c.x**2), c.x * c.pattern(0)
     N = cross * np.outer(
@@ -59,11 +59,11 @@ def _any_weight(c, sys, weights, r, cross=0.0):
     )
     if c.dual:
         design = (mlti.dlqe if sys.dt else mlti.lqe)(
-            sys.A, 1, sys.C, Q, r / c.u**2, N if cross else None
+            sys.A, 1, sys.C, Q, r / c.u**2, N if cross else None, method=method
         )
         K, S = design.L.T, design.P.T
     else:
-        design = mlti.lqr(sys, Q, r / c.u**2, N if cross else None)
+        design = mlti.lqr(sys, Q, r / c.u**2, N if cross else None, method=method)
         K, S = design.K, design.S
     result = c.by_part("K", (K.unfold() * c.x).T / c.u)
     result |= c.by_part("S", _times(S, X0) * c.x / (1 if sys.dt else c.measure))
@@ -81,6 +81,11 @@ def _on_field(c, values):
 @call(large=BOTH)
 def lqr_identity(c):
     return _any_weight(c, c.sys, np.ones(c.sys.nstates), 1.0)
+
+
+@call(large=BOTH)
+def lqr_as_for_an_array(c):
+    return _any_weight(c, c.sys, np.ones(c.sys.nstates), 1.0, method="wide")
 
 
 @call(large=BOTH)

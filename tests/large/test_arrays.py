@@ -150,6 +150,14 @@ def test_a_damped_membrane(structured):
     require_dense_gain(lambda: mlti.lqr(sys, sys.C.H @ sys.C, 1e-3))
 
 
+def test_where_the_check_cannot_finish_only_a_stable_plant_gets_its_gain(structured, monkeypatch):
+    monkeypatch.setattr("mltisys.equations.linear.sweep.MAX_STEPS", 2)
+    sys, growing = array(), array(growth=1)
+    require_dense_gain(lambda: mlti.lqr(sys, sys.C.H @ sys.C, 1))
+    with pytest.raises(mlti.ConvergenceError, match="well damped"):
+        mlti.lqr(growing, sys.C.H @ sys.C, 1)
+
+
 def test_a_camera_with_noise_in_every_cell(structured):
     sys = mlti.c2d(heater_array(CELLS, (2, 1), HEATERS, growth=0.5), 0.1)
     found, expected = require_dense_gain(lambda: mlti.dlqe(sys, 1, 1e-3, G=1), "L")

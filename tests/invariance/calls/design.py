@@ -85,7 +85,9 @@ def lqr_identity(c):
 
 @call(large=BOTH)
 def lqr_as_for_an_array(c):
-    return _any_weight(c, c.sys, np.ones(c.sys.nstates), 1.0, method="wide")
+    result = _any_weight(c, c.sys, np.ones(c.sys.nstates), 1.0, method="wide")
+    # A sensor that settles within one sample has a gain of zero, which has no scale.
+    return {name: v for name, v in result.items() if not (c.sys.dt and name == "K of sensor")}
 
 
 @call(large=BOTH)

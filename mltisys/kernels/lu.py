@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse.csgraph import reverse_cuthill_mckee, structural_rank
+from scipy.sparse.csgraph import maximum_bipartite_matching, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
 from mltisys._checks import Array
@@ -90,6 +90,8 @@ def band_solver(unfolding: Any, width: int, shift: complex, mass: Any) -> Solver
 #: Narrow panels suit the small supernodes of a mesh. Without the symmetric mode SuperLU reorders
 #: by the tree of ``A^T A``, which on an unstructured mesh can cost ten times the fill.
 _ON_DIAGONAL: dict[str, Any] = {"relax": 2, "panel_size": 4, "options": {"SymmetricMode": True}}
+#: Factors are as good as pivoted ones if their solution is exact for entries changed by this share.
+_BACKWARD = 1e-12
 
 
 def envelope(pattern: Any, order: Array) -> float:
@@ -99,6 +101,15 @@ def envelope(pattern: Any, order: Array) -> float:
         return 0.0
     first = np.minimum.reduceat(position[pattern.indices], pattern.indptr[filled])
     return float(np.maximum(position[filled] - first, 0).mean())
+
+
+def _multipliers_late(pattern: Any, order: Array) -> Array:
+    """The `order`, with each unknown that has no diagonal entry moved behind its neighbours."""
+    if (has_diagonal := pattern.diagonal() != 0).all():
+        return order
+    position = np.argsort(order)
+    latest = sparse.csr_array(pattern @ sparse.diags_array(position + 0.5)).max(axis=1)
+    return np.argsort(np.where(has_diagonal, position, latest.toarray().ravel()), kind="stable")
 
 
 class Orderings:
@@ -123,9 +134,18 @@ class Orderings:
                 front = np.arange(n)
             dominant = dominant[front][:, front]
             rough = spilu(dominant, 0.9, 1, permc_spec="MMD_AT_PLUS_A", **_ON_DIAGONAL)
-            self._by_pattern[key] = front[np.argsort(rough.perm_c)]
+            self._by_pattern[key] = _multipliers_late(pattern, front[np.argsort(rough.perm_c)])
         order = self._by_pattern[key]
         return splu(matrix[order][:, order], "NATURAL", threshold, **_ON_DIAGONAL), order
+
+
+def matched_rows(matrix: Any) -> Array:
+    """For each column a row of its own in which it has an entry, or -1 if none is left."""
+    pattern = sparse.csr_array(matrix != 0)
+    # SciPy 1.13 takes no other indices.
+    pattern.indices = pattern.indices.astype(np.intc)
+    pattern.indptr = pattern.indptr.astype(np.intc)
+    return maximum_bipartite_matching(pattern, perm_type="row")
 
 
 def pivoted_lu(matrix: Any, threshold: float = 1.0) -> Any:
@@ -133,9 +153,22 @@ def pivoted_lu(matrix: Any, threshold: float = 1.0) -> Any:
 
     Where the pattern alone makes it so, SuperLU would hand an empty block to BLAS, which prints.
     """
-    if not matrix.diagonal().all() and structural_rank(matrix != 0) < matrix.shape[0]:
+    if not matrix.diagonal().all() and matched_rows(matrix).min() < 0:
         raise RuntimeError("the matrix is structurally singular")
     return splu(matrix, "COLAMD", threshold)
+
+
+def _saddle_lu(matrix: Any, orderings: Orderings) -> tuple[Any, Array] | None:
+    """A saddle point's factors without pivoting, which halves the fill, if they are accurate."""
+    try:
+        factors, order = orderings.factorize(matrix, 0.0)
+    except RuntimeError:
+        return None
+    ordered, probe = matrix[order][:, order], np.random.default_rng(0).standard_normal(len(order))
+    with np.errstate(all="ignore"):
+        solution = factors.solve(probe.astype(matrix.dtype))
+        errors = np.abs(ordered @ solution - probe) / (abs(ordered) @ np.abs(solution))
+    return (factors, order) if errors.max() <= _BACKWARD else None
 
 
 def sparse_lu(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solver, int]:
@@ -143,10 +176,13 @@ def sparse_lu(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solver
     pattern, peaks = matrix != 0, abs(matrix).max(axis=0).toarray().ravel()
     # On a grid the symmetric ordering halves the fill, but only if the pivots stay on the diagonal.
     is_dominant = peaks.all() and np.all(np.abs(matrix.diagonal()) >= 0.2 * peaks)
-    diagonal = is_dominant and not (pattern != pattern.T).nnz
+    is_symmetric, has_zero = not (pattern != pattern.T).nnz, not matrix.diagonal().all()
+    is_saddle = is_symmetric and has_zero and matched_rows(matrix).min() >= 0
     try:
-        if diagonal:
+        if is_dominant and is_symmetric:
             factors, order = orderings.factorize(matrix, 0.1)
+        elif is_saddle and (found := _saddle_lu(matrix, orderings)) is not None:
+            factors, order = found
         else:
             factors, order = pivoted_lu(matrix, 0.1), None
     except RuntimeError as error:

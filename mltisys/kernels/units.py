@@ -10,9 +10,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from mltisys._checks import Array
-from mltisys.kernels.columns import fro
+from mltisys.kernels.columns import Solver, fro
 
 _MAX_GROUPS = 32
+#: So many products estimate a norm to within so many binary digits, in the worst of many rows.
+_PROBES, _PROBING_NOISE = 8, 3.5
+_PROBING_SWEEPS = 30
 
 
 class Units(NamedTuple):
@@ -127,3 +130,20 @@ def group_norms(columns: Array, groups: Array | None) -> Array:
         return np.array([fro(columns)])
     peak = np.abs(columns).max(initial=0) or 1.0
     return peak * np.sqrt(np.bincount(groups, np.sum(np.abs(columns / peak) ** 2, axis=1)))
+
+
+def probed_scale(action: Solver, adjoint: Solver, n: int) -> Array:
+    """Osborne's scaling of a matrix that can only be applied (Chen and Demmel, 2000).
+
+    Products with random signs estimate the norms of its rows and columns.
+    """
+    random, scale = np.random.default_rng(0), np.ones((n, 1))
+    for _ in range(_PROBING_SWEEPS):
+        probes = random.choice([-1.0, 1.0], (n, _PROBES))
+        rows = np.abs(action(scale * probes) / scale).mean(axis=1)
+        cols = np.abs(adjoint(probes / scale) * scale).mean(axis=1)
+        ratios = np.divide(rows, cols, out=np.ones(n), where=(rows > 0) & (cols > 0))
+        if np.abs(np.log2(ratios)).max() < _PROBING_NOISE:
+            break
+        scale *= ratios[:, None] ** 0.4
+    return np.exp2(np.round(np.log2(scale[:, 0] / np.median(scale))))

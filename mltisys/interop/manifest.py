@@ -19,6 +19,7 @@ from mltisys.systems.modes import Modes, declared_modes
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, from_tucker, plain
 from mltisys.tensors.forms.block_diagonal import BlockDiagonal
+from mltisys.tensors.forms.constrained import Confined, Eliminated, Inverse
 from mltisys.tensors.forms.cpd import CPD
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.identity import Identity
@@ -52,6 +53,12 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "long_kron_sum": (LongKronSum, ("factors",)),
     "moebius": (Moebius, ("base", "coefficients")),
     "pencil": (Pencil, ("stiffness", "mass", "mass_first")),
+    "inverse": (Inverse, ("base",)),
+    "eliminated": (
+        Eliminated,
+        ("stiffness", "mass", "multipliers", "stand_in", "scale", "mass_first"),
+    ),
+    "confined": (Confined, ("base", "projector", "count")),
     "realified": (Realified, ("base",)),
     "exponential": (Exponential, ("exponent", "order", "factor")),
     "lyapunov": (LyapunovSolution, ("dynamics", "weight", "discrete", "hermitian")),
@@ -140,6 +147,17 @@ def _fits(form: str, parts: list[Any], size: Shape) -> bool:
             return _is_square(size) and exponent._size == size
         case "lyapunov" | "pencil", first, second, *_:
             return _is_square(size) and first._size == second._size == size
+        case "inverse", Sparse() as base:
+            return _is_square(size) and base._size == size
+        case "eliminated", Sparse() as whole, Sparse() as mass, count, _, scale, _:
+            has_room = _is_square(size, whole._size) and count in range(
+                whole._size[0] - size[0] + 1
+            )
+            return has_room and mass._size == size and scale.shape == size[:1] and scale.all()
+        case "confined", base, projector, count:
+            return (
+                _is_square(size) and base._size == projector._size == size and 0 <= count <= size[0]
+            )
         case "realified", base:
             return _total([base._size, (2, 2)]) == size
         case "sum", terms:

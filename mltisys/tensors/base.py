@@ -59,6 +59,13 @@ class Link(NamedTuple):
     read: PairedTensor
 
 
+class Constraint(NamedTuple):
+    """The `projector` on the admissible states, and the `count` of directions that it removes."""
+
+    projector: PairedTensor
+    count: int  # type: ignore[assignment]
+
+
 def _stored(tensor: PairedTensor) -> tuple[Any, ...]:
     """The fields that a form adds to the two shapes."""
     return tuple(getattr(tensor, field.name) for field in fields(tensor)[2:])
@@ -350,6 +357,10 @@ class PairedTensor(ArrayHabits):
 
     def _generator(self) -> Generator | None:
         """The continuous dynamics that these sample, which have the same stable modes."""
+        return None
+
+    def _constraint(self) -> Constraint | None:
+        """What restricts the states of these dynamics. Their other eigenvalues are no poles."""
         return None
 
     def _quotient(self) -> tuple[PairedTensor, PairedTensor | None, bool]:

@@ -14,9 +14,10 @@ from mltisys._options import holds_states, require_fit
 from mltisys.kernels.columns import Solver
 from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units, units_of
-from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.base import Constraint, PairedTensor
 from mltisys.tensors.factored import Factored, gathered, on_diagonal, stacked_fields, void
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import (
     LowRank,
     image_of,
@@ -96,6 +97,18 @@ class BlockDiagonal(PairedTensor):
     def _edges(self) -> list[int]:
         return [0, *accumulate(block._size[1] for block in self._blocks)]
 
+    def _constraint(self) -> Constraint | None:
+        found = [block._constraint() for block in self._blocks]
+        if not any(found):
+            return None
+        projectors, counts = zip(
+            *(
+                own or (Identity(block.row_shape, block.row_shape), 0)
+                for block, own in zip(self._blocks, found)
+            )
+        )
+        return Constraint(replace(self, _blocks=projectors), sum(counts))
+
     def _units(self) -> Units:
         if not self._has_square_blocks:
             return Units()
@@ -167,6 +180,8 @@ def _joined(blocks: Sequence[PairedTensor], diagonal: bool) -> PairedTensor:
         return (filled or blocks)[0]._reshaped((rows,), (cols,))
     if (modal := modal_stack(filled, diagonal)) is not None:
         return modal
+    if diagonal and any(block._constraint() for block in filled):
+        return _flattened(filled)
     has_room = holds_states(max(rows, cols))
     if not has_room and all(is_low_rank(block) or is_thin(block) for block in filled):
         lefts, cores, rights = zip(*filter(None, map(plain_sides, filled)))

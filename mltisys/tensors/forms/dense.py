@@ -53,7 +53,9 @@ class Dense(PairedTensor):
     def _shifted_solver(self, shift: complex, kept: Kept | None = None) -> Solver:
         return lu_solver(self._matrix, shift)
 
-    def _plus(self, other: PairedTensor) -> PairedTensor:
+    def _plus(self, other: PairedTensor) -> PairedTensor | None:
+        if other._constraint() is not None:
+            return None
         return Dense(self.row_shape, self.col_shape, self._matrix + other._unfolded())
 
 

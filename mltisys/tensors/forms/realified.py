@@ -10,7 +10,7 @@ from mltisys._options import is_small, require_fit
 from mltisys.kernels.columns import Solver
 from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units
-from mltisys.tensors.base import Generator, PairedTensor
+from mltisys.tensors.base import Constraint, Generator, PairedTensor
 from mltisys.tensors.forms.dense import Dense
 from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import LowRank, stored_factors
@@ -82,6 +82,10 @@ class Realified(PairedTensor):
         source = self._base._generator()
         return source and source._replace(A=replace(self, _base=source.A))
 
+    def _constraint(self) -> Constraint | None:
+        own = self._base._constraint()
+        return own and Constraint(replace(self, _base=own.projector), 2 * own.count)
+
     def _units(self) -> Units:
         return Units(*(None if part is None else np.tile(part, 2) for part in self._base._units()))
 
@@ -104,6 +108,8 @@ class Realified(PairedTensor):
 def realified(tensor: PairedTensor) -> PairedTensor:
     """The real form of `tensor`, with a new last mode for the two parts; dense only if cheap."""
     shapes = (*tensor.row_shape, 2), (*tensor.col_shape, 2)
+    if tensor._constraint() is not None:
+        return Realified(*shapes, tensor)
     if not is_small(max(tensor._size)):
         if (multiple := tensor._scalar()) is not None and not multiple.imag:
             return Identity(*shapes, multiple.real)

@@ -10,7 +10,7 @@ from mltisys._checks import Array
 from mltisys.kernels.columns import Solver
 from mltisys.kernels.sparse_pencil import Kept
 from mltisys.kernels.units import Units
-from mltisys.tensors.base import Factors, PairedTensor
+from mltisys.tensors.base import Constraint, Factors, PairedTensor
 from mltisys.tensors.factored import Factored, summed
 from mltisys.tensors.forms.cpd import with_trends
 from mltisys.tensors.forms.identity import Identity
@@ -94,6 +94,12 @@ class Sum(PairedTensor):
     def _on_factored(self, columns: Factored) -> Factored | None:
         images = list(filter(None, (part._on_factored(columns) for part in self._parts)))
         return summed(images) if len(images) == len(self._parts) else None
+
+    def _constraint(self) -> Constraint | None:
+        # Feedback and shifts keep the admissible states, and a sparse term does not.
+        if any(part._scalar() is None and part._sparse() is not None for part in self._parts):
+            return None
+        return next(filter(None, (part._constraint() for part in self._parts)), None)
 
     def _units(self) -> Units:
         parts = [p for p in self._parts if not is_link(p) and p._scalar() is None]

@@ -78,6 +78,14 @@ def build(form, rng, is_complex, shape=SHAPE):
             mass = mlti.kron_sum(*others) + 6 * mlti.eye(shape)
             matrix = np.linalg.solve(sum_matrix(others) + 6 * np.eye(n), sum_matrix(factors))
             return mlti.ss(mlti.kron_sum(*factors), 0, 0, E=mass).A, matrix
+        case "eliminated":
+            right, below, rest = random(n, 3), random(n, 3).T, np.eye(3) + random(3, 3) / 4
+            whole = sparse.csr_array(np.block([[scattered, right], [below, rest]]))
+            mass = 2 * np.eye(n) + np.eye(n, k=1) / 2
+            with mlti.options(max_bytes=30 * n**2):  # No room for the dense route.
+                system = mlti.ss(whole, 0, 0, E=sparse.csr_array(np.pad(mass, (0, 3))))
+            matrix = np.linalg.solve(mass, scattered - right @ np.linalg.solve(rest, below))
+            return system.A._reshaped(shape, shape), matrix
         case "modal":
             factors = [unitary(rng, m, is_complex) - 2 * np.eye(m) for m in shape]
             matrix = linalg.solve_continuous_lyapunov(sum_matrix(factors), -np.eye(n))
@@ -108,6 +116,7 @@ FORMS = [
     "product",
     "pencil",
     "structured pencil",
+    "eliminated",
     "modal",
     "kron",
 ]

@@ -13,6 +13,7 @@ from mltisys._checks import EPS, Array, Shape
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import fro
+from mltisys.kernels.equilibration import is_regular
 from mltisys.tensors.arguments import as_square
 from mltisys.tensors.base import PairedTensor, Terms
 from mltisys.tensors.forms.cpd import CPD, aligned, kron_sum_part
@@ -27,20 +28,30 @@ from mltisys.tensors.forms.sum import add, split_low_rank
 
 #: Up to this size, one more product with a tensor costs next to nothing.
 _PROBED = 2**18
+#: A solve with an invertible mass leaves less than this relative error.
+_SOME_DIGITS = 1e-4
 
 
 def _is_invertible(E: PairedTensor) -> bool:
-    """Whether solves with `E` keep some digits, which a step of refinement shows in any units."""
+    """Whether solves with `E` keep some digits, as a step of refinement shows."""
     if (multiple := multiple_of(E)) is not None or not E._size[0]:
         return multiple != 0 or not E._size[0]
     try:
         with np.errstate(all="ignore"):
             solve = mass_solver(E)
-            first = solve(np.random.default_rng(0).standard_normal((E._size[0], 3)))
+            random, shape = np.random.default_rng(0), (E._size[0], 3)
+            # A solution itself can be found again exactly, even with a singular matrix.
+            first = solve(random.standard_normal(shape)) * random.uniform(1, 2, shape)
             change = solve(E._apply(first)) - first
-            return bool(fro(change) < 1e-4 * fro(first) < np.inf)
+            if not fro(change) < _SOME_DIGITS * fro(first) < np.inf:
+                return False
     except NoSolutionError:
         return False
+    # Unknowns in small units do not show in a norm.
+    if np.all(np.abs(change).max(axis=1) < _SOME_DIGITS * np.abs(first).max(axis=1)):
+        return True
+    matrix = sparse.csr_array(E._unfolded()) if E._is_dense else E._sparse()
+    return matrix is None or is_regular(matrix)
 
 
 def _factor_quotient(mass: PairedTensor, factor: Array) -> Array:
@@ -52,6 +63,10 @@ def _factor_quotient(mass: PairedTensor, factor: Array) -> Array:
         if np.all(np.abs(factor - multiple * own) <= 8 * EPS * np.abs(factor)):
             return multiple * np.eye(len(own))
     return mass_solver(mass)(factor)
+
+
+class SingularMass(ValueError):
+    """The mass cannot be divided by."""
 
 
 class Mass:
@@ -66,9 +81,10 @@ class Mass:
             [*map(dense, terms[0])] if terms and not terms[1:] else []
         )
         if not all(map(_is_invertible, self.factors or [E])):
-            raise ValueError(
+            raise SingularMass(
                 f"{name} must be invertible, but is singular to working precision. A state "
-                "without mass is a constraint, such as a fixed boundary node: eliminate it first"
+                "without mass is a constraint: mlti.ss(A, B, C, E=E) eliminates those, and its "
+                "result serves any design"
             )
 
     @cached_property

@@ -1,15 +1,18 @@
 """Reading A, B, C, D and their labels into one consistent set."""
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mltisys._checks import Shape, as_positive, as_scalar, is_scalar
-from mltisys.equations.mass import Mass
+from mltisys.equations.mass import Mass, SingularMass
 from mltisys.errors import ShapeError
 from mltisys.systems.alignment import modes_of, read_operator
-from mltisys.systems.modes import Modes, conflict, declared_modes, named_modes
+from mltisys.systems.descriptor import admissible_inputs, chosen_modes, eliminated
+from mltisys.systems.modes import Modes, conflict, declared_modes, disambiguated, named_modes
 from mltisys.tensors.arguments import as_operator, as_square, fits_shape
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
@@ -27,6 +30,15 @@ class Realization(NamedTuple):
     states: Modes
     inputs: Modes
     outputs: Modes
+
+
+def shaped(tensors: Sequence[PairedTensor], x: Modes, u: Modes, y: Modes) -> Realization:
+    """A, B, C and D folded to these modes."""
+    sides = ((x, x), (x, u), (y, x), (y, u))
+    A, B, C, D = (
+        t._reshaped(rows.tensor_shape, cols.tensor_shape) for t, (rows, cols) in zip(tensors, sides)
+    )
+    return Realization(A, B, C, D, x, u, y)
 
 
 def read_timebase(dt: Any) -> float | bool:
@@ -107,7 +119,15 @@ def _check_names(*groups: Modes) -> None:
 
 
 def read_realization(
-    A: Any, B: Any, C: Any, D: Any, states: Any, inputs: Any, outputs: Any, E: Any = None
+    A: Any,
+    B: Any,
+    C: Any,
+    D: Any,
+    states: Any,
+    inputs: Any,
+    outputs: Any,
+    E: Any = None,
+    is_discrete: bool = False,
 ) -> Realization:
     """Check and fold the arguments of `MLTISystem`."""
     if not (is_scalar(A) or is_labelled(A) or is_blank(A)):
@@ -125,7 +145,11 @@ def read_realization(
         absent = is_blank(value) and (name == "D" or not rows.size * cols.size)
         tensors.append(read_operator(0 if absent else value, name, rows, cols))
     A, B, C, D = tensors
-    if E is not None:
-        mass = Mass(read_operator(E, "E", x, x), x.tensor_shape)
-        A, B = mass.divide(A), mass.divide(B)
-    return Realization(A, B, C, D, x, u, y)
+    if E is None:
+        return Realization(A, admissible_inputs(A, B), C, D, x, u, y)
+    E = read_operator(E, "E", x, x)
+    with suppress(SingularMass):
+        mass = Mass(E, x.tensor_shape)
+        return Realization(mass.divide(A), mass.divide(B), C, D, x, u, y)
+    flat, unknowns = eliminated(E, (A, B, C, D), is_discrete)
+    return shaped(flat, disambiguated(chosen_modes(x, unknowns), "state", [u, y]), u, y)

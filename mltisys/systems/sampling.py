@@ -30,6 +30,7 @@ from mltisys.systems.operands import as_factor, relabelled, require_system, tf
 from mltisys.systems.realization import Realization
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, assembled, derived
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.constrained import confined
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.low_rank import from_factored, in_bases
 from mltisys.tensors.forms.modal import SMALL_BLOCK, Modal, decouple
@@ -302,6 +303,8 @@ def c2d(
         finite = all(_is_finite(t) for t in changes.values())
     if not finite:
         raise OverflowError(f"the sampled system overflows float64; Ts={period} is too long")
+    if changes:
+        changes["A"] = confined(changes["A"], sys.A)
     sampled = derived(sys, Ts is True or period, **changes)
     if polynomial and weight:
         sampled = _by_differences(sampled, polynomial, step, weight)

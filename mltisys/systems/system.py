@@ -11,11 +11,13 @@ import xarray as xr
 from mltisys._checks import Array, Shape, as_array, as_count, as_scalar, is_scalar
 from mltisys._options import holds_states, require_fit
 from mltisys.projection.poles import poles_of
+from mltisys.spectra.constraints import independent
 from mltisys.spectra.regions import Region
+from mltisys.systems.descriptor import chosen_modes
 from mltisys.systems.display import as_html, as_summary, as_text
 from mltisys.systems.evaluation import transfer_at
 from mltisys.systems.modes import Modes, dataset, disambiguated, labelled
-from mltisys.systems.realization import Realization, read_realization, read_timebase
+from mltisys.systems.realization import Realization, read_realization, read_timebase, shaped
 from mltisys.systems.right_sides import RightSides
 from mltisys.systems.shortcuts import Shortcuts, call_public
 from mltisys.tensors.aliases import TensorLike
@@ -55,8 +57,11 @@ class MLTISystem(RightSides, Shortcuts):
     dt : float or bool
         0 for continuous time, else the sampling period, or True to leave it unspecified.
     E : PairedTensor, array_like, sparse matrix or scalar, optional
-        An invertible mass matrix, for ``E @ dX/dt = A @ X + B @ U``. The system's `A` and `B` are
-        then ``E^-1 A`` and ``E^-1 B``; a sparse or structured E is never inverted for that.
+        A mass matrix, for ``E @ dX/dt = A @ X + B @ U``. The system's `A` and `B` are then
+        ``E^-1 A`` and ``E^-1 B``; a sparse or structured E is never inverted for that. If E is
+        singular, the algebraic unknowns are eliminated, and `state_labels` tells which unknowns
+        are left as the state. A large model may have index 1, or index 2 of Stokes' kind, and a
+        small one any index. An improper system or a singular pencil raises ValueError.
     states, inputs, outputs : mapping or sequence, optional
         A mapping from each mode's name to its coordinates or its size, or the modes' names, or
         their sizes, or the names of a vector's entries. By default, any labels of the operators.
@@ -76,6 +81,8 @@ class MLTISystem(RightSides, Shortcuts):
       A        Kronecker sum>
     >>> plant(0).unfold()
     array([[2.]])
+    >>> mlti.ss([[-1, 1], [1, -4]], [[0], [1]], [[1, 0]], E=np.diag([1, 0])).poles()
+    array([-0.75+0.j])
     """
 
     _data: Realization
@@ -109,9 +116,10 @@ class MLTISystem(RightSides, Shortcuts):
                 raise TypeError("ss takes A, B and C, or else one system with labels and a name")
             vars(self).update(vars(relabelled(require_system(A), states, inputs, outputs, name)))
             return
-        data = read_realization(A, B, C, D, states, inputs, outputs, E)
+        dt = read_timebase(dt)
+        data = read_realization(A, B, C, D, states, inputs, outputs, E, bool(dt))
         parts = ((name, data.states),) if data.states.size else ()
-        vars(self).update(_data=data, _dt=read_timebase(dt), _name=name, _parts=parts)
+        vars(self).update(_data=data, _dt=dt, _name=name, _parts=parts)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"an MLTISystem is immutable; build a new one to change {name}")
@@ -369,16 +377,9 @@ def assembled(
     u = data.inputs
     y = disambiguated(data.outputs, "output", [u])
     x = disambiguated(data.states, "state", [u, y])
-    sides = ((x, x), (x, u), (y, x), (y, u))
-    A, B, C, D = (
-        t._reshaped(rows.tensor_shape, cols.tensor_shape)
-        for t, (rows, cols) in zip(data[:4], sides)
-    )
     system = MLTISystem(0, 0, 0, 0, dt, name=name)
     own = ((name, x),) if x.size else ()
-    vars(system).update(
-        _data=Realization(A, B, C, D, x, u, y), _parts=own if parts is None else parts
-    )
+    vars(system).update(_data=shaped(data[:4], x, u, y), _parts=own if parts is None else parts)
     return system
 
 
@@ -387,6 +388,16 @@ def derived(sys: MLTISystem, dt: float | bool | None = None, **changes: Any) -> 
     return assembled(
         sys._data._replace(**changes), sys.dt if dt is None else dt, sys.name, sys._parts
     )
+
+
+def on_independent_states(sys: MLTISystem, what: str, remedy: str) -> MLTISystem:
+    """`sys`, or if its state has constraints, the dense system of the entries left free."""
+    if (free := independent(sys.A, what, remedy)) is None:
+        return sys
+    A, B, C = free.A, sys.B.H._apply(free.W.conj().T).conj().T, sys.C._apply(free.V)
+    states = chosen_modes(sys._data.states, free.indices)
+    data = sys._data._replace(A=dense(A), B=dense(B), C=dense(C), states=states)
+    return assembled(data, sys.dt, sys.name, None)
 
 
 ss = MLTISystem

@@ -8,7 +8,7 @@ from mltisys._checks import Array
 from mltisys._options import require_fit
 from mltisys.kernels.columns import fro
 from mltisys.spectra.hidden_modes import state_scaling
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, on_independent_states
 
 
 class UnitFree(NamedTuple):
@@ -30,7 +30,8 @@ def unfoldings(sys: MLTISystem, what: str, remedy: str) -> list[Array]:
     """A, B, C and D, if there is room for dense work on all of them together."""
     side = sys.nstates + max(sys.ninputs, sys.noutputs)
     require_fit((2 * side, 2 * side), complex, what, remedy)
-    return [tensor._unfolded().astype(sys.dtype) for tensor in sys._data[:4]]
+    ordinary = on_independent_states(sys, what, remedy)
+    return [tensor._unfolded().astype(sys.dtype) for tensor in ordinary._data[:4]]
 
 
 def _power_of_two(sizes: Array | float) -> Array:

@@ -65,8 +65,8 @@ def test_complex_n_way_arrays_and_sample_times(write, rng):
 
 def test_what_could_be_misread_is_refused(write):
     for content, words in (
-        ({**MODEL, "E": np.ones((6, 6))}, "E must be invertible"),
-        ({"sys": {"a": A, "b": B, "c": C, "e": sparse.csc_matrix(np.eye(6, k=1))}}, "singular"),
+        ({**MODEL, "A": np.ones((6, 6)), "E": np.ones((6, 6))}, "singular pencil"),
+        ({"sys": {"a": -np.eye(6), "b": B, "c": C, "e": np.eye(6, k=1)}}, "improper"),
         ({"one": MODEL, "two": MODEL}, "variable="),
         ({"A": A, "B": B}, "A, B and C"),
         ({**MODEL, "Ts": -3}, "Ts"),

@@ -119,7 +119,7 @@ def test_what_a_system_cannot_hold_is_refused(load):
         (lti("tf", lag, 0.1, [("IO", 2.0)]), r"delays \(IO\).*absorbDelay\(G\)"),
         (lti("tf", {**lag, "num": rows([1, 0, 0])}), "in G, the transfer function is improper"),
         (zpk([[1, 2]], [[3]], [[1]]), "improper"),
-        (lti("ss", {**SS, "e": np.ones((2, 2))}), "G from .*m.mat: E must be invertible"),
+        (lti("ss", {**SS, "a": np.ones((2, 2)), "e": np.ones((2, 2))}), "G from .*m.mat: E and A"),
         (lti("ss", {"a": A, "b": B, "c": C}), "damaged.*ssdata"),
         (several, "array of models"),
     ):

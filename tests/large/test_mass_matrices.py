@@ -55,13 +55,13 @@ def test_any_mass_divides_any_dynamics(mass, form, rng):
     close(sys(0.3j), b.T @ np.linalg.solve(0.3j * e - a, b), 1e-11)
 
 
-def test_a_singular_mass_is_refused_in_any_units():
+def test_a_singular_mass_is_refused_by_the_equations_in_any_units():
     E, A, B, C = plate(12, cooling=0)
     units = sparse.diags_array(np.geomspace(1e-9, 1e9, 144))
     gap, thin = np.arange(144.0), mlti.fold(B, 144, 2)
     for bad in (0, A, units @ A, A.toarray(), sparse.diags_array(gap), thin @ thin.H, 0 * E):
         with pytest.raises(ValueError, match="E must be invertible"):
-            mlti.ss(A, B, C, E=bad)
+            mlti.lyap(A, 1, E=bad)
     for bad in (mlti.outer(np.ones((2, 2)), np.eye(3)), mlti.kron_sum(np.eye(2), -np.eye(3))):
         with pytest.raises(ValueError, match="E must be invertible"):
             mlti.lyap(-mlti.eye((2, 3)), 1, E=bad)

@@ -19,6 +19,7 @@ from mltisys.kernels.units import similar
 from mltisys.projection.least_stable import unstable_subspace
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Scaled, scaled_for
+from mltisys.spectra.constraints import free_count
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import least_stable_first, multiplicity, not_stable
 from mltisys.spectra.subspaces import Subspace
@@ -218,7 +219,7 @@ def balancing(sys: MLTISystem, alpha: float | None = None) -> Balancing:
         rest, margin = system.with_dynamics(A), min(margin, 1.0 if region.discrete else rate)
     Lc, Lo, missed = _factors(rest, B, C, margin)
     U, values, Vh = np.linalg.svd(adj(Lo) @ Lc, full_matrices=False)
-    values = values[: sys.nstates - count]
+    values = values[: free_count(sys.A) - count]
     return Balancing(system, modes, unstable, (A, B, C), values, (Lc, adj(Vh)), (Lo, U), missed)
 
 
@@ -238,4 +239,4 @@ def hsvd(sys: SystemLike) -> Array:
     values = np.concatenate([np.full(len(split.unstable[0]), np.inf), split.values])
     if sys.ninputs and sys.noutputs:
         return values
-    return np.pad(values, (0, sys.nstates - len(values)))
+    return np.pad(values, (0, free_count(sys.A) - len(values)))

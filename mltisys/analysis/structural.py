@@ -15,6 +15,7 @@ from mltisys.kernels.columns import unit_columns
 from mltisys.projection.cascade import small_parts
 from mltisys.projection.observability import hidden_modes
 from mltisys.projection.poles import worst_mode
+from mltisys.spectra.constraints import independent
 from mltisys.spectra.hidden_modes import conjugated, values_of
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues
@@ -27,7 +28,7 @@ from mltisys.tensors.arguments import as_operator, as_square
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.product import applied
+from mltisys.tensors.forms.product import applied, multiply
 from mltisys.tensors.separable import SeparableField
 
 
@@ -104,6 +105,10 @@ def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) ->
     by_inputs = word in ("stabilizable", "controllable")
     unstable_only = word in ("stabilizable", "detectable")
     within = region if unstable_only else None
+    shape, free = A.row_shape, None if unstable_only else independent(A, "this test")
+    if free is not None:
+        A = dense(free.A)
+        other = multiply(dense(free.W), other) if by_inputs else multiply(other, dense(free.V))
     if by_inputs:
         modes = conjugated(hidden_modes(A.H, other.H, within))
     else:
@@ -116,7 +121,11 @@ def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) ->
     values = values_of(modes)
     reason = f"not {word}: the {who} do not {verb} the modes at {listing(values)}"
     reason += ", which are not stable" if unstable_only else ""
-    return Verdict(False, reason, values, _eigentensor(modes[0].vector, A.row_shape))
+    witness = modes[0].vector
+    if free is not None:
+        witness = (free.W.conj().T if by_inputs else free.V) @ witness
+        witness = witness / np.linalg.norm(witness)
+    return Verdict(False, reason, values, _eigentensor(witness, shape))
 
 
 def is_stabilizable(

@@ -182,7 +182,7 @@ def zeros(sys: SystemLike) -> Array:
     # Integrators would add zeros to the channels that do not need them.
     sys = made_proper(sys) if sys.issiso() else require_system(sys)
     A, B, C, D = unfoldings(sys, "computing all zeros", REDUCE_FIRST)
-    if not sys.nstates:
+    if not len(A):
         return np.zeros(0, complex)
     with dense_work("computing all zeros", sys.A, 60, REDUCE_FIRST):
         if not sys.dt:

@@ -10,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 from mltisys._checks import EPS, Array, as_array
 from mltisys.errors import NoSolutionError, ShapeError, TooLargeError, listing, warn
 from mltisys.kernels.columns import fro
+from mltisys.spectra.constraints import independent
 from mltisys.spectra.hidden_modes import state_scaling, unreached_modes, values_of
 from mltisys.spectra.stability import eigenvalues
 from mltisys.tensors.aliases import TensorLike
@@ -166,6 +167,8 @@ def place(A: TensorLike, B: TensorLike, p: ArrayLike) -> PairedTensor:
         raise TooLargeError(
             f"place moves every pole, and takes at most {_MAX_STATES} states; got {n:,}. {_REMEDY}"
         )
+    if (free := independent(A, "place")) is not None:
+        return dense(place(free.A, free.W @ B._unfolded(), p)._unfolded() @ free.W, *shapes)
     poles = as_array(p, "p").astype(complex).ravel()
     if len(poles) != n:
         raise ShapeError(f"p must hold one pole for each of the {n} states, got {len(poles)}")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mltisys.systems.modes import ROLES, Modes
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, on_independent_states
 
 
 def _signal_names(modes: Modes, role: str) -> list[str] | None:
@@ -28,6 +28,7 @@ def _signal_names(modes: Modes, role: str) -> list[str] | None:
 def to_control(sys: MLTISystem) -> Any:
     """The unfolded system as a ``control.StateSpace``."""
     remedy = "python-control stores dense matrices; reduce the system with balred first."
+    sys = on_independent_states(sys, "to_control", remedy)
     matrices = [tensor._unfolded("to_control", remedy) for tensor in sys._data[:4]]
     if sys.dtype.kind == "c" and any(matrix.imag.any() for matrix in matrices):
         raise ValueError(

@@ -20,6 +20,7 @@ from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.resonant import not_stable_among, resonant_poles
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Rates, evened
+from mltisys.spectra.constraints import independent
 from mltisys.spectra.regions import Region, worst_first
 from mltisys.spectra.stability import eigenvalues, not_stable
 from mltisys.spectra.subspaces import (
@@ -57,7 +58,8 @@ def poles_of(A: PairedTensor, region: Region, count: int | None = None) -> Array
         has_many = not (A._unfolds_cheaply or are_few)
         advice = "So many take the unfolding; a smaller count does not." if has_many else ""
         with dense_work("computing all poles", A, 30, advice):
-            values = eigenvalues(matrix)
+            free = independent(A, "computing all poles")
+            values = eigenvalues(matrix if free is None else free.A)
         # After a failed search, the answer has the form that the search's would have had.
         is_fallback = are_few and not A._unfolds_cheaply
         return least_stable(values, region, wanted) if is_fallback else ordered(values)

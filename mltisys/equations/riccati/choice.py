@@ -7,6 +7,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from mltisys._checks import Library, as_choice, as_count, as_method, as_positive
 from mltisys.equations.mass import Mass
+from mltisys.equations.riccati.constrained import on_admissible_states
 from mltisys.equations.riccati.dense.newton import INNER_SOLVERS, newton
 from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.low_rank import low_rank_riccati
@@ -72,6 +73,7 @@ def solve_riccati(
     method = as_method(method, (*get_args(_InAnyTime), *continuous_only))
     tol = None if tol is None else as_positive(tol, "tol")
     maxiter = None if maxiter is None else as_count(maxiter, "maxiter", 1)
+    problem = on_admissible_states(problem)
     if method == "newton":
         inner = as_choice("direct" if inner is None else inner, "inner", INNER_SOLVERS)
         start = None if initial is None else as_hermitian(initial, "initial", problem.A.row_shape)

@@ -17,7 +17,8 @@ from mltisys.equations.riccati.results import Solution
 from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.columns import fro
 from mltisys.projection.routes import dense_work
-from mltisys.spectra.stability import not_stable
+from mltisys.spectra.constraints import independent
+from mltisys.spectra.stability import eigenvalues, not_stable
 from mltisys.tensors.forms.dense import dense
 
 #: Refinement that leaves an error below this has found all the digits that there are.
@@ -67,8 +68,11 @@ def as_solution(problem: Problem, matrices: DenseProblem, found: Refined, method
     X = gain = dense(matrices.original(found.X), shape, shape)
     if problem.R is not None:
         gain = dense(matrices.gain(found.X) / matrices.scale, problem.actuator.col_shape, shape)
+    poles = found.poles
+    if (free := independent(problem.A, "the closed-loop poles")) is not None:
+        poles = eigenvalues(free.A - free.W @ problem.actuator._apply(gain._apply(free.V)))
     return Solution(
-        X, gain, found.poles, found.residual, found.history, method, problem.region, found.error
+        X, gain, poles, found.residual, found.history, method, problem.region, found.error
     )
 
 

@@ -5,17 +5,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mltisys._checks import Array, as_scalar, is_scalar, one_of
+from mltisys._checks import EPS, Array, as_scalar, is_scalar, one_of
 from mltisys._options import holds_states
+from mltisys.kernels.units import group_norms
+from mltisys.projection.scaling import evened
 from mltisys.systems.alignment import read_signal
 from mltisys.systems.modes import Modes
+from mltisys.systems.operands import require_system
 from mltisys.systems.parts import entries_by_part
-from mltisys.systems.system import MLTISystem
+from mltisys.systems.system import MLTISystem, SystemLike
 from mltisys.tensors.aliases import FieldLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.block_diagonal import stacked
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import from_factored, zeros
+from mltisys.tensors.forms.low_rank import from_factored, is_zero, zeros
+from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.lazy import unread_field
 from mltisys.tensors.separable import SeparableField, fitted, separable
 
@@ -29,6 +33,9 @@ SignalLike: TypeAlias = FieldLike | Callable[[float], FieldLike]
 
 #: A feedback law ``f(t, X)``.
 LawLike: TypeAlias = Callable[[float, Array], FieldLike]
+
+#: An initial state may miss the constraints by this share, as one in single precision does.
+_CONSISTENT = 1e-6
 
 
 def either(value: Any, name: str, alias: Any, alias_name: str) -> Any:
@@ -62,5 +69,57 @@ def read_state(value: Any, name: str, sys: MLTISystem) -> PairedTensor:
 
 
 def read_initial(sys: MLTISystem, value: Any, alias: Any = None) -> PairedTensor:
-    """The initial state as a column."""
-    return read_state(either(value, "initial_state", alias, "X0"), "initial_state", sys)
+    """The initial state as a column. It must satisfy the system's constraints, if there are any."""
+    state = read_state(either(value, "initial_state", alias, "X0"), "initial_state", sys)
+    if is_zero(state) or (constraint := sys.A._constraint()) is None:
+        return state
+    given, own = state._unfolded(), evened(sys.A, sys._region)
+    admissible = constraint.projector._apply(given)
+    errors, sizes = (group_norms(own.inward(x), own.groups) for x in (given - admissible, given))
+    if np.any(errors > _CONSISTENT * sizes + EPS * sizes.max()):
+        raise ValueError(
+            f"initial_state violates the system's constraints, by {errors.max() / sizes.max():.1e} "
+            "of its size. mlti.consistent_state(sys, initial_state) gives the state that they allow"
+        )
+    return dense(admissible, state.row_shape)
+
+
+def consistent_state(sys: SystemLike, state: StateLike) -> Array:
+    """Make a state satisfy the constraints of a system with a singular E.
+
+    This is the jump that the forces of constraint would cause at once. For a flow it is the
+    divergence-free velocity that is nearest in kinetic energy. Any other system allows all states.
+
+    Parameters
+    ----------
+    sys : MLTISystem
+    state : scalar, array_like, DataArray or mapping
+        As `initial_state` is given to `forced_response`.
+
+    Returns
+    -------
+    ndarray
+        Of the shape ``sys.state_shape``.
+
+    See Also
+    --------
+    MLTISystem : Takes a singular E.
+
+    Examples
+    --------
+    >>> from scipy import sparse
+    >>> A = sparse.csr_array([[-1.0, 0, 1], [0, -2, -1], [1, -1, 0]])  # both speeds are equal
+    >>> carts = mlti.ss(A, np.eye(3, 1), np.eye(1, 3), E=sparse.diags_array([1.0, 3, 0]))
+    >>> mlti.consistent_state(carts, [4, 0])
+    array([1., 1.])
+    """
+    sys = require_system(sys)
+    column = admissible_part(read_state(state, "state", sys), sys)._unfolded()
+    return column.reshape(sys.state_shape, order="F").copy()
+
+
+def admissible_part(columns: PairedTensor, sys: MLTISystem) -> PairedTensor:
+    """What the constraints leave of states, or of pushes on them."""
+    if (constraint := sys.A._constraint()) is None:
+        return columns
+    return multiply(constraint.projector, columns)._reshaped(columns.row_shape, columns.col_shape)

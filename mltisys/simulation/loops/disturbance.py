@@ -11,7 +11,7 @@ from mltisys._options import require_fit, settings
 from mltisys.errors import TooLargeError
 from mltisys.kernels.columns import fro
 from mltisys.kernels.krylov import Krylov
-from mltisys.simulation.arguments import read_state
+from mltisys.simulation.arguments import admissible_part, read_state
 from mltisys.simulation.integrate import still_real
 from mltisys.simulation.loops.state_signals import state_samples
 from mltisys.simulation.signals import Piecewise, Signal
@@ -80,6 +80,13 @@ def read_disturbance(
 
     For a discrete plant a function is read at the sampling `instants` alone.
     """
+    given = _as_given(value, sys, times, instants, rtol)
+    return given._replace(fields=admissible_part(given.fields, sys))
+
+
+def _as_given(
+    value: Any, sys: MLTISystem, times: Array, instants: Array | None, rtol: float
+) -> Disturbance:
     if not (value is None or callable(value)):
         given = state_samples(value, "disturbance", sys, times)
         if given is not None and len(times) > 1:

@@ -48,6 +48,7 @@ from mltisys.errors import (
     TooLargeError,
 )
 from mltisys.interop import absent as _absent
+from mltisys.interop.market import load_market
 from mltisys.interop.matlab import load_mat, save_mat
 from mltisys.interop.netcdf import load, save
 from mltisys.interop.sweep import sweep
@@ -61,6 +62,7 @@ from mltisys.plotting.frequency import bode_plot, plot_bode, plot_singular_value
 from mltisys.plotting.nyquist import plot_nyquist
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
+from mltisys.simulation.arguments import consistent_state
 from mltisys.simulation.loops.realtime import RealtimeController, realtime
 from mltisys.simulation.loops.simulate import simulate
 from mltisys.simulation.responses import (
@@ -143,6 +145,7 @@ __all__ = [
     "care",
     "cell_volumes",
     "compress",
+    "consistent_state",
     "cp",
     "ctrb",
     "d2c",
@@ -184,6 +187,7 @@ __all__ = [
     "linalg",
     "linfnorm",
     "load",
+    "load_market",
     "load_mat",
     "lqe",
     "lqg",

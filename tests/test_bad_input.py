@@ -32,6 +32,10 @@ def simulate_with_signals(controller, noise, disturbance):
     return mlti.simulate(SYS, T, controller=controller, noise=noise, disturbance=disturbance)
 
 
+def with_constraint(A, B, C, E):
+    return mlti.ss(A, B, C, E=E)
+
+
 def step_once(controller, y, reference):
     return mlti.realtime(controller).step(y, reference)
 
@@ -132,6 +136,8 @@ CALLS = {
     simulate_with_signals: (SYS, T, np.outer(V, T)),
     mlti.realtime: (mlti.c2d(SYS, 1), (0, 1), B),
     step_once: (C, V, V),
+    mlti.consistent_state: (SYS, V),
+    with_constraint: (A, B, C, np.diag([1, 0])),
     evaluate: (V, V[:1]),
     mlti.bode_plot: (SYS, T),
     mlti.plot_states: (RUN, T),
@@ -143,6 +149,7 @@ CALLS = {
     mlti.save_mat: (SYS, "model.mat"),
     mlti.load: ("model.nc",),
     mlti.load_mat: ("model.mat",),
+    mlti.load_market: ("A.mtx",),
 }
 each_function = pytest.mark.parametrize("function", CALLS, ids=lambda function: function.__name__)
 HUGE = (100, 100, 100)
@@ -172,6 +179,7 @@ def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     mlti.save(SYS, "model.nc")
     mlti.save_mat(SYS, "model.mat")
+    Path("A.mtx").write_text("%%MatrixMarket matrix array real general\n1 1\n-1\n")
 
 
 def replaced(arguments, index, value):

@@ -13,7 +13,7 @@ from typing import Any, BinaryIO, TypeAlias
 import numpy as np
 
 from mltisys._options import require_fit
-from mltisys.errors import MLTIError
+from mltisys.errors import MLTIError, ShapeError, TooLargeError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -94,6 +94,16 @@ def reading(path: PathLike, kind: str) -> Iterator[Path]:
             "programs open it, that is a fault of mltisys or of a library. Otherwise it may be "
             f"truncated, damaged or not {kind}"
         ) from error
+
+
+@contextmanager
+def building(source: str) -> Iterator[None]:
+    """Name the `source` of the matrices in whatever a system's constructor has against them."""
+    try:
+        yield
+    except (ValueError, TooLargeError) as error:
+        kind = type(error) if isinstance(error, ShapeError | TooLargeError) else ValueError
+        raise kind(f"cannot load {source}: {error}") from None
 
 
 def pieces(file: BinaryIO, start: int, stop: int) -> Iterator[bytes]:

@@ -4,7 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mltisys._checks import Shape
 from mltisys.errors import ShapeError, TooLargeError, warn
@@ -45,6 +45,21 @@ class Model(NamedTuple):
     arrays: Variables
     names: Names | None = None
     remark: str = ""
+
+
+def read_names(names: Any, roles: tuple[str, ...]) -> Names:
+    """Check the argument `names`."""
+    if names is None:
+        return {}
+    if not (isinstance(names, Mapping) and all(isinstance(n, str | None) for n in names.values())):
+        raise TypeError(f"names must be a mapping such as {{'A': 'A_lat'}}, got {names!r}")
+    if unknown := [role for role in names if role not in roles]:
+        raise ValueError(f"the keys of names must be among {', '.join(roles)}; got {unknown}")
+    return names
+
+
+def _transposed(variable: Variable) -> Variable:
+    return Variable("numeric", variable.shape[::-1], lambda: variable.read().conj().T)
 
 
 def _shape(variable: Variable) -> str:
@@ -97,9 +112,10 @@ def renamed(scope: Variables, names: Names) -> Variables:
     result = {name: variable for name, variable in scope.items() if name not in hidden}
     for role, name in names.items():
         if name is not None:
-            if name not in scope or scope[name].kind != "numeric":
+            own = scope.get(name.removesuffix("'"))
+            if own is None or own.kind != "numeric":
                 raise FileProblem(f"it has no numeric array {name!r} for {role}")
-            result |= dict.fromkeys(spellings[role], scope[name])
+            result |= dict.fromkeys(spellings[role], _transposed(own) if name[-1] == "'" else own)
     return result
 
 
@@ -127,6 +143,8 @@ def _families(scope: Variables) -> Iterator[tuple[Names, str]]:
                 names |= {r: None for r in "DE" if r in numeric and r not in names and "C" in names}
                 shared = "Ts" not in names and numeric.keys() & PERIODS
                 yield names, "with the file's Ts; add dt=0 if it is continuous" if shared else ""
+    if numeric.keys() >= set("EAB") and numeric.keys().isdisjoint("Cc"):
+        yield {"C": "B'"}, "if C is the transpose of B, as in a circuit"
     if numeric.keys() >= set("MK") and "D" not in numeric:
         if "E" in numeric:
             yield {"M": "M", "D": "E", "K": "K"}, "if E is the damping"

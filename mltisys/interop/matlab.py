@@ -8,27 +8,37 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from scipy import sparse
 
 from mltisys._checks import EPS, Array
 from mltisys._options import settings
-from mltisys.errors import ShapeError, TooLargeError, warn
-from mltisys.interop.files import FileProblem, PathLike, reading, replacing, seal
+from mltisys.errors import warn
+from mltisys.interop.files import FileProblem, PathLike, building, reading, replacing, seal
 from mltisys.interop.manifest import describe_modes, restore_modes
 from mltisys.interop.mat_classic import Variable, Variables
 from mltisys.interop.mat_objects import object_system, sample_time
-from mltisys.interop.mat_search import PARTS, PERIODS, Model, Names, Search, letters, renamed
+from mltisys.interop.mat_search import (
+    PARTS,
+    PERIODS,
+    Model,
+    Names,
+    Search,
+    letters,
+    read_names,
+    renamed,
+)
 from mltisys.interop.mat_variables import TEXT_BYTES, TITLE, MatFile, mat_file
 from mltisys.projection.routes import is_large
 from mltisys.systems.models.second_order import second_order
 from mltisys.systems.modes import ROLES
 from mltisys.systems.operands import require_system
-from mltisys.systems.system import Labels, MLTISystem, SystemLike
+from mltisys.systems.system import Labels, MLTISystem, SystemLike, on_independent_states
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.block_diagonal import BlockDiagonal
+from mltisys.tensors.forms.constrained import Eliminated, chain, flat
 from mltisys.tensors.forms.low_rank import is_zero, stored_factors
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import Pencil
@@ -85,9 +95,17 @@ def _matrices(model: Variables) -> list[Any]:
             )
         else:
             own = other
-    D = _operator(numeric[own]) if own in numeric else np.zeros((0, 0))
+    # Beside M and K, a D of their size that cannot be the feedthrough is their damping.
+    shapes = {numeric[name].shape if name in numeric else None for name in ("M", own, "K")}
+    is_damping = len(shapes) == 1 and shapes.isdisjoint([(C.shape[0], B.shape[1]), (1, 1)])
+    D = _operator(numeric[own]) if own in numeric and not is_damping else np.zeros((0, 0))
     absent = not sparse.issparse(D) and D.size <= 1 and not D.any()
     return [A, B, C, 0 if absent else D]
+
+
+def _with_labelled_state(states: Labels, **arguments: Any) -> MLTISystem:
+    """A system with constraints, of which `save_mat` has labelled the state, not all unknowns."""
+    return MLTISystem(MLTISystem(**arguments), states=states)
 
 
 def _first_order(scope: Variables, names: Names, file: MatFile, dt: Any) -> dict[str, Any]:
@@ -99,6 +117,9 @@ def _first_order(scope: Variables, names: Names, file: MatFile, dt: Any) -> dict
     if _LABELS in scope and not names:
         stored = json.loads(scope[_LABELS].read())
         own = {f"{role}s": restore_modes(stored[f"{role}s"], role, list) for role in ROLES}
+        if E is not None and own["states"].size < A.shape[0]:
+            own |= {"name": stored["name"], "build": _with_labelled_state}
+            return {"A": A, "B": B, "C": C, "D": D, "E": E, "dt": dt, **own}
         labelled = MLTISystem(A, B, C, D, name=stored["name"], **own)
         (A, B, C, D), own["name"] = labelled._data[:4], labelled.name
     return {"A": A, "B": B, "C": C, "D": D, "E": E, "dt": dt, **own}
@@ -112,22 +133,13 @@ def _recipe(
     if not model.arrays:
         return partial(object_system, variable.class_name, file.properties(steps), address, dt), {}
     if "A" in model.arrays:
-        return MLTISystem, _first_order(renamed(variable.read(), names), names, file, dt)
+        arguments = _first_order(renamed(variable.read(), names), names, file, dt)
+        return arguments.pop("build", MLTISystem), arguments
     if dt or any(names.get(role) for role in ("A", "E", "Ts")):
         raise FileProblem(
             "a model with M, D and K is continuous, and takes no A, E, Ts or dt; c2d samples it"
         )
     return second_order, {"D": 0, "C": 0} | {r: _operator(v) for r, v in model.arrays.items()}
-
-
-def _read_names(names: Any) -> Names:
-    if names is None:
-        return {}
-    if not (isinstance(names, Mapping) and all(isinstance(n, str | None) for n in names.values())):
-        raise TypeError(f"names must be a mapping such as {{'A': 'A_lat'}}, got {names!r}")
-    if unknown := [role for role in names if role not in PARTS]:
-        raise ValueError(f"the keys of names must be among {', '.join(PARTS)}; got {unknown}")
-    return names
 
 
 def load_mat(
@@ -162,12 +174,13 @@ def load_mat(
     names : mapping, optional
         Arrays under other names, such as ``{"A": "Ad", "B": "Bd"}``. The keys are A, B, C, D, E,
         Ts, M, K and Cv. One that is left out is read under its own name, unless it maps to None.
+        ``{"C": "B'"}`` takes the transpose of B, as the collections of circuits mean it.
 
     Raises
     ------
     ValueError
-        If the file is damaged, or the model has delays or a singular E. If there are several
-        models or none, the message lists what there is and the call to make.
+        If the file is damaged, the model has delays, or `MLTISystem` refuses its singular E. If
+        there are several models or none, the message lists what there is and the call to make.
     ImportError
         For an object, if mat-io is not installed.
 
@@ -182,17 +195,13 @@ def load_mat(
     """
     if not isinstance(variable, str | None):
         raise TypeError(f"variable must be the name of an object or struct, got {variable!r}")
-    roles = _read_names(names)
+    roles = read_names(names, PARTS)
     with reading(path, "a MAT-file") as source, mat_file(source) as file:
         model = Search(os.fspath(path), file.variables).choose(variable, roles)
         build, arguments = _recipe(model, roles, file, dt)
     labels = {"states": states, "inputs": inputs, "outputs": outputs}
-    try:
+    with building(f"{model.place.address} from {path}" if model.place.steps else str(path)):
         return build(**arguments | {key: spec for key, spec in labels.items() if spec is not None})
-    except (ValueError, TooLargeError) as error:
-        kind = type(error) if isinstance(error, ShapeError | TooLargeError) else ValueError
-        where = f"{model.place.address} from " if model.place.steps else ""
-        raise kind(f"cannot load {where}{path}: {error}") from None
 
 
 def _assembled(tensor: PairedTensor, most: int) -> Any:
@@ -231,9 +240,17 @@ def _as_matrix(tensor: PairedTensor, name: str, large: bool) -> Any:
     )
 
 
+def _is_descriptor(A: PairedTensor) -> TypeGuard[Eliminated]:
+    return isinstance(A, Eliminated) and not A._mass_first
+
+
 def _operators(sys: MLTISystem, large: bool) -> dict[str, PairedTensor]:
     """A, B, C and D by name, and the mass matrix of a large system, whose ``E^-1 A`` is full."""
     A, B, C, D = sys._data[:4]
+    if _is_descriptor(A):
+        stiffness, mass, forces = A._equations()
+        place = flat(sparse.eye_array(mass._size[0], sys.nstates))
+        return {"A": stiffness, "B": chain(forces, B), "C": chain(C, place.H), "D": D, "E": mass}
     if not (large and isinstance(A, Pencil) and not A._mass_first):
         return {"A": A, "B": B, "C": C, "D": D}
     E = A._mass
@@ -247,9 +264,10 @@ def save_mat(sys: SystemLike, path: PathLike) -> None:
     """Write the unfolded A, B, C, D and Ts to a MAT-file, for MATLAB's ``ss(A, B, C, D, Ts)``.
 
     Sparse tensors, and those of a large system that are banded or connect banded parts, are
-    written as sparse matrices. A large system with a mass matrix is written with its E, for
-    ``dss`` or ``sparss``. `load_mat` restores shapes, labels and name, but only `save` keeps
-    structure and the parts of a joint state. The write is atomic, and a digest covers the content.
+    written as sparse matrices. A large system with a mass matrix, and any that keeps a sparse
+    pencil with constraints, is written with its E, for ``dss`` or ``sparss``. `load_mat` restores
+    shapes, labels and name, but only `save` keeps structure and the parts of a joint state. The
+    write is atomic, and a digest covers the content.
 
     Examples
     --------
@@ -263,6 +281,8 @@ def save_mat(sys: SystemLike, path: PathLike) -> None:
     from scipy.io import savemat
 
     sys = require_system(sys)
+    if not _is_descriptor(sys.A):
+        sys = on_independent_states(sys, "A in a MAT-file", "mlti.save would work.")
     large = is_large(sys.A)
     content = {name: _as_matrix(T, name, large) for name, T in _operators(sys, large).items()}
     content["Ts"] = -1.0 if sys.dt is True else float(sys.dt)

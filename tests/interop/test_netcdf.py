@@ -145,6 +145,26 @@ def test_a_file_of_version_3_still_opens():
     assert_close(sys.A, -np.eye(9))
 
 
+def test_a_file_of_version_3_with_constraints_still_opens():
+    """Two carts at one speed v, with ``4 v' = u - 3 v``, after Euler's rule with a step of 0.5."""
+    sys = mlti.load(FIXTURE.with_name("version_3_constraints.nc"))
+    assert_close(sys.poles(), [0.625])
+    assert_close(sys(1), [[1 / 3], [1 / 3], [-2 / 3]])
+    with pytest.raises(ValueError, match="violates"):
+        mlti.initial_response(sys, [0, 1], [1, 0])
+
+
+@pytest.mark.parametrize("key", ["multipliers", "count"])
+def test_a_damaged_count_of_constraints_gets_a_clear_error(key, tmp_path):
+    path = tmp_path / "a.nc"
+    path.write_bytes(FIXTURE.with_name("version_3_constraints.nc").read_bytes())
+    with h5py.File(path, "r+") as file:
+        manifest = str(file.attrs["manifest"])
+        file.attrs["manifest"] = manifest.replace(f'"{key}": 1', f'"{key}": 7')
+    with pytest.raises(ValueError, match="cannot load .* do not fit"):
+        mlti.load(reseal(path))
+
+
 DAMAGED_FRAMES = {
     "unknown kind": lambda joint, train: train.update(frame="ring"),
     "missing link": lambda joint, train: train["links"].pop(),

@@ -8,6 +8,7 @@ nav:
       - On a grid: models.md
       - A solid part: solids.md
       - Finite elements: finite-elements.md
+      - With constraints: constraints.md
       - A flat matrix or a MATLAB file: matrices.md
       - From a camera's log: measurements.md
   - Design and check:

@@ -25,6 +25,13 @@ PRINTS = {
     ],
     "models": ["x: 40 x y: 30", "Kronecker sum>", "Kronecker sum>", r"Kronecker sum \+ sparse"],
     "finite-elements": [r"365\.0 s", r" 0 s: +8\.", r"20 s: +0\."],
+    "constraints": [
+        r"\['in' 'out'\]",
+        "index 2",
+        "\nnot stable",
+        "\nstable",
+        r"junction: \de-1\d",
+    ],
     "solids": [
         r"sparse, \d+ entries",
         "\nstable",

@@ -111,9 +111,10 @@ def plan(
     ]
 
 
-def _refined(
+def refined(
     reduce: Callable[[Need], Reduction | None], need: Need, solve: Solve[Result]
 ) -> Result | None:
+    """The loop of `solve_reduced`, for one way to `reduce`."""
     history: list[float] = []
     size = 0
     while True:
@@ -145,7 +146,7 @@ def solve_reduced(
     failure: Exception | None = None
     for reduce in plan(A, region, policy):
         try:
-            if (result := _refined(reduce, need, solve)) is not None:
+            if (result := refined(reduce, need, solve)) is not None:
                 return result
         except (ConvergenceError, NoSolutionError, TooLargeError) as error:
             failure = error

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -48,8 +49,16 @@ def _fading(system: Scaled, shift: float) -> Scaled:
     return replace(system, A=add(system.A, Identity(shape, shape, -shift)), known_rates=rates)
 
 
-def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
-    """Project on what the fields of one side reach; None for both sides, or many fields."""
+def krylov(
+    A: PairedTensor,
+    region: Region,
+    need: Need,
+    widen: Callable[[Space, Scaled, Array], None] = lambda *_: None,
+) -> Reduction | None:
+    """Project on what the fields of one side reach; None for both sides, or many fields.
+
+    Without a horizon, `widen` may add to the space. It is given the scaling and the scaled fields.
+    """
     is_one_sided = (need.forward is None) != (need.backward is None)
     if not (is_one_sided and holds_states(A._size[0])) or need.modes:
         return None
@@ -76,6 +85,7 @@ def krylov(A: PairedTensor, region: Region, need: Need) -> Reduction | None:
         small, leak = space.A + shift * np.eye(len(space.A)), space.leak(False)
     else:
         space = _stable_space(stable, columns, kept, need.tol, need)
+        widen(space, system, columns)
         small, leak = space.A, space.resonance(min(margin, slow)) * space.leak(False)
     moved = space.basis.overlaps(modes)
     small = small - moved @ change @ adj(moved)

@@ -1,0 +1,1 @@
+"""The Riccati equation over a finite horizon."""

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from mltisys._checks import Array, as_choice, read_only
+from mltisys.simulation.loops.state_limits import Breach, StateLimits
 from mltisys.simulation.run import Record
 from mltisys.systems.modes import Modes, axis, dataset, labelled, labelled_fields, squeezed
 from mltisys.systems.system import MLTISystem, named_parts
@@ -28,6 +30,39 @@ class Layout:
         as_choice(self.squeeze, "squeeze", (None, True, False))
         as_choice(self.transpose, "transpose", (True, False))
         as_choice(self.return_x, "return_x", (True, False))
+
+
+class Goals(NamedTuple):
+    """What a run was asked to follow and to keep within. Each is None if there was none."""
+
+    #: The wanted outputs, as (times, entries).
+    reference: Array | None = None
+    #: The least and the greatest inputs, which may be infinite.
+    limits: tuple[Array, Array] | None = None
+    #: At each time, how far the state is beyond its limits; negative within them.
+    excess: Array | None = None
+    #: If those are one number on one side: 1 for a high and -1 for a low, and that number.
+    bound: tuple[int, float] | None = None
+
+    @staticmethod
+    def of(
+        reference: Array | None,
+        limits: tuple[Array, Array],
+        states: StateLimits | None,
+        breaches: list[Breach] | None,
+    ) -> Goals:
+        goals = Goals(
+            reference if reference is not None and reference.any() else None,
+            limits if np.isfinite(limits).any() else None,
+        )
+        if states is None or not breaches:
+            return goals
+        sides = ((1, states.high), (-1, states.low))
+        bounds = [
+            (sign, own) for sign, side in sides for own in np.unique(side[np.isfinite(side)])[:2]
+        ]
+        excess = np.array([breach.most for breach in breaches])
+        return goals._replace(excess=excess, bound=bounds[0] if len(bounds) == 1 else None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +99,8 @@ class TimeResponse:
     _controller: TimeResponse | None = None
     _held: bool = False
     _windup: PairedTensor | None = None
+    _goals: Goals = Goals()  # noqa: RUF009
+    _cost: float | None = None
 
     def _labelled(
         self, values: Array, modes: Modes, name: str, offset: int | None = None
@@ -165,6 +202,18 @@ class TimeResponse:
     def antiwindup_gain(self) -> PairedTensor | None:
         """The anti-windup gain that `simulate` used, if any."""
         return self._windup
+
+    @property
+    def cost(self) -> float | None:
+        """The cost that `optimal_response` has minimized; None for any other response."""
+        return self._cost
+
+    @property
+    def violation(self) -> xr.DataArray | None:
+        """At each time, the most by which the state passes its `state_limits`, if it had any."""
+        if (excess := self._goals.excess) is None:
+            return None
+        return labelled(np.maximum(excess, 0), [axis("time", self.time)], "violation")
 
     def _part(self, name: str, is_final: bool) -> xr.DataArray:
         """One part of the system's state, or else of the controller's."""

@@ -195,6 +195,39 @@ def constant(times: Array, value: Array) -> Signal:
     return Signal(times, np.broadcast_to(value, (len(times), *value.shape)))
 
 
+def times_of(*signals: object) -> Array:
+    """The time coordinates of the first of `signals` that has any."""
+    for signal in signals:
+        if "time" in (coords := getattr(signal, "coords", {})):
+            return coords["time"].values
+    raise TypeError("timepts is missing: give the times, or the final time")
+
+
+def spread(reference: Any, modes: Modes, count: int | None = None) -> Any:
+    """A reference that is the same along some modes, with those modes added.
+
+    That is a `DataArray` that lacks them, or one curve of `count` samples. An array of the signal's
+    own shape stays a constant.
+    """
+    if is_labelled(reference):
+        if not set(reference.dims) <= {*modes.names, "time"}:
+            return reference
+        sizes = zip(modes.names, modes.shape)
+        return reference.expand_dims({dim: n for dim, n in sizes if dim not in reference.dims})
+    if isinstance(reference, list | tuple | range | np.ndarray):
+        values = as_array(reference, "reference")
+        if values.ndim == 1 and len(values) == count and count != modes.size:
+            return np.broadcast_to(values, (*modes.shape, len(values)))
+    return reference
+
+
+def read_reference(reference: Any, times: Array, modes: Modes) -> Signal:
+    """As `read_inputs`, where one curve may stand for many channels."""
+    if callable(reference):
+        return read_inputs(lambda time: spread(reference(time), modes), times, modes, "reference")
+    return read_inputs(spread(reference, modes, len(times)), times, modes, "reference")
+
+
 def read_inputs(inputs: Any, times: Array, modes: Modes, name: str = "inputs") -> Signal:
     """Read a constant, samples with time last, a `DataArray`, or a function of time."""
     if callable(inputs):

@@ -1,12 +1,19 @@
 """The control law with its limits and its anti-windup, which `simulate` and `realtime` share."""
 
-from typing import NamedTuple, TypeAlias
+from contextlib import suppress
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from mltisys._checks import Array
+from mltisys._options import require_fit
+from mltisys.systems.alignment import read_signal
+from mltisys.systems.modes import Modes
+from mltisys.tensors.aliases import FieldLike
 from mltisys.tensors.base import PairedTensor
 
+#: The least and the greatest input. Each is a number, one per input, or None for no limit.
+Limits: TypeAlias = tuple[FieldLike | None, FieldLike | None]
 #: The least and the greatest value of each input, if there are limits.
 Bounds: TypeAlias = tuple[Array, Array] | None
 REAL_LIMITS = "limits need real signals; convert the systems with to_real"
@@ -24,6 +31,40 @@ class Dynamics(NamedTuple):
     D: PairedTensor
     extra: PairedTensor
     start: Array
+
+
+def read_limits(limits: Any, modes: Modes, name: str = "limits") -> Bounds:
+    """The least and the greatest value of each entry of a signal, if there are limits."""
+    if limits is None:
+        return None
+    if not isinstance(limits, list | tuple) or len(limits) != 2:
+        raise TypeError(f"{name} must be a pair (low, high), got {limits!r}")
+    largest, bounds = np.finfo(float).max, []
+    for side, (value, absent) in enumerate(zip(limits, (-largest, largest))):
+        value = absent if value is None else value
+        # What is no array at all gets its error below.
+        with suppress(ValueError):
+            if not isinstance(value, PairedTensor) and np.asarray(value).dtype.kind == "f":
+                require_fit(np.shape(value), float, name)
+                value = np.minimum(np.maximum(value, -largest), largest)
+        bounds.append(read_signal(value, f"{name}[{side}]", modes))
+    low, high = bounds
+    if np.iscomplexobj(low) or np.iscomplexobj(high) or np.any(low > high):
+        raise ValueError(f"{name} must be real, with no low above its high")
+    if np.any(low == largest) or np.any(high == -largest):
+        raise ValueError(
+            f"{name} leave no finite input or state: a low is inf, or a high is -inf. For no "
+            "limit, give None, or -inf as the low and inf as the high"
+        )
+    return low, high
+
+
+def unbounded(bounds: Bounds, size: int) -> tuple[Array, Array]:
+    """What `read_limits` gives, with infinities where there is no limit."""
+    if bounds is None:
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    (low, high), largest = bounds, np.finfo(float).max
+    return np.where(low > -largest, low, -np.inf), np.where(high < largest, high, np.inf)
 
 
 def on(tensor: PairedTensor, vector: Array) -> Array:

@@ -18,10 +18,13 @@ from mltisys.projection.reduction import Need, Reduction, whole
 from mltisys.projection.routes import for_repeated_use
 from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.law import Dynamics
+from mltisys.simulation.loops.scheme import SchemeRun, Watch
 from mltisys.simulation.loops.setup import Setup
+from mltisys.simulation.loops.state_limits import Breach
 from mltisys.simulation.loops.stepping import Loop, continuous, sampled
 from mltisys.simulation.reduced import checked_times, lifted, relative_defect
 from mltisys.simulation.run import Record, overflow
+from mltisys.simulation.stretches import Law
 from mltisys.systems.alignment import read_signal
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import is_zero
@@ -71,6 +74,10 @@ class _Outcome(NamedTuple):
     inputs: Array
     #: That of the stepping, which knows nothing of the reductions.
     error: float
+    #: Under state limits, how the state stands to them at each time point.
+    breaches: list[Breach]
+    #: The same where it is worst, which may be at a sample in between, and the time of that.
+    worst: tuple[Breach, float] | None
 
 
 def _run(
@@ -89,10 +96,19 @@ def _run(
 
     dynamics = _dynamics(plant, (sys.B, *setup.measured), setup.load.fields, setup.starts[0])
     offset = nudge * np.random.default_rng(0).standard_normal(len(dynamics.start))
+    rule: Law | None = setup.law and law
+    watch = None
+    if setup.scheme is not None:
+        signals = setup.reference, setup.noise
+        rule = run = SchemeRun(
+            setup.scheme, setup.estimate, dynamics, signals, setup.period, setup.limits
+        )
+        if setup.scheme._state_limits is not None:
+            rule = watch = Watch(run, sys, plant.V)
     loop = Loop(
         dynamics._replace(start=dynamics.start + offset),
         _dynamics(own, controller._data[1:4], windup, setup.starts[1]),
-        setup.law and law,
+        rule,
         setup.reference,
         setup.noise,
         setup.load.weights,
@@ -116,8 +132,12 @@ def _run(
                 history.add(index, state)
             outputs.append((C._apply(x[:, None]) + sys.D._apply(u[:, None]))[:, 0])
             inputs.append(u)
+            if watch is not None:
+                watch.record(times[index], x)
             bar.update()
-    return _Outcome(histories, np.array(outputs)[:, None], np.array(inputs)[:, None], error)
+    breaches, worst = ([], None) if watch is None else (watch.breaches, watch.worst)
+    recorded = np.array(outputs)[:, None], np.array(inputs)[:, None]
+    return _Outcome(histories, *recorded, error, breaches, worst)
 
 
 def _on_reductions(setup: Setup, how: Settings) -> _Outcome:
@@ -127,7 +147,7 @@ def _on_reductions(setup: Setup, how: Settings) -> _Outcome:
 
     # A recurrence costs less at full size than a space for any input does. So does a linear loop,
     # but only a space keeps rounding errors out of the modes that grow.
-    is_linear = setup.law is None and setup.limits is None and setup.samples is None
+    is_linear = setup.is_linear and setup.samples is None
     is_plain = is_linear and not growth_rate(setup.sys.A, setup.sys._region) > 0
     needs_a_space = not (setup.sys.dt or is_plain)
 
@@ -166,8 +186,8 @@ def _growth_error(outcome: _Outcome, rerun: Callable[[float], _Outcome], noise: 
     return float(np.max(changes[levels > 0] / levels[levels > 0])) / margin
 
 
-def run_loop(setup: Setup, how: Settings) -> list[Record]:
-    """The records of the plant and of the controller."""
+def run_loop(setup: Setup, how: Settings) -> tuple[Record, Record, list[Breach]]:
+    """The records of the plant and of the controller, and how the state stood to any limits."""
     sys, times = setup.sys, setup.times
     at_full_size = whole(sys.A), whole(setup.controller.A)
     # A law in discrete time may keep a memory, so it gets one run, and that at full size.
@@ -182,7 +202,7 @@ def run_loop(setup: Setup, how: Settings) -> list[Record]:
     grown = 0.0
     if is_repeatable and foldings > math.log(how.rtol / noise):
         grown = _growth_error(outcome, partial(_run, setup, how, plant, own), noise)
-        is_stepped = setup.samples is not None or (setup.limits is None and setup.law is None)
+        is_stepped = setup.samples is not None or setup.is_linear
         steps = len(times) + (0 if setup.samples is None else len(setup.samples))
         if grown > how.rtol and is_stepped and not sys.dt and is_mild(sys.A, duration, steps):
             outcome, grown = _run(setup, replace(how, entrywise=True), *at_full_size), 0.0
@@ -199,4 +219,6 @@ def run_loop(setup: Setup, how: Settings) -> list[Record]:
         )
         return lifted(history.small, own, history.keep)
 
-    return [record(history) for history in outcome.histories]
+    if outcome.worst is not None and setup.scheme and setup.scheme._state_limits:
+        setup.scheme._state_limits.warn_of(*outcome.worst)
+    return record(outcome.histories[0]), record(outcome.histories[1]), outcome.breaches

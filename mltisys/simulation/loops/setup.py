@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -12,44 +12,18 @@ from mltisys.simulation.arguments import read_initial
 from mltisys.simulation.legs import Settings
 from mltisys.simulation.loops.disturbance import read_disturbance
 from mltisys.simulation.loops.law import REAL_LIMITS, Bounds
+from mltisys.simulation.loops.scheme import Scheme
 from mltisys.simulation.loops.state_signals import read_state_signal
 from mltisys.simulation.loops.windup import read_windup
-from mltisys.simulation.signals import Signal, constant, read_inputs
+from mltisys.simulation.signals import Signal, constant, read_inputs, read_reference, spread
 from mltisys.simulation.timegrid import sample_numbers
-from mltisys.systems.alignment import read_operator, read_signal
+from mltisys.systems.alignment import read_operator
 from mltisys.systems.connections.interconnect import as_system, common_timebase, require_match
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import is_system, require_system
 from mltisys.systems.system import MLTISystem
-from mltisys.tensors.aliases import FieldLike
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import zeros
-
-#: The least and the greatest input. Each is a number, one per input, or None for no limit.
-Limits: TypeAlias = tuple[FieldLike | None, FieldLike | None]
-
-
-def read_limits(limits: Any, inputs: Modes) -> Bounds:
-    """The least and the greatest value of each input, if there are limits."""
-    if limits is None:
-        return None
-    if not isinstance(limits, list | tuple) or len(limits) != 2:
-        raise TypeError(f"limits must be a pair (low, high), got {limits!r}")
-    largest, bounds = np.finfo(float).max, []
-    for value, name, absent in zip(limits, ("limits[0]", "limits[1]"), (-largest, largest)):
-        value = absent if value is None else value
-        if np.asarray(value).dtype.kind == "f":
-            value = np.minimum(np.maximum(value, -largest), largest)
-        bounds.append(read_signal(value, name, inputs))
-    low, high = bounds
-    if np.iscomplexobj(low) or np.iscomplexobj(high) or np.any(low > high):
-        raise ValueError("limits must be real, with no low above its high")
-    if np.any(low == largest) or np.any(high == -largest):
-        raise ValueError(
-            "limits leave no finite input: a low is inf, or a high is -inf. For no limit, give "
-            "None, or -inf as the low and inf as the high"
-        )
-    return low, high
 
 
 def _sample_times(times: Array, period: float) -> Array:
@@ -66,14 +40,19 @@ def _sample_times(times: Array, period: float) -> Array:
     return samples
 
 
-def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
-    controller = require_system(value, "controller")
+def _require_clock(sys: MLTISystem, controller: Any) -> None:
+    """A controller has the plant's time base, or samples a continuous plant."""
     if sys.dt or not controller.dt:
-        common_timebase([sys, value])
+        common_timebase([sys, controller])
     elif controller.dt is True:
         raise ValueError(
             "controller needs a sampling period to run on a continuous plant, got dt=True"
         )
+
+
+def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
+    controller = require_system(value, "controller")
+    _require_clock(sys, value)
     for own, other in (("outputs", "inputs"), ("inputs", "outputs")):
         ends = f"the {own} of sys and the {other} of controller"
         require_match(getattr(sys._data, own), getattr(controller._data, other), ends)
@@ -100,9 +79,13 @@ class Setup:
         self.limits, self.law, self.measured = limits, None, (sys.C, sys.D)
         self.controller = as_system(0, "controller", Modes.default("input", (0,)), inputs)
         self.reference, gain = constant(times, np.zeros((1, 0))), None
-        if is_system(controller):
+        self.scheme = controller if isinstance(controller, Scheme) else None
+        #: Whether the controller reads the outputs, and whether the reference is for them.
+        self.reads_outputs = self.tracks_outputs = is_system(controller)
+        if self.scheme is not None:
+            gain = self._adopt(self.scheme)
+        elif is_system(controller):
             self.controller = _read_controller(sys, controller)
-            self.reference = read_inputs(reference, times, sys._data.outputs, "reference")
         elif callable(controller):
             if not (is_scalar(reference) and reference == 0):
                 raise TypeError("a law f(t, X) takes no reference; build it into the law")
@@ -113,13 +96,15 @@ class Setup:
             gain = read_operator(controller, "controller", inputs, states)
             self.controller = as_system(1, "controller", inputs)
             self.measured = gain, zeros(inputs.shape, inputs.shape)
+        if self.tracks_outputs:
+            self.reference = read_reference(reference, times, sys._data.outputs)
+        elif gain is not None:
+            reference = spread(reference, states, len(times))
             self.reference = read_state_signal(reference, "reference", sys, times, gain)
         self.windup = read_windup(antiwindup, self.controller, sys)
-        self.samples = None
-        if sys.dt:
-            self.samples = _sample_times(times, sample_numbers(times, sys.dt)[1])
-        elif self.controller.dt:
-            self.samples = _sample_times(times, self.controller.dt)
+        clock = self.controller if self.scheme is None else self.scheme._model
+        self.period = sample_numbers(times, sys.dt)[1] if sys.dt else float(clock.dt)
+        self.samples = _sample_times(times, self.period) if self.period else None
         if self.samples is not None and how.method != "auto":
             raise ValueError(
                 f'method must be "auto" for a discrete system or controller, got {how.method!r}'
@@ -131,12 +116,33 @@ class Setup:
         self.load = read_disturbance(disturbance, sys, times, self.samples, how.rtol)
         self.noise = None if noise is None else self._noise(noise, gain, how.rtol)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether the controller is a system or a gain, without limits."""
+        return self.law is None and self.scheme is None and self.limits is None
+
+    def _adopt(self, scheme: Scheme) -> PairedTensor | None:
+        """Check that a scheme fits the plant, and return what it reads of the state."""
+        sys, model, sensor = self.sys, scheme._model, scheme._sensor
+        _require_clock(sys, model)
+        scheme._require_times(self.times)
+        self.reads_outputs, self.tracks_outputs = sensor is None, scheme._preview is not None
+        used = ["inputs", *["outputs"] * self.tracks_outputs, *["states"] * (sensor is not None)]
+        for role in used:
+            ends = f"the {role} of sys and of the controller's model"
+            require_match(getattr(sys._data, role), getattr(model._data, role), ends)
+        if sensor is None:
+            return None
+        sensor = sensor._reshaped(sensor._size[:1], sys.A.row_shape)
+        self.measured = sensor, zeros(sensor.row_shape, sys.input_shape)
+        return sensor
+
     def _noise(self, value: Any, gain: PairedTensor | None, rtol: float) -> Signal:
         """The noise on Y, on the state that a law sees, or on the measurement of a `gain`."""
         # A sampled loop draws from a function once per sample, however often it is run.
         is_drawn = callable(value) and self.samples is not None
         times = self.samples if self.samples is not None and is_drawn else self.times
-        if self.law is None and gain is None:
+        if self.reads_outputs:
             noise = read_inputs(value, times, self.sys._data.outputs, "noise")
         else:
             noise = read_state_signal(value, "noise", self.sys, times, gain)
@@ -148,7 +154,11 @@ class Setup:
     def _initial(self, value: Any) -> tuple[PairedTensor, PairedTensor]:
         """The states of the plant and of the controller, which a mapping may name."""
         own: Any = 0
-        if isinstance(value, Mapping) and self.controller.nstates and "controller" in value:
+        estimates = self.scheme is not None and self.reads_outputs
+        has_state = estimates or self.controller.nstates
+        if isinstance(value, Mapping) and has_state and "controller" in value:
             value = dict(value)
             own = value.pop("controller")
+        if self.scheme is not None:
+            self.estimate, own = read_initial(self.scheme._model, own), 0
         return read_initial(self.sys, value), read_initial(self.controller, own)

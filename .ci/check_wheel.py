@@ -26,6 +26,7 @@ QUICK_TESTS = [
     "tests/analysis/test_frequency.py",
     "tests/design/test_design.py",
     "tests/simulation/test_responses.py",
+    "tests/horizons/test_mpc.py::test_a_hot_wafer_is_left_to_cool_and_then_held_at_its_bound",
     "tests/large/test_modewise.py::test_a_lazy_state_is_read_only_and_its_copy_can_be_edited",
     "tests/large/test_convection.py",
     "tests/large/test_solids.py::test_multigrid_solves_to_rounding_without_any_factors",

@@ -47,6 +47,9 @@ from mltisys.errors import (
     ShapeError,
     TooLargeError,
 )
+from mltisys.horizons.optimal import optimal_response
+from mltisys.horizons.predictive import MPCController, mpc
+from mltisys.horizons.regulator import FiniteLQRResult, finite_lqr
 from mltisys.interop import absent as _absent
 from mltisys.interop.market import load_market
 from mltisys.interop.matlab import load_mat, save_mat
@@ -63,7 +66,7 @@ from mltisys.plotting.nyquist import plot_nyquist
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
 from mltisys.simulation.arguments import consistent_state
-from mltisys.simulation.loops.realtime import RealtimeController, realtime
+from mltisys.simulation.loops.realtime import RealtimeController, RealtimeMPC, realtime
 from mltisys.simulation.loops.simulate import simulate
 from mltisys.simulation.responses import (
     forced_response,
@@ -112,6 +115,7 @@ __all__ = [
     "BoundedRealVerdict",
     "ConvergenceError",
     "Estimate",
+    "FiniteLQRResult",
     "FrequencyResponse",
     "HinfResult",
     "Identification",
@@ -120,10 +124,12 @@ __all__ = [
     "MLTIError",
     "MLTISystem",
     "MLTIWarning",
+    "MPCController",
     "MixsynResult",
     "NoSolutionError",
     "PairedTensor",
     "RealtimeController",
+    "RealtimeMPC",
     "RiccatiResult",
     "SensorPlacement",
     "SeparableField",
@@ -162,6 +168,7 @@ __all__ = [
     "estimate",
     "eye",
     "feedback",
+    "finite_lqr",
     "fold",
     "forced_response",
     "frequency_response",
@@ -196,8 +203,10 @@ __all__ = [
     "margin",
     "minreal",
     "mixsyn",
+    "mpc",
     "norm",
     "obsv",
+    "optimal_response",
     "options",
     "outer",
     "pade",

@@ -62,6 +62,17 @@ def place_sensors(sys, k, G, QN, RN, allowed):
     return mlti.place_sensors(sys, k, G=G, QN=QN, RN=RN, allowed=allowed).C
 
 
+def optimal_under_limits(initial_state, initial_input, high, rate, bound):
+    limits = {"limits": (None, high), "rate_limits": (None, rate), "state_limits": (None, bound)}
+    return mlti.optimal_response(
+        SYS, T, 9, R=1, initial_state=initial_state, initial_input=initial_input, **limits
+    )
+
+
+def mpc_step(QN, RN, y, reference):
+    return mlti.realtime(mlti.mpc(mlti.c2d(SYS, 1), 2, QN=QN, RN=RN)).step(y, reference)
+
+
 def sweep(parameters):
     return mlti.sweep(lambda k: k, parameters)
 
@@ -123,6 +134,12 @@ CALLS = {
     # NaN is a gap in y, so that is given as a list.
     estimate: (SYS, [1, 2, 3], T, B, ONE, ONE, V, T),
     place_sensors: (SYS, 1, B, ONE, 1, V - 1),
+    mlti.finite_lqr: (SYS, T, I, ONE, I, 0 * B),
+    mlti.optimal_response: (SYS, T, T, ONE, ONE, ONE),
+    # An infinite limit is no limit, so the limits are no arrays here.
+    optimal_under_limits: (V, V[:1], 3, 1, 5),
+    mlti.mpc: (mlti.c2d(SYS, 1), 2, ONE, ONE, ONE),
+    mpc_step: (ONE, ONE, V[:1], T),
     mlti.gram: (SYS, "c"),
     mlti.small_gain: (SYS, ONE),
     mlti.state_feedback: (SYS, C),
@@ -236,6 +253,10 @@ def numbers_in(result):
         result = result(0.5j)
     if isinstance(result, mlti.RealtimeController):
         result = result.L
+    if isinstance(result, mlti.FiniteLQRResult):
+        result = result.S(0)
+    if isinstance(result, mlti.MPCController):
+        result = mlti.realtime(result).step(V, 1)
     for name in ("E", "kappa1", "margin"):
         result = getattr(result, name, result)
     if isinstance(result, mlti.Verdict):

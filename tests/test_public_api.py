@@ -67,7 +67,7 @@ def test_nothing_else_looks_public():
 def test_importing_loads_no_heavy_optional_package():
     code = (
         "import sys, mltisys\n"
-        "print({'matplotlib', 'control', 'slycot', 'h5py', 'pyamg'} & set(sys.modules))"
+        "print({'matplotlib', 'control', 'slycot', 'h5py', 'pyamg', 'daqp'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 

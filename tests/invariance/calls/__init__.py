@@ -3,7 +3,7 @@
 A call takes a `Changed` plant and returns named arrays, each of which is compared on its own scale.
 """
 
-from tests.invariance.calls import analysis, design, margins, simulation, synthesis
+from tests.invariance.calls import analysis, design, horizons, margins, simulation, synthesis
 from tests.invariance.calls.registry import CALLS
 
-__all__ = ["CALLS", "analysis", "design", "margins", "simulation", "synthesis"]
+__all__ = ["CALLS", "analysis", "design", "horizons", "margins", "simulation", "synthesis"]

@@ -80,6 +80,11 @@ class Trace:
         return len(self.rows) * len(self.columns)
 
     @property
+    def is_uniform(self) -> bool:
+        """Whether all channels are the same."""
+        return bool((self.values == self.values[:1, :1]).all())
+
+    @property
     def channels(self) -> Array:
         return self.values.reshape(self.count, len(self.x), order="F")
 
@@ -103,6 +108,8 @@ class Quantity:
     layout: str = "lines"
     split: bool = False
     axes: Any = None
+    #: References and limits, which are drawn thinly and change no panel.
+    guides: list[Trace] = field(default_factory=list)
 
     def choose(self, layout: str, room: int | None, most_images: int) -> None:
         """Settle the layout, for `room` axes of the caller's or for a new figure."""
@@ -114,6 +121,11 @@ class Quantity:
             images = room is None or room >= len(self.traces)
             layout = "panels" if grid else "image" if images else "range"
             layout = "lines" if most <= MAX_CURVES else layout
+            # An image has no place for a guide, and channels that share one are best seen together.
+            is_crowded = most > 2 and sum(t.count for t in self.traces) > MAX_CURVES
+            is_shared = all(guide.is_uniform for guide in self.guides)
+            if self.guides and (layout == "image" or (is_crowded and is_shared)):
+                layout = "range"
         elif layout == "panels" and not grid:
             raise ValueError(
                 f"layout='panels' needs the same 1 to {_MAX_PANELS} channels in each response, "
@@ -156,6 +168,7 @@ class Quantity:
             return self._draw_images()
         draw = {"lines": self._lines, "panels": self._panels, "range": self._range}[self.layout]
         artists = [a for number, trace in enumerate(self.traces) for a in draw(number, trace)]
+        self._draw_guides()
         for number, axis in enumerate(self.axes):
             if self.logarithmic and any((trace.values > 0).any() for trace in self.traces):
                 axis.set_yscale("log", nonpositive="mask")
@@ -168,6 +181,25 @@ class Quantity:
         if with_legend:
             legend(self.axes[self.shape[1] - 1])
         return artists
+
+    def _draw_guides(self) -> None:
+        """One line for channels that share it; else one for each, or the outermost of many."""
+        named: set[tuple[Any, str]] = set()
+        for guide in self.guides:
+            rows = np.ma.masked_invalid(guide.channels)
+            lines: list[tuple[Any, Array, dict[str, str]]]
+            if self.layout == "panels" and guide.count == len(self.axes):
+                lines = [(axis, row, {}) for axis, row in zip(self.axes, rows)]
+            elif guide.is_uniform:
+                lines = [(axis, rows[0], {}) for axis in self.axes]
+            elif self.layout == "lines" and guide.count <= MAX_CURVES:
+                lines = [(self.axes[0], row, {"color": f"C{k}"}) for k, row in enumerate(rows)]
+            else:
+                lines = [(a, row, {}) for a in self.axes for row in (rows.min(0), rows.max(0))]
+            for axis, row, look in lines:
+                label = {} if (axis, guide.label) in named else listed(guide.label)
+                axis.plot(guide.x, row, **guide.style | look | label)
+                named.add((axis, guide.label))
 
     def _look(self, number: int, colour: int) -> dict[str, Any]:
         look = overlay_style(number, sum(not trace.is_overlay for trace in self.traces))

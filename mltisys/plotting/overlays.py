@@ -10,7 +10,7 @@ from mltisys._checks import Array
 from mltisys.errors import ShapeError
 from mltisys.measurement.recording import Recording, as_seconds, read_recording
 from mltisys.simulation.result import TimeResponse
-from mltisys.simulation.signals import read_inputs
+from mltisys.simulation.signals import read_reference, spread
 from mltisys.systems.modes import axis, labelled
 from mltisys.tensors.labels import is_labelled
 
@@ -65,9 +65,10 @@ def read_overlays(response: TimeResponse, measured: Any, reference: Any) -> list
                 "response to one input, or use forced_response"
             )
         overlays.append(_sampled(measured, "measured", response))
+    reference = spread(reference, outputs)
     if is_labelled(reference) and "time" in reference.dims:
         overlays.append(_sampled(reference, "reference", response))
     elif reference is not None:
-        samples = read_inputs(reference, response.time, outputs, "reference").samples[:, 0]
+        samples = read_reference(reference, response.time, outputs).samples[:, 0]
         overlays.append(Overlay(Recording(samples.T, "reference", outputs), response.time))
     return overlays

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from mltisys._checks import as_choice
 from mltisys.plotting.channels import Names, Quantity, Trace, draw_quantities
 from mltisys.plotting.common import LITERAL, AxesLike, selected, several
+from mltisys.plotting.goals import input_limits, references, states_at_limits
 from mltisys.plotting.output_frames import (
     MAX_ROWS,
     Runs,
@@ -74,6 +75,7 @@ def plot_responses(
     measured: ArrayLike | None = None,
     reference: ArrayLike | Callable[[float], ArrayLike] | None = None,
     times: ArrayLike | None = None,
+    goals: bool = True,
 ) -> list[Any]:
     """Draw the outputs of one response over time, or overlay several.
 
@@ -106,6 +108,10 @@ def plot_responses(
         Beneath the images of one run comes its difference from `measured`, or else from this.
     times : array_like, optional
         The times of the snapshots; by default four, from the first to the last.
+    goals : bool
+        Whether a run of `simulate` or `optimal_response` shows its own reference and limits, and in
+        a new figure how near its state comes to `state_limits`. Many channels with these are drawn
+        as their range. The lines of references and limits are not among the artists returned.
 
     Returns
     -------
@@ -129,6 +135,7 @@ def plot_responses(
     unknown = select and {k: v for k, v in dict(select).items() if k not in known}
     selected(items[0][1].outputs, unknown)
     overlays = read_overlays(items[0][1], measured, reference)
+    limits = input_limits(items, select) if as_choice(goals, "goals", (True, False)) else []
     title = items[0][1].name if len(items) == 1 else None
     if as_choice(layout, "layout", get_args(OutputLayout)) == "auto":
         has_images = ax is None and all(are_images(run, select) for _, run in items)
@@ -142,9 +149,15 @@ def plot_responses(
             artists[0].figure.suptitle(title, **LITERAL)
         if strip is None:
             return artists
-        inputs = [_quantity("inputs", items, select)]
+        inputs = [replace(_quantity("inputs", items, select), guides=limits)]
         return artists + draw_quantities(inputs, "time", None, "auto", strip)[0]
     if times is not None:
         raise ValueError(f"times picks snapshots, so it needs layout='frames', got {layout!r}")
     quantities = [_quantity(k, items, select, overlays if k == "outputs" else ()) for k in kinds]
+    if goals and reference is None:
+        quantities[0].guides = references(items, select)
+    if plot_inputs:
+        quantities[1].guides = limits
+    if goals and ax is None and layout != "image" and (states := states_at_limits(items)):
+        quantities.append(states)
     return [a for group in draw_quantities(quantities, "time", title, layout, ax) for a in group]

@@ -79,3 +79,30 @@ def test_a_single_point_is_visible():
     assert mlti.initial_response(lags(2, 1), [0], 1).plot()[0].get_marker() == "o"
     (image,) = mlti.initial_response(lags(20, 1), [0], 1).plot()
     assert np.ptp(image.get_coordinates()[0, :, 0]) > 0
+
+
+def _dashes(axis, style):
+    return [line.get_ydata() for line in axis.lines if line.get_linestyle() == style]
+
+
+def test_a_run_shows_its_reference_its_limits_and_its_highest_state():
+    t, plant = np.arange(6.0), mlti.ss(-np.eye(3), 1, 1)
+    best = mlti.optimal_response(
+        plant, t, t, Rd=1, limits=(0, [2, np.inf, 4]), state_limits=(None, 3)
+    )
+    artists = best.plot()
+    outputs, inputs, states = artists[0].figure.axes
+    np.testing.assert_array_equal(_dashes(outputs, "--"), [t])
+    assert [own[0] for own in _dashes(inputs, ":") if not np.ma.is_masked(own)] == [0, 2, 4]
+    np.testing.assert_allclose(states.lines[0].get_ydata(), best.x.max(axis=0), atol=1e-5)
+    assert states.get_ylabel() == "highest state" and _dashes(states, ":")[0][0] == 3
+    assert len(artists) == 7
+    assert [len(axis.lines) for axis in best.plot(goals=False)[0].figure.axes] == [3, 3]
+
+
+def test_many_channels_with_a_reference_become_a_range():
+    t, plant = np.arange(6.0), mlti.ss(-np.diag(np.arange(1.0, 41)), 1, 1)
+    run = mlti.simulate(plant, t, controller=mlti.ss(0, 1, 1) * mlti.eye(40), reference=t)
+    outputs = run.plot(plot_inputs=False)[0].axes
+    texts = [text.get_text() for text in outputs.get_legend().get_texts()]
+    assert texts == ["mean", "reference", "range of 40 channels"]

@@ -20,6 +20,7 @@ from tests.benchmarks import (
     identification,
     loops,
     modewise,
+    recipes,
     solids,
     structured,
     synthesis,
@@ -48,6 +49,7 @@ SUITES = {
     "decoupled": decoupled.full_size,
     "blocks": decoupled.against_dense,
     "loops": loops.million,
+    "recipes": recipes.predictive,
     "camera": identification.camera,
     "identification": identification.small_plants,
     "levels": synthesis.seeded_plants,
@@ -63,7 +65,7 @@ def describe_machine():
     kernels = {
         str(pool.get("architecture")) for pool in threadpool_info() if pool["user_api"] == "blas"
     }
-    packages = ("mltisys", "numpy", "scipy", "control", "slycot", "pymor", "pyamg")
+    packages = ("mltisys", "numpy", "scipy", "control", "slycot", "pymor", "pyamg", "daqp", "osqp")
     print(
         f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores, {platform.system()};"
     )

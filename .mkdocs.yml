@@ -15,6 +15,7 @@ nav:
       - Holding a set point: set-point.md
       - A sampled, saturated loop: loops.md
       - Arrays and cameras: arrays.md
+      - A recipe under limits: recipes.md
       - Networks of vehicles: vehicles.md
       - Vibration: vibration.md
       - A small controller: reduction.md

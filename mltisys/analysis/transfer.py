@@ -7,7 +7,7 @@ from mltisys._checks import EPS, Array
 from mltisys._options import fits, require_fit
 from mltisys.kernels.blas import adj, mm
 from mltisys.kernels.columns import fro
-from mltisys.kernels.resolvent import Elimination, random_phases
+from mltisys.kernels.resolvent import Elimination, random_phases, substituted
 from mltisys.kernels.staircase import deflated
 from mltisys.kernels.triangular import SchurForm
 from mltisys.kernels.units import similar
@@ -117,19 +117,7 @@ class Transfer:
             shifted = -T
             shifted[np.diag_indices(n)] += points[0]
             return linalg.get_lapack_funcs("trtrs", (T,))(shifted, X)[0]
-        shifts = np.tile(points, X.shape[1] // len(points))
-
-        def substitute(start: int, stop: int) -> None:
-            if stop - start == 1:
-                X[start] /= shifts - T[start, start]
-                return
-            middle = (start + stop) // 2
-            substitute(middle, stop)
-            X[start:middle] += mm(X[middle:stop].T, T[start:middle, middle:stop].T).T
-            substitute(start, middle)
-
-        substitute(0, n)
-        return X
+        return substituted(T, X, points)
 
     def _estimated(self, points: Array) -> tuple[Array, Array]:
         """The values without D by the Schur form, and the likely error of each.

@@ -116,7 +116,11 @@ def most_normal(block: Array) -> Array:
     """
     if len(block) < 2:
         return block
-    if (exponents := symmetrizing_exponents(block)) is None:
+    exponents: Array | None
+    if len(block) == 2 and block[0, 1] and block[1, 0]:
+        # A structure has hundreds of such blocks, and the general method takes a millisecond.
+        exponents = np.log2(np.abs([block[0, 1], block[1, 0]])) / 2
+    elif (exponents := symmetrizing_exponents(block)) is None:
         block = balance(block)[0]
         exponents = _least_norm_exponents(block)
     whole = np.round(exponents).astype(int)

@@ -93,6 +93,14 @@ def unit_columns(matrix: Array) -> tuple[Array, Array]:
     return matrix / np.where(lengths > 0, lengths, 1), lengths
 
 
+def independent(columns: Array, share: float = 1e-11) -> Array:
+    """The indices of as few `columns` as span them all, but for this `share` of each."""
+    if not columns.size:
+        return np.zeros(0, int)
+    R, order = linalg.qr(unit_columns(columns)[0], mode="raw", pivoting=True)[1:]
+    return np.sort(order[: np.count_nonzero(np.abs(np.diagonal(R)) > share)])
+
+
 def spanned(matrix: Array) -> tuple[Array, Array]:
     """An orthonormal basis that holds every column to rounding, and their coordinates in it."""
     basis = leading_range(unit_columns(matrix)[0], 20 * EPS, guess=min(matrix.shape))

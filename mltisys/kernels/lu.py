@@ -187,7 +187,12 @@ def sparse_lu(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solver
             factors, order = pivoted_lu(matrix, 0.1), None
     except RuntimeError as error:
         raise singular(shift) from error
-    dtype, back = matrix.dtype, None if order is None else np.argsort(order)
+    return ordered_solver(factors, order, matrix.dtype), factors.nnz * (matrix.dtype.itemsize + 4)
+
+
+def ordered_solver(factors: Any, order: Array | None, dtype: np.dtype) -> Solver:
+    """A solver from the sparse `factors` of a matrix whose unknowns were put in an `order`."""
+    back = None if order is None else np.argsort(order)
 
     def solve(columns: Array) -> Array:
         if order is None:
@@ -195,4 +200,4 @@ def sparse_lu(matrix: Any, shift: complex, orderings: Orderings) -> tuple[Solver
         ordered = columns.T.take(order, axis=-1).T.astype(dtype, copy=False)
         return factors.solve(ordered).T.take(back, axis=-1).T
 
-    return solve if dtype.kind == "c" else by_parts(solve), factors.nnz * (dtype.itemsize + 4)
+    return solve if dtype.kind == "c" else by_parts(solve)

@@ -108,6 +108,23 @@ class Elimination:
         return values
 
 
+def substituted(T: Array, X: Array, points: Array) -> Array:
+    """Overwrite `X` by ``(s I - T)^-1 X`` for a triangular T; s runs fastest along its columns."""
+    shifts = np.tile(points, X.shape[1] // len(points))
+
+    def substitute(start: int, stop: int) -> None:
+        if stop - start == 1:
+            X[start] /= shifts - T[start, start]
+            return
+        middle = (start + stop) // 2
+        substitute(middle, stop)
+        X[start:middle] += mm(X[middle:stop].T, T[start:middle, middle:stop].T).T
+        substitute(start, middle)
+
+    substitute(0, len(T))
+    return X
+
+
 #: Up to so many entries in all, one LU per point is faster than a Schur form.
 _BATCH = 600_000
 
@@ -115,10 +132,13 @@ _BATCH = 600_000
 def resolvents(A: Array, B: Array, points: Array) -> Array:
     """``(s I - A)^-1 B`` for each of the points, plainly: good for sizes rather than digits."""
     identity = np.eye(len(A))
+    if not B.size:
+        return np.zeros((len(points), *B.shape), complex)
     if len(A) ** 2 * len(points) <= _BATCH:
         return np.linalg.solve(points[:, None, None] * identity - A, B[None])
     balanced, scale = balance(A)
     T, U = triangular_schur(balanced)
     turned = U.conj().T @ (B / scale[:, None])
-    solved = [linalg.solve_triangular(s * identity - T, turned, check_finite=False) for s in points]
-    return scale[:, None] * U @ np.array(solved)
+    columns = np.repeat(turned.astype(np.result_type(turned, points)), len(points), axis=1)
+    solved = scale[:, None] * U @ substituted(T, columns, points)
+    return solved.reshape(*B.shape, len(points)).transpose(2, 0, 1)

@@ -78,6 +78,12 @@ def _fills_in(n: int, section: int) -> bool:
     return section**3 > _MULTIGRID_WORK * n or not fits((_FILL * section, section))
 
 
+def require_room_for_lu(matrix: Any) -> None:
+    """Refuse a mesh whose factors are likely to be above the size limit."""
+    section = _cross_section(matrix)
+    require_fit((_FILL * section, section), matrix.dtype, "sparse LU, by estimate,")
+
+
 def _width(matrix: Any) -> int:
     rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
     return int(np.abs(rows - matrix.indices).max(initial=0))

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from mltisys._checks import EPS, Array
 from mltisys.analysis.peak import TOLERANCE, climbed, gain_at, peak_gain
@@ -20,6 +19,7 @@ from mltisys.projection.resonant import (
     resonant_loop,
     resonant_poles,
 )
+from mltisys.projection.spillover import resolving_frequencies
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.forms.modal import decouple
@@ -110,16 +110,7 @@ def along_the_axis(sys: MLTISystem) -> tuple[Callable[[Array], Array], Array] | 
 
 def resolving_grid(sys: MLTISystem, poles: Array, fraction: float) -> Array:
     """Intervals of frequency, each within this `fraction` of its distance from the poles."""
-    tree, period = KDTree(np.column_stack([poles.real, poles.imag])), float(sys.dt) or 1.0
-    top = np.pi / period if sys.dt else 1e10 * np.abs(poles).max()
-    edges = np.array([0, top] if sys.dtype.kind == "f" else [-top, 0, top])
-    while True:
-        points = boundary_points(middles := (edges[1:] + edges[:-1]) / 2, sys.dt)
-        distance = tree.query(np.column_stack([points.real, points.imag]))[0] / period
-        wide = np.diff(edges) > np.maximum(fraction * distance, 8 * EPS * np.abs(middles))
-        if not wide.any():
-            return edges
-        edges = np.sort(np.concatenate([edges, middles[wide]]))
+    return resolving_frequencies(poles, float(sys.dt), sys.dtype.kind == "f", fraction)
 
 
 def _sampled_peak(sys: MLTISystem) -> tuple[float, float, float] | None:

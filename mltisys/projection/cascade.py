@@ -46,6 +46,11 @@ def cascade_parts(A: PairedTensor) -> list[PairedTensor] | None:
     return parts
 
 
+def has_loop(A: PairedTensor) -> bool:
+    """Whether terms of low rank may feed a large part back."""
+    return bool(split_low_rank(A)[1]) and cascade_parts(A) is None
+
+
 def small_parts(A: PairedTensor) -> list[PairedTensor]:
     """Tensors whose unfoldings are cheap, and whose eigenvalues are among those of `A`."""
     return [part for part in cascade_parts(A) or [A] if part._unfolds_cheaply]

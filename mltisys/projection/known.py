@@ -18,6 +18,8 @@ class Stability(NamedTuple):
     margin: float
     #: The mode of the first value, if it has come along.
     mode: Factored | None = None
+    #: The mode of a structure from which the first value comes, in words.
+    origin: str = ""
 
 
 @dataclass

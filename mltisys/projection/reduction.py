@@ -9,10 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mltisys._caching import cached_property
 from mltisys._checks import EPS, Array, Shape
 from mltisys._options import require_fit
 from mltisys.kernels.columns import fro
 from mltisys.kernels.resolvent import resolvents
+from mltisys.projection.spillover import Spillover, Tail
 from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.factored import Factored, plain, void
@@ -32,8 +34,12 @@ from mltisys.tensors.thin import MAX_RANK, has_few_columns
 
 #: Beside the largest coordinate of a restricted field, one below this is rounding noise.
 _NOISE = 20 * EPS
+#: The same for a rigid motion, whose shape is only as good as the solves with the stiffness.
+_NOISE_OF_MODES = 1e-9
 #: A response is checked at so many frequencies per decade, which resolves a well damped plant.
 _PER_DECADE = 1.5
+#: Beside the slowest rate, this is near enough to the boundary to show sharp resonances.
+_BESIDE_RESONANCES = 1e-3
 #: So many columns of a basis are formed together.
 _AT_A_TIME = 12
 
@@ -54,12 +60,16 @@ class Need:
     modes: int = 0
     #: How long the motions last.
     horizon: float = math.inf
+    #: The highest frequency that matters.
+    band: float = math.inf
     #: Whether a reduction is wanted even where it is slower than the methods at full size.
     at_any_cost: bool = False
     #: The most steps that a reduction may take, if the user has set a limit.
     maxiter: int | None = None
     #: How often a reduction for this need has fallen short.
     failures: int = 0
+    #: How often one that `can_widen` has.
+    width: int = 0
 
     def fields(self) -> tuple[list[Factored], list[Factored]] | None:
         """The columns of `forward` and of `backward`; None if some are not of low rank."""
@@ -100,6 +110,14 @@ class Reduction:
     margin: float = math.inf
     #: Whether a solve with the full plant is an iteration that takes as long as many dense ones.
     has_costly_solves: bool = False
+    #: For each lightly damped part, a bound on what its omitted modes do between its ports.
+    tails: tuple[Tail, ...] = ()
+    #: Whether a part has been cut off at its width, short of the tolerance.
+    can_widen: bool = False
+
+    @cached_property
+    def spillover(self) -> Spillover:
+        return Spillover(self.A._unfolded(), self.tails, self.rates[0])
 
     @property
     def size(self) -> int:
@@ -113,6 +131,10 @@ class Reduction:
             columns[span] = np.where(
                 sizes > _NOISE * sizes.max(axis=0, initial=0), columns[span], 0
             )
+        for tail in self.tails:
+            own = columns[tail.span]
+            is_faint = np.abs(own) < _NOISE_OF_MODES * np.abs(own).max(axis=0, initial=0)
+            own[is_faint & (tail.frequencies == 0)[:, None]] = 0
         return columns
 
     def _restricted(self, B: PairedTensor, basis: PairedTensor) -> PairedTensor:
@@ -186,6 +208,8 @@ class Reduction:
 
     def points(self, region: Region) -> Array:
         """Points just outside the `region`, along its whole boundary."""
+        if self.tails:
+            return self.spillover.contour(region, _BESIDE_RESONANCES * self.rates[0])
         slow, fast = self.rates[0], min(self.rates[1], np.pi) if region.discrete else self.rates[1]
         count = 2 + math.ceil(_PER_DECADE * abs(math.log10(fast / slow)))
         omega = np.append(0, np.geomspace(min(slow, fast), fast, count))

@@ -20,7 +20,7 @@ from mltisys.errors import ConvergenceError, warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import triangle
 from mltisys.projection.routes import by_size, dense_work, has_dense_fallback
-from mltisys.systems.reduced import through_reduction
+from mltisys.systems.reduced import Reduced, through_reduction
 from mltisys.systems.system import MLTISystem
 from mltisys.tensors.forms.dense import dense
 from mltisys.tensors.thin import has_few_columns, has_few_rows, is_thin
@@ -31,6 +31,8 @@ _WHAT_FITS = (
     f"{FEW_PORTS} With more, either must be at most half the states, and there must be room for "
     "a field for each, and for eight times D."
 )
+#: What the omitted modes of a structure may add to the peak, relative to it.
+_FOR_STRUCTURES = 1e-7
 
 
 class _Pair(NamedTuple):
@@ -89,6 +91,16 @@ def _confirmed(sys: MLTISystem, estimate: float, omega: float, bound: float) -> 
     return Peak(peak, omega, float(error))
 
 
+def _near_the_peak(found: Reduced) -> tuple[float, float]:
+    """The `Judge` that lets a structure's response be rough wherever it stays below the peak."""
+    values, errors, _ = found.bounds(found.reduction.spillover.contour(found.small._region))
+    gains = np.linalg.norm(values + found.small.D._unfolded(), 2, axis=(1, 2))
+    sizes = np.linalg.norm(errors, axis=(1, 2))
+    # Between two samples, either can be somewhat higher.
+    error = float(sizes[1.2 * gains + 2 * sizes >= gains.max()].max())
+    return error, error / (_FOR_STRUCTURES * gains.max() or 1e-300)
+
+
 def bounded_peak(sys: MLTISystem, transfer: Evaluator | None = None) -> Peak:
     """The peak gain of a system without poles on the boundary."""
 
@@ -97,7 +109,7 @@ def bounded_peak(sys: MLTISystem, transfer: Evaluator | None = None) -> Peak:
             return Peak(*modal)
         if is_wide(sys):
             return _confirmed(sys, *wide_peak(sys))
-        if (reduced := through_reduction(sys, any_kind=True)) is None:
+        if (reduced := through_reduction(sys, any_kind=True, judge=_near_the_peak)) is None:
             return _by_truncation(sys) if has_few_columns(sys.B) and has_few_rows(sys.C) else None
         peak = bounded_peak(compact(reduced.small))
         return Peak(peak.peak, peak.frequency, peak.error + reduced.error)

@@ -19,6 +19,7 @@ from mltisys.kernels.blas import adj
 from mltisys.kernels.exponential import matrix_exponential
 from mltisys.projection.poles import unstable_poles
 from mltisys.projection.routes import by_size
+from mltisys.projection.structures.verdicts import Undecided
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues, on_boundary
 from mltisys.systems.connections.interconnect import feedback
@@ -226,6 +227,8 @@ def unstable_poles_by_any_means(A: PairedTensor, region: Region) -> Array:
     """`unstable_poles`, or where the search for them fails, those of a proven stand-in."""
     try:
         return unstable_poles(A, region)
+    except Undecided:
+        raise
     except ConvergenceError:
         no_inputs = zeros(A.row_shape, (0,))
         proven = proven_stand_in(MLTISystem(A, no_inputs, no_inputs.H, 0, region.discrete))

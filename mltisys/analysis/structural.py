@@ -13,6 +13,7 @@ from mltisys.analysis.verdict import Verdict
 from mltisys.errors import listing
 from mltisys.kernels.columns import unit_columns
 from mltisys.projection.cascade import small_parts
+from mltisys.projection.known import known
 from mltisys.projection.observability import hidden_modes
 from mltisys.projection.poles import worst_mode
 from mltisys.spectra.constraints import independent
@@ -98,7 +99,10 @@ def is_stable(sys: SystemOrGain, *, dt: float | bool | None = None) -> Verdict:
         return Verdict(True, f"stable: all poles lie {side} {region.boundary}")
     worst = values[0] if values[0].imag else values[0].real
     witness = _eigentensor(worst_mode(A, region, worst), A.row_shape)
-    return Verdict(False, f"not stable: {_instability(A, values, region)}", values, witness)
+    reason = f"not stable: {_instability(A, values, region)}"
+    if (found := known(A).stability.get(region)) is not None and found.origin:
+        reason += f"; the first belongs to {found.origin}"
+    return Verdict(False, reason, values, witness)
 
 
 def _verdict(word: str, A: PairedTensor, other: PairedTensor, region: Region) -> Verdict:

@@ -16,10 +16,12 @@ from mltisys.projection.reductions.krylov import krylov
 from mltisys.projection.reductions.mesh import mesh
 from mltisys.projection.reductions.parts import by_parts
 from mltisys.projection.reductions.sampled import sampled
+from mltisys.projection.reductions.structure import structure
 from mltisys.projection.reductions.train.build import train
 from mltisys.projection.routes import is_large
 from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
+from mltisys.tensors.forms.sum import split_low_rank
 
 Result = TypeVar("Result")
 #: Solves the small problem. It returns the answer with its error, as a multiple of what is allowed,
@@ -38,11 +40,14 @@ class Kind(NamedTuple):
     is_costly: bool = False
     #: The name by which users can ask for it, if there is one.
     name: str = ""
+    #: Whether the exact methods for one plant that decouples, and for its loops, go first.
+    yields_to_blocks: bool = False
 
 
 #: In the order of preference.
 KINDS = [
     Kind(train, least_states=20_000, name="modewise"),
+    Kind(structure, name="structure", yields_to_blocks=True),
     Kind(partial(mesh, only_if_cheap=True), least_states=5_000),
     Kind(mesh, least_states=5_000, is_costly=True),
     Kind(krylov, is_costly=True),
@@ -64,6 +69,8 @@ class Policy(NamedTuple):
     lenient: bool = False
     #: The name of the one kind that may be used.
     only: str = ""
+    #: Whether it has no method for a plant that decouples.
+    ignores_blocks: bool = False
 
 
 AUTOMATIC = Policy()
@@ -76,12 +83,24 @@ class _Stalled(ConvergenceError):
     """Refinement has stopped helping. The iterate is the last answer."""
 
 
+def _with_structures(region: Region, A: PairedTensor, need: Need) -> Reduction | None:
+    """A connection of structures, which no kind can take as a whole when it has been sampled."""
+    return by_parts(A, is_large, lambda part, own: structure(part, region, own), need)
+
+
 def _reduced_part(
     kinds: Sequence[Kind], region: Region, A: PairedTensor, need: Need
 ) -> Reduction | None:
     if region.discrete and (generator := A._generator()) is not None:
-        return sampled(generator, need, partial(_reduced_part, kinds))
+        found = sampled(generator, need, partial(_reduced_part, kinds))
+        has_structures = any(kind.reduce is structure for kind in kinds)
+        return found or (sampled(generator, need, _with_structures) if has_structures else None)
     return next(filter(None, (kind.reduce(A, region, need) for kind in kinds)), None)
+
+
+def _decouples(A: PairedTensor) -> bool:
+    base = split_low_rank(A)[0]
+    return base is not None and base._diagonal_blocks() is None and base._modal() is not None
 
 
 def plan(
@@ -92,6 +111,8 @@ def plan(
         return []
     suited = [kind for kind in KINDS if policy.forced or A._size[0] >= kind.least_states]
     suited = [kind for kind in suited if policy.only in ("", kind.name)]
+    if not policy.ignores_blocks and _decouples(A):
+        suited = [kind for kind in suited if not kind.yields_to_blocks]
     cheap = [kind for kind in suited if not kind.is_costly]
     # Beside a part that only a cheap kind can hold, another may still need a costly one.
     choices = [cheap] if holds_states(A._size[0]) else [suited]
@@ -111,6 +132,31 @@ def plan(
     ]
 
 
+def _widened(
+    reduce: Callable[[Need], Reduction | None], need: Need, solve: Solve[Result]
+) -> tuple[Reduction, Need, Result, float] | None:
+    """Solve on ever wider reductions, until the error passes or one has reached the tolerance."""
+    history: list[float] = []
+    if (small := reduce(need)) is None:
+        return None
+    while (outcome := solve(small)) is not None:
+        result, excess = outcome[0], float(np.nan_to_num(outcome[1], nan=1e6))
+        if excess <= 1 or not small.tails:
+            return small, need, result, excess
+        history.append(excess)
+        wider = replace(need, width=need.width + 1)
+        if not small.can_widen:
+            return small, wider, result, excess
+        size, need = small.size, wider
+        if (small := reduce(need)) is None or small.size <= size:
+            message = (
+                f"the structure has too many lightly damped modes within reach: on {size // 2} "
+                f"shapes, the others may cause {excess:.2g} times the error that is allowed"
+            )
+            raise _Stalled(message, result, history)
+    return None
+
+
 def refined(
     reduce: Callable[[Need], Reduction | None], need: Need, solve: Solve[Result]
 ) -> Result | None:
@@ -118,9 +164,9 @@ def refined(
     history: list[float] = []
     size = 0
     while True:
-        if (small := reduce(need)) is None or (outcome := solve(small)) is None:
+        if (outcome := _widened(reduce, need, solve)) is None:
             return None
-        result, excess = outcome[0], float(np.nan_to_num(outcome[1], nan=1e6))
+        small, need, result, excess = outcome
         if excess <= 1:
             return result
         # A space may have been finer than was asked, and then stays the same for one round.

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from mltisys._checks import EPS, Array
 from mltisys._options import holds_states
+from mltisys.errors import warn
 from mltisys.kernels.columns import beside
+from mltisys.projection.cascade import has_loop
 from mltisys.projection.known import Stability
 from mltisys.projection.least_stable import least_stable
 from mltisys.projection.plan import solve_reduced
 from mltisys.projection.reduction import Need, Reduction
+from mltisys.projection.routes import has_dense_fallback
+from mltisys.projection.structures.verdicts import Evidence, evidence, least_stable_poles
 from mltisys.spectra.hidden_modes import HiddenMode, unobserved_modes
 from mltisys.spectra.regions import Region
 from mltisys.spectra.stability import eigenvalues, not_stable
@@ -27,6 +32,8 @@ from mltisys.tensors.thin import has_few_rows
 _FOR_VERDICTS, _FOR_MODES = 1e-6, 1e-8
 #: What the bound on a pole's error may be. The error itself is far smaller.
 _FOR_POLES = 1e-7
+#: An undamped structure cannot be shown stable, and an unstable pole is sought on so many states.
+_UNDAMPED_STATES = 250
 
 
 def _loop_error(A: PairedTensor, small: Reduction, region: Region) -> float:
@@ -35,6 +42,9 @@ def _loop_error(A: PairedTensor, small: Reduction, region: Region) -> float:
     It is the product of the errors of the motions from their columns and back from their rows.
     """
     terms = split_low_rank(A)[1]
+    # A structure has a bound instead.
+    spans = [tail.span for tail in small.tails]
+    small = replace(small, leaks=tuple(leak for leak in small.leaks if leak.span not in spans))
     if not (terms and small.leaks):
         return 0.0
     errors = []
@@ -62,8 +72,14 @@ def _pole_error(small: Reduction, region: Region, value: complex) -> float:
 
 def reduced_stability(A: PairedTensor, region: Region) -> Stability | None:
     """The verdict on `A`, or None if it has no cheap reduction."""
+    widest: list[Evidence] = []
 
-    def solve(small: Reduction) -> tuple[Stability, float]:
+    def solve(small: Reduction) -> tuple[Stability, float] | None:
+        if small.tails:
+            widest[:] = [evidence(A, small, region)]
+            excess = max(widest[0].excess, _loop_error(A, small, region))
+            is_hopeless = excess > 1 and not small.margin and small.size > _UNDAMPED_STATES
+            return None if is_hopeless else (widest[0].stability, excess)
         matrix = small.A._unfolded()
         values = not_stable(matrix, region, small.noise)
         others = np.sort(-region.excess(eigenvalues(matrix)))[len(values) :]
@@ -78,7 +94,8 @@ def reduced_stability(A: PairedTensor, region: Region) -> Stability | None:
             return Stability(values, margin), max(error, pole_error)
         return Stability(values, margin, small.lift(mode)), max(error, mode_error)
 
-    return solve_reduced(A, region, Need(_FOR_VERDICTS / 10, (), ()), solve)
+    found = solve_reduced(A, region, Need(_FOR_VERDICTS / 10, (), ()), solve)
+    return widest[0].verdict(region) if found is None and widest else found
 
 
 def reduced_hidden_modes(
@@ -91,7 +108,13 @@ def reduced_hidden_modes(
     def solve(small: Reduction) -> tuple[list[HiddenMode], float] | None:
         matrix, seen = small.A._unfolded(), small.rows(C)
         modes: list[HiddenMode]
-        if small.noise or not small.size:
+        if small.tails and (has_loop(A) or not small.margin):
+            # Only a damped structure that is not fed back has all its unstable modes exactly.
+            verdict = reduced_stability(A, region)
+            return None if verdict is None or verdict.values.size else ([], 0.0)
+        if small.tails:
+            modes = unobserved_modes(matrix, seen._unfolded(), region)
+        elif small.noise or not small.size:
             subspace = Subspace(np.eye(small.size), matrix, small.noise)
             modes = unobserved_in(subspace, seen, region, rows.lengths())
         elif not not_stable(matrix, region).size:
@@ -110,12 +133,21 @@ def reduced_hidden_modes(
 def reduced_poles(A: PairedTensor, region: Region, count: int) -> Array | None:
     """The `count` least stable poles, or a few more where that would split a tie; None as above."""
     fields = list(filter(None, map(columns_of, split_low_rank(A)[1])))
+    widest: list[Array] = []
 
     def solve(small: Reduction) -> tuple[Array, float]:
+        if small.tails:
+            values, error, doubt = least_stable_poles(A, small, region, count)
+            widest[:] = [values] if error <= 1 else widest
+            return values, max(error, doubt)
         values = least_stable(eigenvalues(small.A._unfolded()), region, count)
         distinct = values if small.A._is_complex else values[values.imag >= 0]
         return values, max(_pole_error(small, region, value) for value in distinct) / _FOR_POLES
 
     # Each term can move as many poles out of the way as it has columns.
     modes = count + 1 + sum(field.count for field in fields)
-    return solve_reduced(A, region, Need(_FOR_MODES, (), (), modes=modes), solve)
+    found = solve_reduced(A, region, Need(_FOR_MODES, (), (), modes=modes), solve)
+    if found is None and widest and not has_dense_fallback(A):
+        warn("these poles are the least stable of the lower modes; others may be less stable")
+        return widest[0]
+    return found

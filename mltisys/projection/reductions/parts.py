@@ -40,7 +40,7 @@ def _side_by_side(bases: Sequence[PairedTensor], base: PairedTensor) -> PairedTe
 
 def _joined(parts: Sequence[Reduction], base: PairedTensor) -> Reduction:
     projected = [part for part in parts if part.leaks]
-    starts = accumulate((part.size for part in parts), initial=0)
+    starts = list(accumulate((part.size for part in parts), initial=0))
     leaks = tuple(
         Leak(slice(start + span.start, start + span.stop), matrix)
         for part, start in zip(parts, starts)
@@ -53,7 +53,9 @@ def _joined(parts: Sequence[Reduction], base: PairedTensor) -> Reduction:
     margin = min(part.margin for part in parts)
     is_costly = any(part.has_costly_solves for part in parts)
     # The parts differ in their units, so no one level of noise holds for all.
-    return Reduction(method, A, V, W, leaks, (min(slow), max(fast)), 0.0, margin, is_costly)
+    joint = Reduction(method, A, V, W, leaks, (min(slow), max(fast)), 0.0, margin, is_costly)
+    tails = tuple(tail.moved(start) for part, start in zip(parts, starts) for tail in part.tails)
+    return replace(joint, tails=tails, can_widen=any(part.can_widen for part in parts))
 
 
 def by_parts(

@@ -97,7 +97,7 @@ def second_order(
 
     The state has the modes of q and a last one, ``motion``, with the coordinates ``position`` and
     ``velocity``. If `M` is a scalar or of rank one, the factors of `D` and `K` are kept, so that a
-    large plant can be decoupled.
+    large plant can be decoupled. A sparse one with Rayleigh damping is reduced to its modes.
 
     Parameters
     ----------

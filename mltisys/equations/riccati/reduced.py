@@ -14,10 +14,14 @@ from mltisys.equations.riccati.dense.solve import solve_dense
 from mltisys.equations.riccati.problem import Problem
 from mltisys.equations.riccati.projection import cost_of, solve_small
 from mltisys.equations.riccati.results import Solution
+from mltisys.errors import ConvergenceError, NoSolutionError, warn
 from mltisys.kernels.blas import adj
 from mltisys.kernels.columns import unit_columns
 from mltisys.projection.plan import AUTOMATIC, Policy, solve_reduced
+from mltisys.projection.poles import unstable_poles
 from mltisys.projection.reduction import Reduction
+from mltisys.projection.routes import has_dense_fallback
+from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.low_rank import from_factored, is_low_rank
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.sum import add
@@ -25,6 +29,10 @@ from mltisys.tensors.thin import has_few_columns
 
 #: The relative error that is allowed, as a multiple of the residual `tol` that a user asks for.
 _ERROR_PER_TOL, _TOLERANCE = 500, 1e-10
+#: On a lightly damped structure the estimate is more than so many times the error.
+_RINGING = 20
+#: If the widest reduction leaves more than the first error, that is said, and the second refused.
+_ROUGH, _USELESS = 1e-4, 1.0
 
 
 def _restricted(problem: Problem, small: Reduction) -> Problem:
@@ -33,6 +41,22 @@ def _restricted(problem: Problem, small: Reduction) -> Problem:
         return Problem(small.A, small.weight(problem.actuator, dual=True), Q, region)
     S = None if problem.S is None else small.rows(problem.S.H).H
     return Problem(small.A, small.columns(problem.actuator), Q, region, problem.R, S)
+
+
+def _at_widest(problem: Problem, last: Solution | NoSolutionError) -> Solution:
+    """Where the widest reduction of a structure falls short, no Krylov method does better."""
+    if isinstance(last, NoSolutionError):
+        raise last
+    assert isinstance(last.loop, PairedTensor)
+    cause = f"the gain acts on too many lightly damped modes, and may be off by {last.error:.0e}"
+    is_rough = last.error > _ROUGH
+    if is_rough and (has_dense_fallback(problem.A) or not last.error < _USELESS):
+        raise ConvergenceError(f"{cause}. Design on balred or modal_reduction", last.X)
+    if unstable_poles(last.loop, problem.region).size:
+        raise ConvergenceError(f"{cause}; it does not stabilize the plant", last.X)
+    if is_rough:
+        warn(f"{cause}; it does stabilize the plant")
+    return last
 
 
 def reduced_riccati(
@@ -48,9 +72,15 @@ def reduced_riccati(
     if problem.S is not None:
         need = replace(need, backward=[*(need.backward or ()), problem.S])
 
+    widest: list[Solution | NoSolutionError] = []
+
     def solve(small: Reduction) -> tuple[Solution, float]:
         inner = _restricted(problem, small)
-        found = solve_small(problem, small, partial(solve_dense, inner, "auto", maxiter, None))
+        try:
+            found = solve_small(problem, small, partial(solve_dense, inner, "auto", maxiter, None))
+        except NoSolutionError as failure:
+            widest[:] = [failure] if small.tails and small.margin else []
+            raise
         if need.weighs_all:
             error = small.response_defect(inner.actuator._unfolded(), region) / 10
         else:
@@ -66,6 +96,8 @@ def reduced_riccati(
         if need.weighs_all:
             return cost_of(problem, gain, error, found.history, small.method), error / allowed
         solution = Solution(X, gain, loop, error, found.history, small.method, region, error)
-        return solution, error / allowed
+        widest[:] = [solution] if small.tails else []
+        return solution, error / (_RINGING * allowed if small.tails else allowed)
 
-    return solve_reduced(A, region, need, solve, policy)
+    found = solve_reduced(A, region, need, solve, policy)
+    return _at_widest(problem, widest[0]) if found is None and widest else found

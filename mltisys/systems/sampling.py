@@ -20,6 +20,7 @@ from mltisys.projection.exponential import Exponential
 from mltisys.projection.growth import entrywise_step, growth_rate, is_mild
 from mltisys.projection.plan import solve_reduced
 from mltisys.projection.reduction import Need, Reduction
+from mltisys.projection.reductions.structure import has_structure
 from mltisys.projection.routes import by_size, dense_work, for_repeated_use
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.connections.interconnect import parallel, series
@@ -55,6 +56,8 @@ Sampling: TypeAlias = Literal[
 _WEIGHTS = {"euler": 0.0, "forward_diff": 0.0, "tustin": 0.5, "bilinear": 0.5, "backward_diff": 1.0}
 #: The relative error that a reduction may leave in a sampled operator.
 _REDUCED = 1e-10
+#: The same for a lightly damped structure, whose estimate is ten or more times the error.
+_RINGING = 1e-7
 
 
 def hold_matrices(
@@ -84,7 +87,7 @@ def _times(
 
     def solve(small: Reduction) -> tuple[PairedTensor, float]:
         image = on_matrix(small.A._unfolded(), small.columns(B)._unfolded())
-        error = small.defect(unit_columns(image)[0]) / _REDUCED
+        error = small.defect(unit_columns(image)[0]) / (_RINGING if small.tails else _REDUCED)
         return from_factored(small.lift(image), A.row_shape, B.col_shape), error
 
     found = None
@@ -200,6 +203,9 @@ def _is_finite(tensor: PairedTensor) -> bool:
     tensor = in_bases(tensor)
     # What is too large to apply here is checked whenever it is applied.
     if not holds_states(max(tensor._size)):
+        return True
+    # A structure does not grow, and a rough probe rings too much for its exponential.
+    if tensor._generator() is not None and has_structure(tensor):
         return True
     return bool(np.isfinite(tensor._apply(np.ones((tensor._size[1], 1)))).all())
 

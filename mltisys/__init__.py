@@ -16,6 +16,7 @@ from mltisys.analysis.margins.classical import margin
 from mltisys.analysis.margins.disk import disk_margins
 from mltisys.analysis.margins.stability import stability_margins
 from mltisys.analysis.minimal import minreal
+from mltisys.analysis.natural_modes import modes
 from mltisys.analysis.norms import hinfnorm, linfnorm, norm
 from mltisys.analysis.small_gain import SmallGainVerdict, small_gain
 from mltisys.analysis.structural import (
@@ -31,6 +32,7 @@ from mltisys.analysis.structural import (
 from mltisys.analysis.verdict import Verdict
 from mltisys.analysis.zeros import zeros
 from mltisys.design.estimator import LQEResult, dlqe, lqe, lqg
+from mltisys.design.modal_reduction import modal_reduction
 from mltisys.design.placement import place
 from mltisys.design.reduction import balred
 from mltisys.design.regulator import LQRResult, dlqr, lqr
@@ -62,6 +64,7 @@ from mltisys.measurement.sensors import SensorPlacement, place_sensors
 from mltisys.plotting.diagnostics import plot_convergence, plot_poles
 from mltisys.plotting.fields import animate, plot_states
 from mltisys.plotting.frequency import bode_plot, plot_bode, plot_singular_values
+from mltisys.plotting.mode_shapes import plot_modes
 from mltisys.plotting.nyquist import plot_nyquist
 from mltisys.plotting.operators import plot_operator
 from mltisys.plotting.responses import plot_responses
@@ -204,6 +207,8 @@ __all__ = [
     "minreal",
     "mixsyn",
     "mpc",
+    "modal_reduction",
+    "modes",
     "norm",
     "obsv",
     "optimal_response",
@@ -217,6 +222,7 @@ __all__ = [
     "place_sensors",
     "plot_bode",
     "plot_convergence",
+    "plot_modes",
     "plot_nyquist",
     "plot_operator",
     "plot_poles",

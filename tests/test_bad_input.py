@@ -115,6 +115,8 @@ CALLS = {
     la.unvec: (np.arange(4), (2,)),
     mlti.second_order: (I, I, -A, B, C, C),
     **dict.fromkeys([mlti.zeros, mlti.minreal, mlti.damp], (SYS,)),
+    **dict.fromkeys([mlti.modes, mlti.modal_reduction], (SYS, 1)),
+    mlti.plot_modes: (mlti.modes(SYS, 1),),
     mlti.place: (A, B, -V),
     **dict.fromkeys([mlti.margin, mlti.disk_margins, mlti.plot_nyquist], (SYS,)),
     mlti.stability_margins: (SYS, True, 1),

@@ -91,7 +91,8 @@ def plot_states(
     limits : (float, float), optional
         The ends of the scale, to give several plots the same one.
     points : array_like, optional
-        One or two coordinates for each node of a mesh, to draw the field on it.
+        One or two coordinates for each node of a mesh, to draw the field on it. If the state's
+        coordinates are the numbers of some of the nodes, the others are fixed at zero.
     triangles : array_like, optional
         Three node numbers each. By default the Delaunay triangles, which fill any hole.
     ax : sequence of Axes, optional

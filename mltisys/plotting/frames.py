@@ -20,7 +20,7 @@ from mltisys.plotting.common import (
     words,
 )
 from mltisys.plotting.extremes import hot_spot, strides
-from mltisys.plotting.meshes import read_mesh
+from mltisys.plotting.meshes import read_mesh, with_fixed_nodes
 
 MAX_PANELS = 20
 #: The most entries of a field that are drawn.
@@ -63,6 +63,7 @@ class Frames:
     ) -> None:
         if not array.size:
             raise ValueError(f"there is no {label} to draw: it is empty")
+        array = with_fixed_nodes(array, mesh[0])
         modes = array.dims[:-1]
         shown = [d for d in modes if array.sizes[d] > 1 and d not in sliced][:2] or list(modes[:1])
         self.mesh, self.triangulation = read_mesh(*mesh, array), None

@@ -24,9 +24,22 @@ def _read_triangles(triangles: Any, count: int) -> Array:
     if not np.isin(corners, np.arange(count)).all():
         raise ValueError(
             f"triangles must hold node numbers from 0 to {count - 1}. If boundary nodes were "
-            "eliminated, renumber the rest or leave triangles out"
+            "eliminated, give all points and label the state with the numbers of the rest"
         )
     return (corners if corners.shape[1] == 3 else corners.T).real.astype(int)
+
+
+def with_fixed_nodes(array: xr.DataArray, points: Any) -> xr.DataArray:
+    """Zeros at the nodes that were eliminated, if a mode's coordinates number the other nodes."""
+    count = 0 if points is None else max(as_array(points, "points").shape, default=0)
+    if count in array.shape[:-1] or array.ndim < 2:
+        return array
+    mode = max(array.dims[:-1], key=array.sizes.__getitem__)
+    nodes = array[mode].values
+    is_numbered = mode in array.coords and nodes.dtype.kind in "iu"
+    if not (is_numbered and np.isin(nodes, np.arange(count)).all()):
+        return array
+    return array.reindex({mode: np.arange(count)}, fill_value=0)
 
 
 def read_mesh(points: Any, triangles: Any, array: xr.DataArray) -> Mesh | None:

@@ -48,3 +48,18 @@ def test_points_on_a_line_are_sorted():
 def test_a_mesh_that_does_not_fit_is_refused(points, triangles, words):
     with pytest.raises(ValueError, match=words):
         mlti.plot_operator(PLANT.B, points=points, triangles=triangles)
+
+
+def test_a_mode_with_two_entries_per_node_is_drawn_as_the_deformed_mesh():
+    nodes = np.flatnonzero(POINTS[:, 0] > 0)
+    mass, stiffness = (np.kron(M.toarray()[np.ix_(nodes, nodes)], np.diag([1, 1])) for M in (E, -A))
+    labels = {"axis": ["x", "y"], "node": nodes}
+    sheet = mlti.second_order(mass, 0, stiffness * np.tile([1, 2], len(nodes)), 1, 1, states=labels)
+    found = mlti.modes(sheet, 3).sel(mode=1)
+    (image,) = mlti.plot_modes(found, points=POINTS, triangles=TRIANGLES)
+    moved = POINTS.copy()
+    moved[nodes] += 0.08 * found["shape"].values.T
+    np.testing.assert_allclose([path.vertices[:3] for path in image.get_paths()], moved[TRIANGLES])
+    assert image.axes.get_title().startswith("mode 1: ")
+    (along_x,) = mlti.plot_modes(found, select={"axis": "x"}, points=POINTS)
+    np.testing.assert_allclose(0.08 * along_x.get_array(), (moved - POINTS)[:, 0], atol=1e-12)

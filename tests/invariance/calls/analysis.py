@@ -134,6 +134,11 @@ def damp(c):
     return {"wn": wn[:3] / c.rate, "zeta": zeta[:3]}
 
 
+@call(large=BOTH)
+def modes(c):
+    return {"frequency": mlti.modes(c.sys, 3)["frequency"].values / c.rate}
+
+
 def _first_channel(c):
     """The first input to the first output, with a feedthrough: without, zeros are ill defined."""
     m, p = c.sys.ninputs, c.sys.noutputs

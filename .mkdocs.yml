@@ -18,6 +18,7 @@ nav:
       - A recipe under limits: recipes.md
       - Networks of vehicles: vehicles.md
       - Vibration: vibration.md
+      - A structure on a mesh: structures.md
       - A small controller: reduction.md
       - Margins, zeros and poles: margins.md
       - Robust design: robust.md

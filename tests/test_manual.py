@@ -85,6 +85,14 @@ PRINTS = {
         "\nstable",
         "1152 poles",
     ],
+    "structures": [
+        "axis: 2 x node: ",
+        r"1 +21\d\d\.\d+ +0\.009",
+        "model: +stable",
+        r"bracket: not stable.*mode \d+ of the structure",
+        "\nstable",
+        r"gain 3\d\.\d, with control 0\.",
+    ],
     "reduction": [r"become \d\n", "stable: all", r"below \d\d%", r"\d states stored"],
     "margins": [
         r"gain margin \d",
@@ -134,6 +142,7 @@ EXAMPLES = {
     "formation": ([], "below 64%"),
     "platoon": (["520"], "520 blocks of 1 x 2>\nstable"),
     "membrane": (["23"], "method 'modal'.*\nclosed loop: stable"),
+    "bracket": (["7"], r"2 modes: not stable.*mode \d+ of the structure\n.*states: stable"),
     "resonators": ([], r"peaks at 0\.449"),
     "reduce_design_verify": (["12"], "full loop: stable"),
 }

@@ -23,6 +23,7 @@ from tests.benchmarks import (
     recipes,
     solids,
     structured,
+    structures,
     synthesis,
 )
 
@@ -37,6 +38,8 @@ SUITES = {
     "wake": constraints.wake,
     "solid": solids.against_lu,
     "large-solid": solids.million,
+    "bracket": structures.against_scipy,
+    "bracket-design": structures.design,
     "million": modewise.million,
     "pymor": modewise.against_pymor,
     "grids": modewise.any_grid,

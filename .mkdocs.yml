@@ -35,8 +35,6 @@ nav:
       - Architecture: architecture.md
       - Reference: reference.md
       - Reference, linalg: reference-linalg.md
-hooks:
-  - docs/run_pages.py
 exclude_docs: |
   *.py
   __pycache__/

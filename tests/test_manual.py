@@ -5,13 +5,14 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+pages = SimpleNamespace(**runpy.run_path(str(ROOT / "docs/update_pages.py")))
 PAGES = [
-    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if BLOCK.search(p.read_text())
+    p for p in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in p.read_text()
 ]
 #: What a page must print for its text to be true, in this order.
 PRINTS = {
@@ -149,27 +150,48 @@ EXAMPLES = {
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_of_a_page_runs_and_prints_what_its_text_says(page, tmp_path, monkeypatch, capsys):
-    if "import skfem" in page.read_text():
+def test_a_page_shows_what_its_code_prints_and_its_text_is_true(page):
+    if "skfem" in page.read_text():
         pytest.importorskip("skfem")
-    monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(BLOCK.findall(page.read_text())), str(page), "exec"), {})
-    printed = rest = capsys.readouterr().out
+    results = pages.run(page)
+    printed = rest = "".join(f"{result.output}\n" for result in results if result.output)
     for expected in PRINTS.get(page.stem, []):
         found = re.search(expected, rest)
         assert found, f"{expected!r} is missing from\n{printed}"
         rest = rest[found.end() :]
+    if page.parent.name == "docs":
+        assert not list(pages.outdated(page, results)), f"run docs/update_pages.py {page}"
 
 
-def test_the_build_puts_output_and_figures_beneath_their_block():
-    pytest.importorskip("mkdocs")
-    run = runpy.run_path(str(ROOT / "docs/run_pages.py"))["run"]
+def test_an_update_puts_results_beneath_their_block_and_a_change_outdates_them(tmp_path):
     first = "```python\nfrom matplotlib import pyplot\nx = 6\n```\n"
     second = "```python\nprint(7 * x)\npyplot.plot([x])\n```\n"
-    text, images = run("page.md", f"{first}\nThen\n\n{second}\nEnd\n")
-    assert text.startswith(f"{first}\nThen\n\n{second}")
-    assert re.search(r"\n42\n`+\n\n!\[.*\]\(figures/page-1.png\)\n\nEnd\n$", text)
-    assert images["figures/page-1.png"].startswith(b"\x89PNG")
+    (page := tmp_path / "page.md").write_text(f"{first}\nThen\n\n{second}\nEnd\n")
+    assert len(list(pages.outdated(page, pages.run(page)))) == 2
+    pages.update(page)
+    page.write_text(page.read_text().replace("The figure that this code draws", "A dot"))
+    pages.update(page)
+    results = "```output\n42\n```\n\n![A dot](images/page-1.png)\n"
+    assert page.read_text() == f"{first}\nThen\n\n{second}\n{results}\nEnd\n"
+    assert not list(pages.outdated(page, pages.run(page)))
+    page.write_text(page.read_text().replace("x = 6", "x = 5"))
+    assert len(list(pages.outdated(page, pages.run(page)))) == 2
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "is_same"),
+    [
+        ("gain 0.25, residual 3.1e-12", "gain 0.26, residual 7e-10", True),
+        ("[[ 1. -0.]]", "[[1. 0.]]", True),
+        ("gain 0.25", "gain 0.27", False),
+        ("[5. 3.]", "[5. 4.]", False),
+        ("residual 3.1e-12", "residual 3.1e-04", False),
+        ("7 states", "8 states", False),
+        ("stable", "not stable", False),
+    ],
+)
+def test_only_rounding_may_differ_between_outputs(shown, printed, is_same):
+    assert pages.is_same_output(shown, printed) == is_same
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)

@@ -26,9 +26,9 @@ from mltisys.simulation.loops.state_limits import KEPT
 _NEGLIGIBLE = 1e-9
 #: What a slack allows for a unit of cost, beside what the inputs can do for that. The later values
 #: are tried while a slack is used and they make it clearly smaller.
-_SOFTNESS = (1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
+_SOFTNESS = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8)
 #: Where much slack is needed, rounding may defeat all of those. These are then tried in turn.
-_SOFTER = (1e-2, 1e-1)
+_SOFTER = (1e-3, 1e-2, 1e-1)
 #: A higher price is of no use below this effort, or if it leaves this share of the violation.
 _HOPELESS, _NO_GAIN = 1e-2, 0.999
 #: A signal below this share of what pulls at it rests at a limit of zero, and shows only errors.

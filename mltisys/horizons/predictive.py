@@ -195,8 +195,9 @@ class MPCController(Scheme):
         wanted = planner.limits.clipped(plan.states[0, program.inputs] - load, previous)
         u = limited(wanted, limits)
 
-        guess = [own._replace(step=own.step - 1) for own in plan.active if own.step]
-        guess += [own for own in plan.active if own.step == len(program) - 1]
+        last = len(program) - 1
+        guess = [Limit(step - 1, *which) for step, *which in plan.active if step]
+        guess += [own for own in plan.active if own.step == last]
         sizes = np.maximum(memory.sizes, plan.sizes)
         following = _Memory(u, tuple(guess), believed=(x, rest), sizes=sizes)
         if estimator is None:

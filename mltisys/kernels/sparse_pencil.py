@@ -30,6 +30,8 @@ _MULTIGRID_WORK = 2500
 _FILL = 60
 #: A shift stands in for another if its Cayley transform leaves less than this of that one's mode.
 _LEFT_OVER = 0.5
+#: Entries that differ by less than this share of their diagonals differ by rounding alone.
+_SYMMETRIC = 1e-12
 
 #: Takes the relative residual that a solve may leave, where 0 is that of rounding.
 _Factors: TypeAlias = Callable[[float], Solver]
@@ -202,3 +204,14 @@ def has_definite_part(matrix: Any, orderings: Orderings) -> bool:
         return False
     on_diagonal = np.array_equal(factors.perm_r, factors.perm_c)
     return on_diagonal and bool(np.all(factors.U.diagonal().real > 0))
+
+
+def is_hermitian_sparse(matrix: Any) -> bool:
+    """Whether a sparse matrix is Hermitian but for rounding, in any units."""
+    skew, sizes = sparse.coo_array(matrix - matrix.conj().T), np.sqrt(np.abs(matrix.diagonal()))
+    return bool(np.all(np.abs(skew.data) <= _SYMMETRIC * sizes[skew.row] * sizes[skew.col]))
+
+
+def energy_falls(K: Any, M: Any, rate: float, orderings: Orderings) -> bool:
+    """Whether ``M dx/dt = K x``, with a Hermitian M, is known to decay at this `rate` or faster."""
+    return all(has_definite_part(matrix, orderings) for matrix in (-K - rate * M, M))

@@ -175,3 +175,13 @@ def several(items: Any, labels: Sequence[str] | None, name: str) -> list[tuple[s
     if not hasattr(labels, "__len__") or len(labels) != len(items):
         raise ValueError(f"labels must have {len(items)} entries, one for each of {name}")
     return [(str(label), item) for label, item in zip(labels, items)]
+
+
+def finish_decay(axis: Any, counted: str, quantity: str) -> None:
+    """Label a panel in which a `quantity` falls by decades over a count."""
+    if axis.dataLim.ymax > 0:
+        axis.set_yscale("log", nonpositive="mask")
+    whole_ticks(axis.xaxis)
+    axis.set(xlabel=counted, ylabel=quantity)
+    axis.grid(alpha=0.3)
+    legend(axis)

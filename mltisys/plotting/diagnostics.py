@@ -13,13 +13,13 @@ from mltisys.equations.riccati.results import Report
 from mltisys.plotting.common import (
     AxesLike,
     Plottable,
+    finish_decay,
     legend,
     listed,
     panels,
     several,
     symmetric_log,
     titled,
-    whole_ticks,
 )
 from mltisys.systems.operands import is_system, require_system
 
@@ -106,6 +106,10 @@ def plot_poles(
     -------
     list of Artist
 
+    See Also
+    --------
+    poles, zeros
+
     Examples
     --------
     >>> plant = mlti.ss(1, 1, 1)
@@ -141,6 +145,10 @@ def plot_convergence(
     -------
     list of Artist
 
+    See Also
+    --------
+    care, lqr
+
     Examples
     --------
     >>> (line,) = mlti.plot_convergence(mlti.arte(0, 1, 1, method="newton", initial=3, tol=0.01))
@@ -157,10 +165,5 @@ def plot_convergence(
             "ls": ("-", "--", ":")[number % 3],
         }
         lines += axis.plot(np.arange(1, len(history) + 1), history, **style, **listed(label))
-    if any((history > 0).any() for history in histories):
-        axis.set_yscale("log", nonpositive="mask")
-    whole_ticks(axis.xaxis)
-    axis.set(xlabel="step", ylabel="residual norm")
-    axis.grid(alpha=0.3)
-    legend(axis)
+    finish_decay(axis, "step", "residual norm")
     return lines

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mltisys.measurement.identified import Identification
-from mltisys.plotting.common import AxesLike, legend, listed, panels, whole_ticks
+from mltisys.plotting.common import AxesLike, finish_decay, listed, panels
 
 #: So many values beyond the order show where the noise levels off.
 _BEYOND = 15
@@ -20,9 +20,5 @@ def plot_identification(found: Identification, ax: AxesLike | None) -> list[Any]
         *axis.plot(numbers[order:], values[order:], "o", c="0.5", mfc="none", **listed("left out")),
         axis.axhline(found.threshold, color="C3", ls="--", lw=1, **listed("noise level")),
     ]
-    axis.set_yscale("log", nonpositive="mask")
-    whole_ticks(axis.xaxis)
-    axis.set(xlabel="state", ylabel="singular value")
-    axis.grid(alpha=0.3)
-    legend(axis)
+    finish_decay(axis, "state", "singular value")
     return artists

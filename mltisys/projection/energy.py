@@ -6,7 +6,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mltisys._checks import EPS, Array
 from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError
@@ -14,25 +13,23 @@ from mltisys.kernels.balancing import symmetrizing_exponents
 from mltisys.kernels.chains import growth_bounds
 from mltisys.kernels.columns import Solver
 from mltisys.kernels.lu import Orderings
-from mltisys.kernels.sparse_pencil import Kept, SparsePencil, has_definite_part
+from mltisys.kernels.sparse_pencil import (
+    Kept,
+    SparsePencil,
+    energy_falls,
+    is_hermitian_sparse,
+)
 from mltisys.projection.scaling import Rates, spectral_radius
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.fields import diag
 from mltisys.tensors.forms.quotients import mass_solver
 
-#: Entries that differ by less than this share of their diagonals differ by rounding alone.
-_SYMMETRIC = 1e-12
 #: The most by which the weights of two cells may differ. Beyond that they come from a flow, and an
 #: error in the lightest cells would not show in the energy.
 _WIDEST_WEIGHTS = 1e9
 #: Beside the fastest rate, one below this may be a conserved quantity's.
 _AT_REST = 1e-11
-
-
-def _is_hermitian(matrix: Any) -> bool:
-    skew, sizes = sparse.coo_array(matrix - matrix.conj().T), np.sqrt(np.abs(matrix.diagonal()))
-    return bool(np.all(np.abs(skew.data) <= _SYMMETRIC * sizes[skew.row] * sizes[skew.col]))
 
 
 def _cell_weights(A: Any) -> Array:
@@ -60,7 +57,7 @@ class Mesh:
         #: Takes loads, such as the rows of C, to the states that have them.
         self.unweighed, mass = mass_solver(E), E._sparse()
         self.mass, self.dtype = mass, np.result_type(K.dtype, mass.dtype)
-        self.is_hermitian = _is_hermitian(K)
+        self.is_hermitian = is_hermitian_sparse(K)
         pencil = SparsePencil(K, mass, orderings)
         adjoint = pencil if self.is_hermitian else SparsePencil(K.conj().T.tocsr(), mass, orderings)
         self._pencils, self.kept = (pencil, adjoint), Kept()
@@ -85,8 +82,7 @@ class Mesh:
         pencil = self._pencils[0]
         if not self.rates.slow > _AT_REST * self.rates.fast:
             return False
-        losses = -pencil.matrix - self.margin * self.mass
-        return all(has_definite_part(matrix, pencil.orderings) for matrix in (losses, self.mass))
+        return energy_falls(pencil.matrix, self.mass, self.margin, pencil.orderings)
 
 
 def dissipative(stiffness: PairedTensor, mass: PairedTensor | None) -> Mesh | None:
@@ -94,7 +90,7 @@ def dissipative(stiffness: PairedTensor, mass: PairedTensor | None) -> Mesh | No
     K, M = stiffness._sparse(), None if mass is None else mass._sparse()
     if not np.all(K.diagonal().real < 0):
         return None
-    if M is not None and not (np.all(M.diagonal().real > 0) and _is_hermitian(M)):
+    if M is not None and not (np.all(M.diagonal().real > 0) and is_hermitian_sparse(M)):
         return None
     try:
         with np.errstate(all="ignore"):

@@ -11,7 +11,12 @@ from mltisys._checks import Array
 from mltisys.errors import NoSolutionError
 from mltisys.kernels.columns import Solver
 from mltisys.kernels.lu import Orderings, equilibrated_solver, singular
-from mltisys.kernels.sparse_pencil import Kept, SparsePencil, has_definite_part
+from mltisys.kernels.sparse_pencil import (
+    Kept,
+    SparsePencil,
+    energy_falls,
+    is_hermitian_sparse,
+)
 from mltisys.kernels.units import Units, similar, units_of
 from mltisys.tensors.base import Generator, PairedTensor, remembered
 from mltisys.tensors.forms.identity import Identity
@@ -193,12 +198,7 @@ class Pencil(PairedTensor):
             return False
         scale = symmetrizing_scale(matrices[1])
         A, E = (similar(matrix, scale) for matrix in matrices)
-        sizes = np.sqrt(np.abs(E.diagonal()))
-        skew = sparse.coo_array(E - E.conj().T)
-        if np.any(np.abs(skew.data) > 1e-12 * sizes[skew.row] * sizes[skew.col]):
-            return False
-        orderings = self._mass._memo(Orderings)
-        return has_definite_part(-A - rate * E, orderings) and has_definite_part(E, orderings)
+        return is_hermitian_sparse(E) and energy_falls(A, E, rate, self._mass._memo(Orderings))
 
     def _units(self) -> Units:
         if self._mass_first:

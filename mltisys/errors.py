@@ -1,5 +1,7 @@
 """The exceptions and the warning that mltisys raises."""
 
+from __future__ import annotations
+
 import os
 import sys
 import warnings
@@ -95,7 +97,7 @@ class TooLargeError(MLTIError, MemoryError):
     the unfolding needs an array of 7.3 TiB...
     """
 
-    def __new__(cls, *args: Any) -> "TooLargeError":
+    def __new__(cls, *args: Any) -> TooLargeError:
         # Dask unpickles errors through this method, and the inherited one refuses to be called.
         return Exception.__new__(cls, *args)
 

@@ -1,6 +1,9 @@
 """Every public name has a docstring with an example, and every example runs."""
 
 import doctest
+import inspect
+import pydoc
+import re
 
 import numpy as np
 import pytest
@@ -20,3 +23,16 @@ def test_the_example_runs(name):
     )
     assert result.attempted
     assert not result.failed
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_help_is_readable(name):
+    assert "numpy._typing" not in pydoc.render_doc(PUBLIC[name])
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if inspect.isfunction(PUBLIC[name])])
+def test_a_function_points_to_others_that_exist(name):
+    section = re.search(r"See Also\n-+\n(.*?)\n\n", inspect.getdoc(PUBLIC[name]), re.DOTALL)[1]
+    heads = (line.partition(" : ")[0] for line in section.splitlines() if line[0] != " ")
+    for other in ", ".join(heads).split(", "):
+        assert {other.partition(".")[0], other, f"linalg.{other}"} & set(PUBLIC), other

@@ -229,6 +229,10 @@ def hsvd(sys: SystemLike) -> Array:
     Each mode that is not stable counts as ``inf``. A large system gives only the
     leading values that its low-rank Gramians resolve, down to about 1e-10 of the largest.
 
+    See Also
+    --------
+    balred, gram
+
     Examples
     --------
     >>> mlti.hsvd(mlti.ss(np.diag([-1.0, 3.0]), [[2], [1]], [[1, 1]])).round(10)

@@ -158,6 +158,15 @@ def bounded_real(sys: SystemLike, gamma: float) -> BoundedRealVerdict:
     BoundedRealVerdict
         With the `hamiltonian`, and the Riccati `certificate` or a violating `frequency`.
 
+    See Also
+    --------
+    hinfnorm, small_gain
+
+    References
+    ----------
+    Wang, Wei, Zhang and Chang, "Algebraic Riccati tensor equations with applications in multilinear
+    control systems", arXiv:2402.13491.
+
     Examples
     --------
     >>> verdict = mlti.bounded_real(mlti.ss(-5, 1, 3), 1.0)

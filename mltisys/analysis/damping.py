@@ -44,6 +44,10 @@ def damp(
         ``-s.real / abs(s)``; 1 for z = 0, and NaN for s = 0 within rounding.
     poles : ndarray
 
+    See Also
+    --------
+    poles
+
     Examples
     --------
     >>> wn, zeta, poles = mlti.damp(mlti.ss([[0, 1], [-25, -6]], [[0], [1]], [[1, 0]]))

@@ -139,6 +139,10 @@ def frequency_response(
         By default a system with one input and one output has neither axis. False keeps them, and
         True drops either whenever it has one entry.
 
+    See Also
+    --------
+    plot_bode, dcgain, hinfnorm
+
     Examples
     --------
     >>> mag, phase, omega = mlti.frequency_response(mlti.ss(-1, 1, 1), [0, 1])
@@ -166,6 +170,10 @@ def dcgain(sys: SystemLike) -> Any:
 
     Channels that integrate are ``inf`` or ``-inf``. If only some do, and the system is too large
     to unfold, it raises `NoSolutionError`.
+
+    See Also
+    --------
+    frequency_response
 
     Examples
     --------

@@ -36,6 +36,15 @@ def gram(sys: SystemLike, type: Literal["c", "o", "cf", "of"]) -> PairedTensor:
     NoSolutionError
         If the system is not stable.
 
+    See Also
+    --------
+    hsvd, lyap
+
+    References
+    ----------
+    Hammarling, "Numerical solution of the stable, non-negative definite Lyapunov equation", IMA
+    Journal of Numerical Analysis 2 (1982).
+
     Examples
     --------
     >>> mlti.gram(mlti.ss(-1, 2, 1), "c").unfold()

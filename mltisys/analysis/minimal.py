@@ -151,6 +151,10 @@ def minreal(sys: SystemLike, tol: float | None = None, verbose: bool = True) -> 
     MLTISystem
         `sys` if it is minimal, and else a system with a flat state and the same signals and name.
 
+    See Also
+    --------
+    balred
+
     Examples
     --------
     >>> lag = mlti.ss(-1, 1, 1)

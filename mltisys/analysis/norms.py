@@ -38,6 +38,15 @@ def hinfnorm(sys: SystemLike) -> Peak:
         In rad per unit time: ``inf`` if the peak is the gain of D, and ``nan`` if the system is
         not stable. For a complex system it may be negative.
 
+    See Also
+    --------
+    linfnorm, norm, bounded_real
+
+    References
+    ----------
+    Bruinsma and Steinbuch, "A fast algorithm to compute the H-infinity norm of a transfer function
+    matrix", Systems & Control Letters 14 (1990).
+
     Examples
     --------
     >>> mlti.hinfnorm(mlti.ss(-2, 1, 6))
@@ -56,6 +65,10 @@ def linfnorm(sys: SystemLike, tol: float = 1e-10) -> Peak:
 
     The result is that of `hinfnorm`. A pole on the stability boundary gives ``inf``. The peak
     is always found as closely as the method can, whatever python-control's `tol` allows.
+
+    See Also
+    --------
+    hinfnorm
 
     Examples
     --------
@@ -105,6 +118,10 @@ def norm(
     Both are ``inf`` for a system that is not stable, and the H2 norm also for a continuous
     system with feedthrough. python-control's `tol`, `print_warning` and `method` are accepted, but
     there is one method, which is as accurate as it can be and prints nothing.
+
+    See Also
+    --------
+    hinfnorm, linalg.norm
 
     Examples
     --------

@@ -124,6 +124,15 @@ def small_gain(sys: SystemLike, delta: SystemOrGain | None = None) -> SmallGainV
     SmallGainVerdict
         With the `margin`, the `worst_case` and, if the norm is 1 or more, the `destabilizer`.
 
+    See Also
+    --------
+    bounded_real, disk_margins
+
+    References
+    ----------
+    Wang, Wei, Zhang and Chang, "Algebraic Riccati tensor equations with applications in multilinear
+    control systems", arXiv:2402.13491.
+
     Examples
     --------
     >>> verdict = mlti.small_gain(mlti.ss(-4, 1, 1))

@@ -87,6 +87,10 @@ def is_stable(sys: SystemOrGain, *, dt: float | bool | None = None) -> Verdict:
     dt : float or bool, optional
         The time base that goes with a bare A; continuous by default.
 
+    See Also
+    --------
+    poles, is_stabilizable
+
     Examples
     --------
     >>> print(mlti.is_stable(mlti.ss(0.5, 1, 1)))
@@ -139,6 +143,10 @@ def is_stabilizable(
 
     Takes a system, or A and `B` with an optional time base `dt`.
 
+    See Also
+    --------
+    is_controllable, is_detectable
+
     Examples
     --------
     >>> print(mlti.is_stabilizable(np.diag([2.0, -1.0]), [[0], [1]]))
@@ -151,6 +159,10 @@ def is_controllable(sys: SystemOrGain, B: TensorLike | None = None) -> Verdict:
     """Test whether the inputs reach every mode, by more than rounding errors could undo.
 
     Takes a system, or A and `B`. The test is dense.
+
+    See Also
+    --------
+    is_stabilizable, is_observable, ctrb
 
     Examples
     --------
@@ -167,6 +179,10 @@ def is_detectable(
 
     Takes a system, or A and `C` with an optional time base `dt`.
 
+    See Also
+    --------
+    is_observable, is_stabilizable
+
     Examples
     --------
     >>> print(mlti.is_detectable(np.diag([2.0, -1.0]), [[1, 0]]))
@@ -180,6 +196,10 @@ def is_observable(sys: SystemOrGain, C: TensorLike | None = None) -> Verdict:
 
     Takes a system, or A and `C`. The test is dense.
 
+    See Also
+    --------
+    is_detectable, is_controllable, obsv
+
     Examples
     --------
     >>> mlti.is_observable(np.diag([2.0, -1.0]), [[1, 0]]).witness
@@ -190,6 +210,10 @@ def is_observable(sys: SystemOrGain, C: TensorLike | None = None) -> Verdict:
 
 def poles(sys: SystemLike, count: int | None = None) -> Array:
     """Compute the poles, as `MLTISystem.poles` does.
+
+    See Also
+    --------
+    damp, zeros, is_stable
 
     Examples
     --------
@@ -222,6 +246,10 @@ def ctrb(sys: SystemOrGain, B: TensorLike | None = None, t: int | None = None) -
     Takes a system, or A and `B`, and stops after `t` blocks. For matrices the result is a matrix.
     Its rank is a poor test; use `is_controllable`.
 
+    See Also
+    --------
+    is_controllable, obsv, gram
+
     Examples
     --------
     >>> mlti.ctrb([[0, 1], [0, 0]], [[0], [1]]).unfold()
@@ -236,6 +264,10 @@ def obsv(sys: SystemOrGain, C: TensorLike | None = None, t: int | None = None) -
 
     Takes a system, or A and `C`, and stops after `t` blocks. For matrices the result is a matrix.
     Its rank is a poor test; use `is_observable`.
+
+    See Also
+    --------
+    is_observable, ctrb, gram
 
     Examples
     --------

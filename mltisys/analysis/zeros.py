@@ -173,6 +173,15 @@ def zeros(sys: SystemLike) -> Array:
         If the unfolding does not fit. ``balred(sys)`` keeps the zeros near the stability boundary,
         at frequencies where the gain is well above its error; the others can move far.
 
+    See Also
+    --------
+    poles, minreal
+
+    References
+    ----------
+    Emami-Naeini and Van Dooren, "Computation of zeros of linear multivariable systems", Automatica
+    18 (1982).
+
     Examples
     --------
     >>> mlti.zeros(mlti.ss(np.diag([-1, -3]), [[1], [1]], [[1, 1]])).real

@@ -158,6 +158,15 @@ def lqe(
     LQEResult
         Unpacks as ``L, P, poles``.
 
+    See Also
+    --------
+    dlqe, lqr, lqg
+
+    References
+    ----------
+    Kalman and Bucy, "New results in linear filtering and prediction theory", Journal of Basic
+    Engineering 83 (1961).
+
     Examples
     --------
     >>> L, P, poles = mlti.lqe(mlti.ss(0, 1, 1), 9, 1)
@@ -189,6 +198,15 @@ def dlqe(
 
     The gain is that of the predictor, whose next estimate is ``A X + B U + L (Y - C X - D U)``.
     The result's `M` is the gain of the filter, which corrects the present estimate.
+
+    See Also
+    --------
+    lqe, dlqr, estimate
+
+    References
+    ----------
+    Kalman, "A new approach to linear filtering and prediction problems", Journal of Basic
+    Engineering 82 (1960).
 
     Examples
     --------
@@ -262,6 +280,14 @@ def lqg(
     ------
     NoSolutionError
         As `lqr` and `lqe` do, or if the tracked outputs cannot all be held. It says why.
+
+    See Also
+    --------
+    lqr, lqe, simulate
+
+    References
+    ----------
+    Anderson and Moore, "Optimal Control: Linear Quadratic Methods", Prentice Hall (1990).
 
     Examples
     --------

@@ -155,6 +155,10 @@ def place(A: TensorLike, B: TensorLike, p: ArrayLike) -> PairedTensor:
     TooLargeError
         Above 400 states.
 
+    See Also
+    --------
+    lqr, state_feedback
+
     Examples
     --------
     >>> mlti.place([[0, 1], [0, 0]], [[0], [1]], [-2, -3]).unfold()

@@ -131,6 +131,15 @@ def balred(
     lift, restrict : PairedTensor
         ``restrict @ X`` is the reduced state for X, and ``lift`` takes it back.
 
+    See Also
+    --------
+    hsvd, minreal
+
+    References
+    ----------
+    Tombs and Postlethwaite, "Truncated balanced realization of a stable non-minimal state-space
+    system", International Journal of Control 46 (1987).
+
     Examples
     --------
     >>> A = mlti.kron_sum(-np.diag([1, 2, 3]), -np.diag([1, 5]))

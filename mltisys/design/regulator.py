@@ -172,6 +172,14 @@ def lqr(
         If no gain is both stabilizing and optimal. It names the modes to blame, or says why
         the integrated outputs cannot all be held.
 
+    See Also
+    --------
+    dlqr, lqg, care, state_feedback
+
+    References
+    ----------
+    Anderson and Moore, "Optimal Control: Linear Quadratic Methods", Prentice Hall (1990).
+
     Examples
     --------
     >>> K, S, poles = mlti.lqr([[0, 1], [0, 0]], [[0], [1]], np.diag([1, 2]), 1)
@@ -205,6 +213,14 @@ def dlqr(
 
     Call it as ``dlqr(sys, Q, R, N=None)`` or ``dlqr(A, B, Q, R, N=None)``. `A` and `R` may be
     singular. With `integral_action` Ci, the next value of the integrators is ``z + Ci @ X``.
+
+    See Also
+    --------
+    lqr, dlqe, dare, c2d
+
+    References
+    ----------
+    Anderson and Moore, "Optimal Control: Linear Quadratic Methods", Prentice Hall (1990).
 
     Examples
     --------

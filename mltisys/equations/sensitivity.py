@@ -137,6 +137,15 @@ def arte_condition(
     ARTECondition
         With `kappa1`, `kappa2`, `kappa3` and ``bound(dA, dG, dK)``.
 
+    See Also
+    --------
+    arte
+
+    References
+    ----------
+    Wang, Wei, Zhang and Chang, "Algebraic Riccati tensor equations with applications in multilinear
+    control systems", arXiv:2402.13491.
+
     Examples
     --------
     >>> condition = mlti.arte_condition(-1, 1, 3)

@@ -184,6 +184,10 @@ def load_mat(
     ImportError
         For an object, if mat-io is not installed.
 
+    See Also
+    --------
+    save_mat, load
+
     Examples
     --------
     >>> import pathlib, tempfile, scipy.io
@@ -268,6 +272,10 @@ def save_mat(sys: SystemLike, path: PathLike) -> None:
     pencil with constraints, is written with its E, for ``dss`` or ``sparss``. `load_mat` restores
     shapes, labels and name, but only `save` keeps structure and the parts of a joint state. The
     write is atomic, and a digest covers the content.
+
+    See Also
+    --------
+    load_mat, save
 
     Examples
     --------

@@ -106,6 +106,10 @@ def save(sys: SystemLike | PairedTensor, path: PathLike) -> None:
     Structure, labels, `dt`, name and the parts of a joint state are kept exactly, under one digest.
     If the write fails, a file that was at `path` stays as it was.
 
+    See Also
+    --------
+    load, save_mat
+
     Examples
     --------
     >>> import pathlib, tempfile
@@ -186,6 +190,10 @@ def load(path: PathLike) -> Any:
         If the file is truncated, damaged, foreign, or of a newer format version.
     TooLargeError
         If it declares arrays above the size limit.
+
+    See Also
+    --------
+    save, load_mat
 
     Examples
     --------

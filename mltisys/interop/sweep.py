@@ -216,6 +216,10 @@ def sweep(
         message in the coordinate ``error``, which exists only then. That is ``error_message`` if a
         result is called ``error``. If every point raises, so does the sweep.
 
+    See Also
+    --------
+    simulate, lqr
+
     Examples
     --------
     >>> def gain(q, r):

@@ -46,6 +46,10 @@ def block(rows: Sequence[Sequence[Any]], mode: int = 0) -> PairedTensor:
     mode : int
         The mode that grows; the others must agree.
 
+    See Also
+    --------
+    unblock, mode_block
+
     Examples
     --------
     >>> A = mlti.eye((2, 3))
@@ -97,6 +101,10 @@ def unblock(
     counts : (int, int)
         The number of block rows and of block columns.
 
+    See Also
+    --------
+    block
+
     Examples
     --------
     >>> (A, B), (C, D) = mlti.linalg.unblock(mlti.eye((4, 3)))
@@ -135,6 +143,10 @@ def mode_block(
         How many blocks lie along each mode. Their product is the number of tensors.
     direction : {"row", "column"}
         Side by side, which grows the column shape, or stacked, which grows the row shape.
+
+    See Also
+    --------
+    block
 
     Examples
     --------

@@ -46,6 +46,10 @@ def eigvals(A: TensorLike) -> Array:
     ndarray
         One value per state, in no particular order; real if they all are.
 
+    See Also
+    --------
+    eig
+
     Examples
     --------
     >>> mlti.linalg.eigvals(mlti.kron_sum(np.diag([1, 2]), np.diag([10, 20])))
@@ -69,6 +73,10 @@ def eig(A: TensorLike) -> tuple[Array, PairedTensor]:
     V : PairedTensor
         Column k of its unfolding is the unfolded eigentensor of ``values[k]``, of norm 1. It is
         of rank one if `A` is a Kronecker sum or of rank one.
+
+    See Also
+    --------
+    eigvals, schur, rayleigh_quotient_iteration
 
     Examples
     --------
@@ -102,6 +110,10 @@ def schur(A: TensorLike) -> tuple[PairedTensor, PairedTensor]:
     T, U : PairedTensor
         Complex if any U-eigenvalue is. They keep the structure of a Kronecker sum, a Kronecker
         product or a rank-one tensor.
+
+    See Also
+    --------
+    eig, hamiltonian_schur
 
     Examples
     --------
@@ -137,6 +149,10 @@ def svd(A: TensorLike) -> tuple[PairedTensor, Array, PairedTensor]:
     values : ndarray
         The singular values in descending order.
     Vh : PairedTensor
+
+    See Also
+    --------
+    rank, norm, symplectic_svd
 
     Examples
     --------
@@ -203,6 +219,10 @@ def rayleigh_quotient_iteration(
     value : float or complex
     X : ndarray
         The eigentensor, of norm 1.
+
+    See Also
+    --------
+    eig
 
     Examples
     --------

@@ -72,6 +72,10 @@ def solve(A: TensorLike, B: TensorLike) -> Any:
     B : PairedTensor or array_like
         An operator gives an operator, and a state gives a state.
 
+    See Also
+    --------
+    inv
+
     Examples
     --------
     >>> mlti.linalg.solve(mlti.kron_sum(np.eye(2), np.diag([1, 3])), np.ones((2, 2)))
@@ -91,6 +95,10 @@ def solve(A: TensorLike, B: TensorLike) -> Any:
 
 def inv(A: TensorLike) -> PairedTensor:
     """Compute the inverse; that of a Kronecker product or rank-one tensor keeps its structure.
+
+    See Also
+    --------
+    solve
 
     Examples
     --------
@@ -128,6 +136,10 @@ def _log_det(A: PairedTensor) -> tuple[Any, float]:
 def det(A: TensorLike) -> Any:
     """Compute the determinant of the unfolding.
 
+    See Also
+    --------
+    eigvals, rank
+
     Examples
     --------
     >>> round(mlti.linalg.det(mlti.outer(np.diag([1, 2]), np.eye(3))), 10)
@@ -143,6 +155,10 @@ def det(A: TensorLike) -> Any:
 
 def expm(A: TensorLike) -> PairedTensor:
     """Compute the exponential; that of a Kronecker sum is of rank one.
+
+    See Also
+    --------
+    eig
 
     Examples
     --------

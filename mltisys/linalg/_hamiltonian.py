@@ -27,6 +27,10 @@ from mltisys.tensors.hermitian import SYMMETRY_TOLERANCE, read_triple
 def symplectic_form(shape: Sequence[int] | int, mode: int = 0) -> PairedTensor:
     """Make ``J = [[0, I], [-I, 0]]``, where I is the identity on tensors of `shape`.
 
+    See Also
+    --------
+    is_symplectic
+
     Examples
     --------
     >>> mlti.linalg.symplectic_form((2, 3), mode=1).row_shape
@@ -38,6 +42,10 @@ def symplectic_form(shape: Sequence[int] | int, mode: int = 0) -> PairedTensor:
 
 def hamiltonian(A: TensorLike, G: TensorLike, K: TensorLike, mode: int = 0) -> PairedTensor:
     """Make ``[[A, G], [K, -A.H]]`` from Hermitian `G` and `K`.
+
+    See Also
+    --------
+    is_hamiltonian, hamiltonian_schur
 
     Examples
     --------
@@ -68,6 +76,10 @@ def _has_two_blocks(tensor: PairedTensor, mode: int) -> bool:
 def is_hamiltonian(M: TensorLike, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``J @ M`` is Hermitian, to a relative tolerance.
 
+    See Also
+    --------
+    hamiltonian, is_symplectic
+
     Examples
     --------
     >>> mlti.linalg.is_hamiltonian([[1, 2], [3, -1]])
@@ -81,6 +93,10 @@ def is_hamiltonian(M: TensorLike, mode: int = 0, *, tol: float = SYMMETRY_TOLERA
 
 def is_symplectic(S: TensorLike, mode: int = 0, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``S.H @ J @ S == J``, to a relative tolerance.
+
+    See Also
+    --------
+    symplectic_form, is_hamiltonian
 
     Examples
     --------
@@ -115,6 +131,15 @@ def hamiltonian_schur(
     ------
     NoSolutionError
         If `M` has a U-eigenvalue on the imaginary axis.
+
+    See Also
+    --------
+    hamiltonian, schur
+
+    References
+    ----------
+    Wang, Wei, Zhang and Chang, "Algebraic Riccati tensor equations with applications in multilinear
+    control systems", arXiv:2402.13491.
 
     Examples
     --------
@@ -159,6 +184,15 @@ def symplectic_svd(
     U, S, D, V : PairedTensor
         ``Q1 = U @ S @ V.H`` and ``Q2 = U @ D @ V.H``, with U and V unitary, S and D real and
         diagonal, S in [0, 1] and descending, and ``S @ S + D @ D`` the identity.
+
+    See Also
+    --------
+    svd, is_symplectic
+
+    References
+    ----------
+    Wang, Wei, Zhang and Chang, "Algebraic Riccati tensor equations with applications in multilinear
+    control systems", arXiv:2402.13491.
 
     Examples
     --------

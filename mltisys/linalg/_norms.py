@@ -112,6 +112,10 @@ def norm(A: TensorLike, ord: Literal["fro", 2] = "fro") -> float:
         A state has a Frobenius norm only.
     ord : {"fro", 2}
 
+    See Also
+    --------
+    inner, svd
+
     Examples
     --------
     >>> A = mlti.outer(np.diag([3, 4]), 2 * np.eye(1))
@@ -142,6 +146,10 @@ def rank(A: TensorLike, *, tol: float | None = None) -> int:
     tol : float, optional
         Singular values up to this fraction of the largest count as zero. By default it is the
         rounding level, and is applied to each factor of a product.
+
+    See Also
+    --------
+    svd
 
     Examples
     --------

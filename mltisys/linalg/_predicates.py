@@ -23,6 +23,10 @@ from mltisys.tensors.hermitian import (
 def is_hermitian(A: TensorLike, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``A.H == A``, to a relative tolerance in the Frobenius norm.
 
+    See Also
+    --------
+    is_positive_definite, is_unitary
+
     Examples
     --------
     >>> mlti.linalg.is_hermitian(mlti.outer([[1, 1j], [-1j, 2]], np.eye(3)))
@@ -33,6 +37,10 @@ def is_hermitian(A: TensorLike, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
 
 def is_unitary(A: TensorLike, *, tol: float = SYMMETRY_TOLERANCE) -> bool:
     """Test whether ``A.H @ A`` is the identity, to a relative tolerance.
+
+    See Also
+    --------
+    is_hermitian
 
     Examples
     --------
@@ -69,6 +77,10 @@ def is_positive_definite(A: TensorLike, *, tol: float | None = None) -> bool:
 
     Eigenvalues within `tol` times the largest count as zero; the default is the rounding level.
 
+    See Also
+    --------
+    is_positive_semidefinite, is_hermitian
+
     Examples
     --------
     >>> mlti.linalg.is_positive_definite(mlti.kron_sum(np.diag([-1, 2]), 2 * np.eye(3)))
@@ -82,6 +94,10 @@ def is_positive_semidefinite(A: TensorLike, *, tol: float | None = None) -> bool
     """Test whether `A` is Hermitian with no U-eigenvalue below zero.
 
     Eigenvalues within `tol` times the largest count as zero; the default is the rounding level.
+
+    See Also
+    --------
+    is_positive_definite
 
     Examples
     --------

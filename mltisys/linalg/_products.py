@@ -44,6 +44,10 @@ def _inner_of_factors(thin: PairedTensor, other: PairedTensor) -> Any:
 def inner(X: TensorLike, Y: TensorLike) -> Any:
     """Compute the sum of ``conj(X) * Y`` for two states or two operators of one shape.
 
+    See Also
+    --------
+    norm
+
     Examples
     --------
     >>> mlti.linalg.inner(1j * np.ones((2, 3)), np.ones((2, 3)))
@@ -72,6 +76,10 @@ def inner(X: TensorLike, Y: TensorLike) -> Any:
 def mode_product(X: FieldLike, matrix: ArrayLike, mode: int) -> Array:
     """Multiply axis `mode` of the array `X` by `matrix`.
 
+    See Also
+    --------
+    kron
+
     Examples
     --------
     >>> mlti.linalg.mode_product(np.ones((2, 3)), [[1, 2, 3]], 1)
@@ -97,6 +105,10 @@ def kron(A: TensorLike, B: TensorLike) -> Any:
     The result is stored as its two operands, or as a CPD if both are one. Its eigenvalues,
     decompositions, inverse and norms come from the operands. Arrays of which one has an odd
     number of axes are no operators, and give an array.
+
+    See Also
+    --------
+    vec, commutation
 
     Examples
     --------
@@ -126,6 +138,10 @@ def vec(X: TensorLike) -> Array:
 
     It satisfies ``vec(U @ X @ W) == kron(W.T, U) @ vec(X)``.
 
+    See Also
+    --------
+    unvec, kron
+
     Examples
     --------
     >>> mlti.linalg.vec([[1, 2], [3, 4]])
@@ -143,6 +159,10 @@ def unvec(
     x: ArrayLike, row_shape: Sequence[int], col_shape: Sequence[int] | None = None
 ) -> PairedTensor:
     """Undo `vec`. The column shape is by default the row shape.
+
+    See Also
+    --------
+    vec
 
     Examples
     --------
@@ -164,6 +184,10 @@ def permutation(sources: Array) -> PairedTensor:
 
 def commutation(row_shape: Sequence[int], col_shape: Sequence[int] | None = None) -> PairedTensor:
     """Make the sparse permutation P with ``vec(X.T) == P @ vec(X)`` for X of these shapes.
+
+    See Also
+    --------
+    kron, vec
 
     Examples
     --------

@@ -82,6 +82,10 @@ def identify(
         If the sampling is uneven, the log is too short or the inputs excite too little. Milder
         cases warn, and so does a model that is unstable or leaves much of the log unexplained.
 
+    See Also
+    --------
+    estimate, realtime
+
     References
     ----------
     Verhaegen, "Identification of the deterministic part of MIMO state space models given in

@@ -102,6 +102,10 @@ def plot_states(
     -------
     list of Artist
 
+    See Also
+    --------
+    animate, plot_responses
+
     Examples
     --------
     >>> plate = mlti.ss(mlti.kron_sum(-np.eye(3), -np.eye(4)), 1, 1)
@@ -147,6 +151,10 @@ def animate(
     matplotlib.animation.FuncAnimation
         Its ``save("run.gif", writer="pillow")`` writes a GIF, and ``to_jshtml()`` plays in a
         notebook.
+
+    See Also
+    --------
+    plot_states
 
     Examples
     --------

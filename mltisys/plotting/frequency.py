@@ -194,6 +194,10 @@ def plot_bode(
     -------
     list of Artist
 
+    See Also
+    --------
+    bode_plot, plot_singular_values, plot_nyquist
+
     Examples
     --------
     >>> magnitude, phase = mlti.plot_bode(mlti.ss(-1, 1, 1))
@@ -266,6 +270,10 @@ def bode_plot(
     -------
     list of Artist
 
+    See Also
+    --------
+    plot_bode, frequency_response
+
     Examples
     --------
     >>> lag = mlti.ss(-2 * np.pi, 2 * np.pi, 1)
@@ -317,6 +325,10 @@ def plot_singular_values(
     """Draw the singular values over frequency; of more than ten, the largest and their range.
 
     The arguments are those of `plot_bode`, with one Axes.
+
+    See Also
+    --------
+    plot_bode, hinfnorm
 
     Examples
     --------

@@ -143,6 +143,10 @@ def plot_nyquist(
     list of Artist
         The curves first, each followed by its mirror image if it has one.
 
+    See Also
+    --------
+    margin, plot_bode
+
     Examples
     --------
     >>> curve, mirror, *_ = mlti.plot_nyquist(mlti.ss(-1, 1, 2))

@@ -86,6 +86,10 @@ def plot_operator(
     cmap, limits, points, triangles, ax
         As for `plot_states`.
 
+    See Also
+    --------
+    plot_states
+
     Examples
     --------
     >>> B = mlti.from_columns([np.eye(3, 4), np.ones((3, 4))])

@@ -117,6 +117,10 @@ def plot_responses(
     -------
     list of Artist
 
+    See Also
+    --------
+    plot_states, step_info
+
     Examples
     --------
     >>> runs = {f"gain {k}": mlti.step_response(mlti.feedback(mlti.ss(0, k, 1)), 5) for k in (1, 3)}

@@ -1,5 +1,7 @@
 """Reading the initial state, under either of its names."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 

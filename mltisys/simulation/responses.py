@@ -116,6 +116,10 @@ def forced_response(
     T, U, X0
         python-control's short names for `timepts`, `inputs` and `initial_state`.
 
+    See Also
+    --------
+    simulate, step_response, initial_response
+
     Examples
     --------
     >>> t, y = mlti.forced_response(mlti.ss(0, 1, 1), [0, 1, 3], lambda t: 2 * t)
@@ -170,6 +174,10 @@ def initial_response(
     timepts_num, T_num : int, optional
         The number of uniform time points of a continuous system, unless `timepts` lists them.
 
+    See Also
+    --------
+    forced_response, simulate
+
     Examples
     --------
     >>> t, y = mlti.initial_response(mlti.ss(0.5, 1, 1, dt=1), [0, 1, 3], 8)
@@ -221,6 +229,10 @@ def step_response(
 
     The options are those of `initial_response`; `input` or `input_indices` picks the inputs.
 
+    See Also
+    --------
+    step_info, impulse_response, forced_response
+
     Examples
     --------
     >>> t, y = mlti.step_response(mlti.ss(-1, 1, 1), [0, np.log(2), np.log(4)])
@@ -263,6 +275,10 @@ def impulse_response(
     The options are those of `step_response`. In continuous time the impulse that D passes
     straight through is left out, with a warning. In discrete time the impulse is one sample of
     height ``1 / dt``.
+
+    See Also
+    --------
+    step_response, initial_response
 
     Examples
     --------

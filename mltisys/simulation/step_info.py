@@ -249,6 +249,10 @@ def step_info(
         unstable pole that cancels in a channel, as in ``L / (1 + L)``, plays no part in its
         figures; `is_stable` still reports it.
 
+    See Also
+    --------
+    step_response
+
     Examples
     --------
     >>> info = mlti.step_info(mlti.ss([[0, 1], [-1, -1]], [[0], [1]], [[1, 0]]))

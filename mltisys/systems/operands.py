@@ -131,6 +131,10 @@ def from_control(
         The modes to fold to, as for `MLTISystem`. Without them there is one mode, whose
         coordinates are the signal names if any were set.
 
+    See Also
+    --------
+    ss, tf
+
     Examples
     --------
     >>> import control
@@ -174,6 +178,10 @@ def tf(
     dt, inputs, outputs, name
         As for `MLTISystem`.
 
+    See Also
+    --------
+    zpk, pid, from_control
+
     Examples
     --------
     >>> round(mlti.tf([1, 6], [1, 3, 2]).dcgain(), 10)
@@ -210,6 +218,10 @@ def made_proper(sys: MLTISystem) -> MLTISystem:
 
 def ssdata(sys: SystemLike) -> tuple[PairedTensor, PairedTensor, PairedTensor, PairedTensor]:
     """Return A, B, C and D.
+
+    See Also
+    --------
+    ss
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """The right sides of a system's two equations, for one state and one input."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

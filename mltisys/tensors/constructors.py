@@ -48,6 +48,10 @@ def paired(array: ArrayLike, layout: Literal["paired", "blocked"] = "paired") ->
         ``"paired"`` reads the axes as ``(I1, J1, ..., IN, JN)``, and ``"blocked"`` as
         ``(I1, ..., IN, J1, ..., JN)``.
 
+    See Also
+    --------
+    fold, outer
+
     Examples
     --------
     >>> mlti.paired(np.zeros((2, 4, 3, 5)))
@@ -108,6 +112,10 @@ def fold(
         The unfolding, with the first mode running fastest. A sparse matrix stays sparse.
     row_shape, col_shape : sequence of int
         The mode sizes. The two may have different numbers of modes.
+
+    See Also
+    --------
+    paired, compress
 
     Examples
     --------
@@ -213,6 +221,10 @@ def outer(*factors: TensorLike) -> PairedTensor:
         One matrix per mode. A tensor with several modes brings them all, and keeps its terms if it
         is a Kronecker sum or a CPD.
 
+    See Also
+    --------
+    kron_sum, cp, separable
+
     Examples
     --------
     >>> A1, A2 = np.array([[1, 2], [3, 4]]), np.ones((3, 3))
@@ -234,6 +246,10 @@ def cp(terms: Iterable[Iterable[Any]]) -> PairedTensor:
     terms : sequence of sequences of array_like
         For each term, one matrix per mode. If every term acts on one mode only, the result is
         stored as a Kronecker sum.
+
+    See Also
+    --------
+    outer, kron_sum, compress
 
     Examples
     --------
@@ -269,6 +285,10 @@ def kron_sum(*factors: TensorLike) -> PairedTensor:
     *factors : array_like
         One square matrix per mode.
 
+    See Also
+    --------
+    laplacian, outer, cp
+
     Examples
     --------
     >>> A = mlti.kron_sum(np.diag([1, 2]), np.diag([10, 20, 30]))
@@ -288,6 +308,10 @@ def kron_sum(*factors: TensorLike) -> PairedTensor:
 
 def eye(shape: Sequence[int] | int) -> PairedTensor:
     """Make the identity on tensors of `shape`. It takes no storage.
+
+    See Also
+    --------
+    diag
 
     Examples
     --------

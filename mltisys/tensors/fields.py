@@ -32,6 +32,10 @@ def diag(field: ArrayLike) -> PairedTensor:
 
     It serves as a weight per entry, or as a coefficient that varies in space.
 
+    See Also
+    --------
+    eye
+
     Examples
     --------
     >>> mlti.diag([[1, 2, 3], [4, 5, 6]]) @ np.full((2, 3), 10)
@@ -56,6 +60,10 @@ def from_columns(fields: Iterable[ArrayLike]) -> PairedTensor:
         Arrays of one shape, or one array whose first axis runs over the fields. `DataArray`
         fields are matched to the first, whose dimensions must be in the order of the state's modes.
         If all are `separable`, the operator stays factored.
+
+    See Also
+    --------
+    from_rows, separable
 
     Examples
     --------
@@ -110,6 +118,10 @@ def from_rows(fields: Iterable[ArrayLike]) -> PairedTensor:
     ----------
     fields : sequence of array_like
         As for `from_columns`. Complex fields are not conjugated.
+
+    See Also
+    --------
+    from_columns, separable
 
     Examples
     --------

@@ -127,6 +127,10 @@ def separable(*vectors: ArrayLike) -> SeparableField:
     *vectors : array_like
         One-dimensional. If all are `DataArray`s, the field has their labels.
 
+    See Also
+    --------
+    from_columns, outer
+
     Examples
     --------
     >>> x = np.linspace(0, 1, 10_000)

@@ -160,6 +160,15 @@ def disk_margins(
         The disk margin, and the change of gain alone (dB, either way) and of phase alone
         (degrees) that it covers. The result's attribute `omega` holds their frequencies.
 
+    See Also
+    --------
+    margin, stability_margins, small_gain
+
+    References
+    ----------
+    Seiler, Packard and Gahinet, "An introduction to disk margins", IEEE Control Systems Magazine 40
+    (2020).
+
     Examples
     --------
     >>> DM, DGM, DPM = mlti.disk_margins(mlti.ss(1, 1, 3))

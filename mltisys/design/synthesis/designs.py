@@ -149,6 +149,15 @@ def hinfsyn(
     NoSolutionError
         If `gamma` cannot be reached, or no controller stabilizes `P`. It says what to change.
 
+    See Also
+    --------
+    mixsyn, h2syn, lft
+
+    References
+    ----------
+    Glover and Doyle, "State-space formulae for all stabilizing controllers that satisfy an
+    H-infinity norm bound and relations to risk sensitivity", Systems & Control Letters 11 (1988).
+
     Examples
     --------
     >>> P = mlti.ss(0, [[1, 0, 1]], [[1], [0], [1]], [[0, 0, 0], [0, 0, 1], [0, 1, 0]])
@@ -174,6 +183,14 @@ def mixsyn(
 
     This is `hinfsyn` of ``augw(g, w1, w2, w3)``. The controller has the labels of `g`, and is fed
     ``reference - Y``, as in ``feedback(g * K)`` and `simulate`.
+
+    See Also
+    --------
+    augw, hinfsyn
+
+    References
+    ----------
+    Skogestad and Postlethwaite, "Multivariable Feedback Control", second edition, Wiley (2005).
 
     Examples
     --------
@@ -243,6 +260,15 @@ def h2syn(P: SystemLike, nmeas: Labels, ncon: Labels) -> MLTISystem:
 
     The arguments, the errors and the treatment of a large plant are those of `hinfsyn`, but a
     singular problem is refused. In discrete time the controller uses the current measurement.
+
+    See Also
+    --------
+    hinfsyn, lqg, lft
+
+    References
+    ----------
+    Doyle, Glover, Khargonekar and Francis, "State-space solutions to standard H2 and H-infinity
+    control problems", IEEE Transactions on Automatic Control 34 (1989).
 
     Examples
     --------

@@ -79,6 +79,15 @@ def sylvester(A: TensorLike, B: TensorLike, K: TensorLike) -> PairedTensor:
     NoSolutionError
         If `A` and ``-B`` share a U-eigenvalue.
 
+    See Also
+    --------
+    lyap
+
+    References
+    ----------
+    Bartels and Stewart, "Solution of the matrix equation AX + XB = C", Communications of the ACM 15
+    (1972).
+
     Examples
     --------
     >>> A, B = mlti.kron_sum(np.eye(2), np.eye(3)), 3 * np.eye(4)
@@ -219,6 +228,15 @@ def lyap(
     NoSolutionError
         If `A` and ``-A.H`` share a U-eigenvalue.
 
+    See Also
+    --------
+    dlyap, sylvester, gram
+
+    References
+    ----------
+    Bartels and Stewart, "Solution of the matrix equation AX + XB = C", Communications of the ACM 15
+    (1972).
+
     Examples
     --------
     >>> mlti.lyap([[-1, 2], [-2, -1]], np.diag([1, 3])).unfold().round(12)
@@ -244,6 +262,10 @@ def dlyap(
     ------
     NoSolutionError
         If two U-eigenvalues of `A` are mirror images in the unit circle, or one lies on it.
+
+    See Also
+    --------
+    lyap, gram
 
     Examples
     --------

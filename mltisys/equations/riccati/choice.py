@@ -162,6 +162,15 @@ def arte(
     ConvergenceError
         If the method stops short. It carries the last iterate and the history.
 
+    See Also
+    --------
+    care, arte_condition
+
+    References
+    ----------
+    Wang, Wei, Zhang and Chang, "Algebraic Riccati tensor equations with applications in multilinear
+    control systems", arXiv:2402.13491.
+
     Examples
     --------
     >>> A = mlti.kron_sum([[0, 1], [0, 0]], np.diag([1, 2, 3]))
@@ -228,6 +237,18 @@ def care(
     RiccatiResult
         Unpacks as ``X, poles, gain``.
 
+    See Also
+    --------
+    dare, lqr, arte
+
+    References
+    ----------
+    Chu, Fan and Lin, "A structure-preserving doubling algorithm for continuous-time algebraic
+    Riccati equations", Linear Algebra and its Applications 396 (2005).
+
+    Benner, Bujanovic, Kurschner and Saak, "RADI: a low-rank ADI-type algorithm for large scale
+    algebraic Riccati equations", Numerische Mathematik 138 (2018).
+
     Examples
     --------
     >>> X, poles, gain = mlti.care([[0, 1], [0, 0]], [[0], [1]], np.diag([1, 2]))
@@ -260,6 +281,15 @@ def dare(
     With `E`, the term ``- X`` becomes ``- E^H X E``.
     The arguments and the result are those of `care`. `A` and `R` may be singular. The methods
     are the dense ones, ``"projection"``, ``"modewise"``, ``"modal"`` and ``"wide"``.
+
+    See Also
+    --------
+    care, dlqr
+
+    References
+    ----------
+    Chu, Fan, Lin and Wang, "Structure-preserving algorithms for periodic discrete-time algebraic
+    Riccati equations", International Journal of Control 77 (2004).
 
     Examples
     --------

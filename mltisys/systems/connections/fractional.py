@@ -68,6 +68,10 @@ def lft(P: SystemOrGain, K: SystemOrGain, nu: int = -1, ny: int = -1) -> MLTISys
     inputs and outputs, they follow those that are left of `P`: the star product. Entries count in
     the order of the unfolding, and by default as many as possible are connected.
 
+    See Also
+    --------
+    feedback, augw
+
     Examples
     --------
     >>> P = mlti.augw(mlti.ss(-1, 1, 1), w1=1)
@@ -155,6 +159,10 @@ def augw(
     w1, w2, w3 : MLTISystem, PairedTensor or scalar, optional
         The weights of S, K S and T. A number or a SISO system serves every channel. `w3` may be
         improper if ``w3 * g`` is not.
+
+    See Also
+    --------
+    mixsyn, hinfsyn, lft
 
     Examples
     --------

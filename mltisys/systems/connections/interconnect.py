@@ -193,6 +193,10 @@ def series(
     the derivatives add no states. A plant behind ``kd s`` then has the state ``X - B kd U``, which
     does not jump when U does; a plant in front of it keeps its own.
 
+    See Also
+    --------
+    parallel, feedback, append
+
     Examples
     --------
     >>> G = mlti.series(mlti.ss(-1, 1, 1, name="lag"), mlti.ss(-2, 1, 6, name="plant"))
@@ -241,6 +245,10 @@ def parallel(
 ) -> MLTISystem:
     """Give the systems the same input and add their outputs: ``G1 + G2``.
 
+    See Also
+    --------
+    series, append, feedback
+
     Examples
     --------
     >>> mlti.parallel(mlti.ss(-1, 1, 1), 2)(0).unfold()
@@ -259,6 +267,10 @@ def append(
     name: str | None = None,
 ) -> MLTISystem:
     """Put systems side by side, unconnected. Inputs and outputs are joined as states are.
+
+    See Also
+    --------
+    series, parallel, feedback
 
     Examples
     --------
@@ -359,6 +371,10 @@ def feedback(
     NoSolutionError
         If the feedthrough terms make the loop ill-posed.
 
+    See Also
+    --------
+    series, state_feedback, lft
+
     Examples
     --------
     >>> mlti.feedback(mlti.ss(0, 1, 1), 3).poles()
@@ -387,6 +403,10 @@ def state_feedback(sys: SystemLike, K: TensorLike) -> MLTISystem:
     """Close the loop ``U = -K @ X + V``, with V as the new input.
 
     ``A - B @ K`` keeps the structure of `A`, and the system its labels and its name.
+
+    See Also
+    --------
+    lqr, feedback
 
     Examples
     --------

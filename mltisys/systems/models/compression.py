@@ -5,6 +5,8 @@ same reason a CPD comes from elimination on the entries and not from an SVD, whi
 identities and stencils into dense factors.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
@@ -59,6 +61,10 @@ def compress(A: TensorLike | SystemLike, tol: float = 1e-12) -> PairedTensor | M
         How much each entry may change, relative to itself: however small, none is dropped, and
         zeros stay zero. An entry in which terms cancel may also change by their rounding, up to
         ``sqrt(tol)`` of itself.
+
+    See Also
+    --------
+    kron_sum, cp, fold
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Heat conduction in a solid whose properties vary, by cell-centred finite volumes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -104,6 +106,10 @@ def cell_volumes(*axes: ArrayLike) -> Any:
 
     A heater that spreads 1 W over the cells of a `mask` adds ``mask / (capacity * volume)`` to
     dT/dt, where volume is ``(cell_volumes(...) * mask).sum()``.
+
+    See Also
+    --------
+    diffusion
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Differential operators on grids, from their coordinates."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,10 @@ def laplacian(
           spacings. For period 1, give ``np.linspace(0, 1, m, endpoint=False)``.
     coefficient : number or sequence of numbers
         Multiplies the second derivative: a diffusivity, or one for each axis.
+
+    See Also
+    --------
+    diffusion, kron_sum
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """The PID controller."""
 
+from __future__ import annotations
+
 from functools import reduce
 
 from mltisys._checks import as_positive, as_scalar, is_scalar

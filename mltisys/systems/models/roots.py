@@ -1,5 +1,7 @@
 """Systems from their zeros, poles and gain."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg

@@ -110,6 +110,10 @@ def second_order(
     states, inputs, outputs, name
         As for `MLTISystem`; `states` labels the modes of q.
 
+    See Also
+    --------
+    ss
+
     Examples
     --------
     >>> spring = mlti.second_order(2, 4, 10, 1, 1)

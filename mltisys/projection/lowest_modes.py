@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ from mltisys.projection.reductions.structure import located
 from mltisys.projection.routes import by_size, dense_work
 from mltisys.projection.scaling import Scaled, scaled
 from mltisys.projection.structures.matrices import companion
+from mltisys.spectra.constraints import independent
 from mltisys.spectra.regions import LEFT_HALF_PLANE, Region
 from mltisys.spectra.stability import multiplicity, rounding_level
 from mltisys.tensors.base import PairedTensor
@@ -272,6 +274,9 @@ def lowest_modes(A: PairedTensor, region: Region, wanted: Wanted) -> Lowest:
             return found
         matrix = A._unfolded("computing all modes")
         with dense_work("computing all modes", A, 40):
+            if (free := independent(A, "computing all modes")) is not None:
+                lifts = partial(times, free.V), partial(times, adj(free.W))
+                return _lifted(_of_matrix(free.A, region), len(free.A), *lifts)
             mechanical = None if region.discrete else _of_small_structure(matrix)
             return mechanical or _of_matrix(matrix, region)
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from mltisys.linalg import solve
 from mltisys.projection.plan import Policy, solve_reduced
 from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.routes import by_size, dense_work, for_repeated_use
+from mltisys.spectra.constraints import independent
 from mltisys.spectra.regions import LEFT_HALF_PLANE
 from mltisys.systems.matched import unmatched
 from mltisys.systems.operands import relabelled, require_system
@@ -25,7 +28,9 @@ from mltisys.systems.sampling import Sampling, c2d, read_rule
 from mltisys.systems.system import Labels, MLTISystem, SystemLike, derived
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import kron_sum
+from mltisys.tensors.forms.constrained import confined, unconfined
 from mltisys.tensors.forms.dense import dense
+from mltisys.tensors.forms.identity import Identity
 from mltisys.tensors.forms.low_rank import from_factored
 from mltisys.tensors.forms.product import multiply
 from mltisys.tensors.forms.quotients import moebius
@@ -136,6 +141,21 @@ def _from_substitution(sys: MLTISystem, step: float, alpha: float) -> dict[str, 
     return {"A": A, "B": add(sys.B, B) * (1 / step), "C": add(sys.C, C)}
 
 
+def _within_constraints(
+    undo: Callable[[MLTISystem], dict[str, PairedTensor]], sys: MLTISystem
+) -> dict[str, PairedTensor]:
+    """`undo` the sampling on the admissible states. The others have poles at 0, which is lost."""
+    if not sys.A._unfolds_cheaply or (free := independent(sys.A, "d2c")) is None:
+        return undo(derived(sys, A=unconfined(sys.A)))
+    V, W, shape = dense(free.V), dense(free.W), sys.A.row_shape
+    small = MLTISystem(free.A, free.W @ sys.B._unfolded(), sys.C._unfolded() @ free.V)
+    A, B, C = derived(small, **undo(small))._data[:3]
+    # As in the plant that was sampled, a fast pole stands in for the other directions.
+    stand_in = Identity(shape, shape, -2 * A._magnitude or -1.0)
+    within = add(multiply(V, multiply(A, W)), -stand_in)._reshaped(shape, shape)
+    return {"A": add(confined(within, sys.A), stand_in), "B": multiply(V, B), "C": multiply(C, W)}
+
+
 def _difference(first: PairedTensor, second: PairedTensor) -> PairedTensor:
     """``first - second`` without rounding noise, which would give the system false zeros."""
     difference = add(first, -second)
@@ -196,10 +216,11 @@ def d2c(
     weight, step = read_rule(method, alpha, prewarp_frequency, period)
     if method == "matched":
         return relabelled(unmatched(sys, period), states, inputs, outputs, name)
-    if weight is None:
-        result = derived(sys, 0, **_from_hold(sys, period, method))
-    else:
-        result = derived(sys, 0, **_from_substitution(sys, step, weight))
+    undo: Callable[[MLTISystem], dict[str, PairedTensor]]
+    undo = partial(_from_hold, period=period, method=method)
+    if weight is not None:
+        undo = partial(_from_substitution, step=step, alpha=weight)
+    result = derived(sys, 0, **_within_constraints(undo, sys))
     if method != "zoh":
         added = c2d(derived(result, D=0 * sys.D), period, method, alpha, prewarp_frequency).D
         result = derived(result, D=_difference(sys.D, added))

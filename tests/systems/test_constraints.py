@@ -442,3 +442,23 @@ def test_the_published_models_that_are_refused():
         mlti.load_mat(folder / "mna1.mat")
     with pytest.raises(ValueError, match="mna1.mat: .*improper"):
         mlti.load_mat(folder / "mna1.mat", names={"C": "B'"})
+
+
+def test_modes_are_those_of_the_admissible_states():
+    M, A, G, B, C = channel(4, 3)
+    sys, free = system(*with_pressure(M, A, G, B, C)), on_null_space(M, A, G, B, C)
+    found, expected = (mlti.modes(own, band=(0, 1e9)) for own in (sys, mlti.ss(*free[:3])))
+    assert_close(found["frequency"].values, expected["frequency"].values, 1e-9)
+    assert np.abs(G.T @ found["shape"].values).max() < 1e-9
+    assert_close(mlti.modal_reduction(sys, 3)(1j), mlti.modal_reduction(mlti.ss(*free[:3]), 3)(1j))
+
+
+@pytest.mark.parametrize("method", ["zoh", "tustin", "backward_diff"])
+def test_d2c_keeps_the_constraints(method, any_size):
+    model = with_pressure(*channel(4, 3))
+    sys = system(*model)
+    back = mlti.d2c(mlti.c2d(sys, 0.05, method), method)
+    assert_same_response(back, model, 1e-8)
+    assert_same_set(back.poles(), sys.poles())
+    with pytest.raises(ValueError, match="constraints"):
+        mlti.initial_response(back, TIMES, 1)

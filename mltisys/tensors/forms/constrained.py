@@ -315,3 +315,8 @@ def confined(sampled: PairedTensor, A: PairedTensor) -> PairedTensor:
         return sampled
     shapes = A.row_shape, A.col_shape
     return Confined(*shapes, sampled, constraint.projector, float(constraint.count))
+
+
+def unconfined(sampled: PairedTensor) -> PairedTensor:
+    """The inverse of `confined`."""
+    return sampled._base if isinstance(sampled, Confined) else sampled

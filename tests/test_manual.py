@@ -101,7 +101,7 @@ PRINTS = {
         "'left'.*'right'",
         "both at once",
         r"loop: -1\.5",
-        "Damping",
+        r"damping from 0\.707",
         "6 of 12",
     ],
     "robust": [

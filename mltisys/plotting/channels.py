@@ -26,6 +26,8 @@ from mltisys.plotting.common import (
 Layout: TypeAlias = Literal["auto", "lines", "panels", "image", "range"]
 
 _MAX_LINES, _MAX_PANELS, _MAX_IMAGES, _MAX_IMAGE_ROWS = 1000, 100, 12, 200
+#: A longer legend takes two columns, and leaves the axes no room.
+_MAX_LEGEND = 16
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,8 @@ class Quantity:
             grid = grid and most <= 25 and max(rows, columns) <= 6 and room in (None, most)
             images = room is None or room >= len(self.traces)
             layout = "panels" if grid else "image" if images else "range"
-            layout = "lines" if most <= MAX_CURVES else layout
+            has_long_legend = grid and most > 2 and most * len(self.traces) > _MAX_LEGEND
+            layout = "lines" if most <= MAX_CURVES and not has_long_legend else layout
             # An image has no place for a guide, and channels that share one are best seen together.
             is_crowded = most > 2 and sum(t.count for t in self.traces) > MAX_CURVES
             is_shared = all(guide.is_uniform for guide in self.guides)

@@ -232,11 +232,12 @@ class Spillover:
             return float(np.nan_to_num(moves.sum() / abs(left @ right).item(), nan=math.inf))
 
     def origin(self, pole: complex) -> str:
-        """The mode that takes the largest part in a `pole`; empty if the rest of the loop does."""
+        """The mode with the most energy at a `pole`; empty if that is the rest of the loop's."""
         right, left = self.vectors(pole)
         shares = np.abs(right[:, 0] * left[0])
         tail = max(self.tails, key=lambda tail: shares[tail.span].sum())
         # A controller that is tuned to a mode shares its pole about equally.
         if not shares[tail.span].sum() > 0.2 * shares.sum():
             return ""
-        return tail.name(int(shares[tail.span].argmax()))
+        # By participation a mode that the controller knows would be blamed for one that it lacks.
+        return tail.name(int(np.abs(right[tail.span, 0]).argmax()))

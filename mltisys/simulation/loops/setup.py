@@ -18,6 +18,7 @@ from mltisys.simulation.loops.windup import read_windup
 from mltisys.simulation.signals import Signal, constant, read_inputs, read_reference, spread
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.alignment import read_operator
+from mltisys.systems.connections.channels import around
 from mltisys.systems.connections.interconnect import as_system, common_timebase, require_match
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import is_system, require_system
@@ -51,7 +52,7 @@ def _require_clock(sys: MLTISystem, controller: Any) -> None:
 
 
 def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
-    controller = require_system(value, "controller")
+    controller = around(require_system(value, "controller"), sys)
     _require_clock(sys, value)
     for own, other in (("outputs", "inputs"), ("inputs", "outputs")):
         ends = f"the {own} of sys and the {other} of controller"

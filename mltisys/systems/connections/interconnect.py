@@ -17,7 +17,7 @@ from mltisys._options import is_small
 from mltisys.errors import NoSolutionError, ShapeError, abridged
 from mltisys.kernels.balancing import balance, components
 from mltisys.systems.alignment import modes_of, read_operator
-from mltisys.systems.connections.channels import on_each_channel
+from mltisys.systems.connections.channels import around, on_each_channel
 from mltisys.systems.connections.derivatives import with_derivatives
 from mltisys.systems.improper import Improper, apart, with_polynomial
 from mltisys.systems.modes import Modes, joined
@@ -330,6 +330,8 @@ def check_loop(
     else:
         G1 = as_system(forward, first)
         G2 = as_system(backward, second, G1._data.outputs, G1._data.inputs)
+    if is_system(forward) and is_system(backward):
+        G1, G2 = around(G1, G2), around(G2, G1)
     require_match(
         G1._data.outputs, G2._data.inputs, f"the outputs of {first} and the inputs of {second}"
     )
@@ -364,7 +366,8 @@ def feedback(
     """Close a loop: the input of `sys1` is the reference plus `sign` times the output of `sys2`.
 
     The result has the inputs and outputs of `sys1`.
-    `sys2` may be improper if ``sys2 * sys1`` is not.
+    `sys2` may be improper if ``sys2 * sys1`` is not. A system with one input and one output closes
+    each loop of the other.
 
     Raises
     ------

@@ -27,8 +27,9 @@ def pid(
     Parameters
     ----------
     kp, ki, kd : number, array_like or PairedTensor
-        The gains. With numbers alone the controller acts on every channel of what it is multiplied
-        with. A gain that is the number 0 adds no state.
+        The gains. With numbers alone the controller acts on every channel, in a product, in
+        `feedback` and in `simulate`. `realtime` sees no plant, so give it ``kp * mlti.eye(shape)``.
+        A gain that is the number 0 adds no state.
     Tf : float
         The time constant of the derivative's filter. With 0 the derivative is ideal, so the
         controller is improper: it can be multiplied with a plant that rolls off, closed around it

@@ -10,7 +10,6 @@ from scipy import sparse
 from mltisys._checks import Array, is_scalar
 from mltisys._options import is_small
 from mltisys.equations.mass import Mass
-from mltisys.projection.routes import by_size
 from mltisys.systems.alignment import read_operator
 from mltisys.systems.realization import read_realization
 from mltisys.systems.system import Labels, MLTISystem
@@ -151,7 +150,8 @@ def second_order(
         quotients = (inertia.in_range(partial(multiply, inverse), T) for T in terms)
         return None, [Identity(*shapes), *quotients]
 
-    E, operators = divided() if is_inverted else by_size(mass, with_mass, divided)
+    keeps_mass = not (is_inverted or mass._is_dense or is_small(2 * q.size))
+    E, operators = with_mass() if keeps_mass else divided()
     operators += [read_operator(C, "C", y, q), read_operator(Cv, "Cv", y, q)]
     dynamics, forces, readings = _companion(order, *operators)
     if E is None and order == 1 and not is_small(2 * q.size) and q.size <= _LONGEST_FACTOR:

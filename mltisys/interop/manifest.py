@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mltisys._checks import Array, Shape, as_array, as_scalar, as_shape
+from mltisys.equations.finite.choice import CostToGo
 from mltisys.equations.linear.on_demand import LyapunovSolution
 from mltisys.interop.files import FileProblem, sparse_matrix
 from mltisys.projection.exponential import Exponential
@@ -62,6 +63,10 @@ _FORMS: dict[str, tuple[type, tuple[str, ...]]] = {
     "realified": (Realified, ("base",)),
     "exponential": (Exponential, ("exponent", "order", "factor")),
     "lyapunov": (LyapunovSolution, ("dynamics", "weight", "discrete", "hermitian")),
+    "cost_to_go": (
+        CostToGo,
+        ("dynamics", "inputs", "weight", "effort", "cross", "final", "span", "discrete", "factor"),
+    ),
 }
 
 #: Each frame's stored name, and those of its fields.
@@ -147,6 +152,11 @@ def _fits(form: str, parts: list[Any], size: Shape) -> bool:
             return _is_square(size) and exponent._size == size
         case "lyapunov" | "pencil", first, second, *_:
             return _is_square(size) and first._size == second._size == size
+        case "cost_to_go", A, B, Q, R, N, final, span, *_:
+            has_states = _is_square(size) and A._size == Q._size == final._size == size
+            return (
+                has_states and B._size == N._size == (size[0], R._size[0]) and 0 < span < math.inf
+            )
         case "inverse", Sparse() as base:
             return _is_square(size) and base._size == size
         case "eliminated", Sparse() as whole, Sparse() as mass, count, _, scale, _:

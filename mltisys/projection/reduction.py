@@ -66,6 +66,8 @@ class Need:
     at_any_cost: bool = False
     #: The most steps that a reduction may take, if the user has set a limit.
     maxiter: int | None = None
+    #: How many times more accurate than its states the caller's answer usually is.
+    smoothing: float = 1.0
     #: How often a reduction for this need has fallen short.
     failures: int = 0
     #: How often one that `can_widen` has.

@@ -8,7 +8,7 @@ from hypothesis import given
 from scipy import signal
 
 import mltisys as mlti
-from mltisys.interop import mat_objects
+from mltisys.systems.models.roots import _cascade
 from tests.helpers import assert_close, assert_same_set, matrices, needs_data, seeds
 from tests.interop.writers import cell, lti, quoted_calls, write_objects
 from tests.models import DATA
@@ -171,13 +171,13 @@ def test_any_real_set_of_roots_has_real_sections(seed):
 
     poles = roots(rng.integers(1, 9))
     zeros = roots(rng.integers(len(poles) + 1))
-    chain, z = mlti.ss(*mat_objects._cascade(zeros, poles, 3.0, True), 1), np.exp(7e-4j)
+    chain, z = mlti.ss(*_cascade(zeros, poles, 3.0, True), 1), np.exp(7e-4j)
     assert chain.dtype == float and chain.nstates == len(poles)
     assert chain(z).unfold().item() == pytest.approx(3 * np.prod(z - zeros) / np.prod(z - poles))
 
 
 def test_a_fault_in_realizing_an_object_is_not_blamed_on_the_file(load, monkeypatch):
-    monkeypatch.setattr(mat_objects, "realize", lambda *arguments: [][0])
+    monkeypatch.setattr("mltisys.systems.models.roots.realize", lambda *arguments: [][0])
     with pytest.raises(IndexError):
         load(zpk([[]], [[-1]], [[1]]))
 

@@ -307,3 +307,10 @@ def test_a_label_that_cannot_be_stored_is_named(label, tmp_path):
     with pytest.raises(ValueError, match="sys has the label .* along 'heater'"):
         mlti.save(mlti.ss(-1, 1, 1, inputs={"heater": [label]}), tmp_path / "m.nc")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_stored_cost_to_go_is_solved_for_again():
+    # After 30 s a double integrator's cost is that of the infinite horizon.
+    cost = mlti.load(FIXTURE.with_name("version_3_horizon.nc")).C
+    assert "on demand" in repr(cost)
+    np.testing.assert_allclose(cost @ np.array([1.0, 0.0]), [np.sqrt(3), 1])

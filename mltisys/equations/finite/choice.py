@@ -25,9 +25,10 @@ from mltisys.projection.reduction import Need, Reduction
 from mltisys.projection.reductions.echo import echoed
 from mltisys.projection.routes import dense_work
 from mltisys.projection.stepwise import first_of
+from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.forms.dense import dense
-from mltisys.tensors.forms.low_rank import from_factored
+from mltisys.tensors.forms.low_rank import from_factored, zeros
 
 #: What a reduction is built for, and the estimate of its relative error that passes.
 _TOLERANCE, _ALLOWED = 1e-10, 5e-8
@@ -72,7 +73,13 @@ class FiniteSolution(NamedTuple):
         if not left:
             return self.horizon.final._reshaped(shape, shape)
         if not self.is_complete:
-            return CostToGo(shape, shape, self.horizon._replace(span=left))
+            problem, final, _ = self.horizon
+            A, B, Q, R = problem.A, problem.actuator, problem.Q, problem.R
+            assert R is not None
+            N = zeros(B.row_shape, B.col_shape) if problem.S is None else problem.S
+            return CostToGo(
+                shape, shape, A, B, Q, R, N, final, float(left), problem.region.discrete
+            )
         S = dense(self.history.S(left))
         is_whole = self.small.method == "whole"
         return (S if is_whole else self.small.lift_square(S, dual=True))._reshaped(shape, shape)
@@ -142,8 +149,21 @@ def solve_finite(horizon: Horizon, starts: Sequence[PairedTensor] = ()) -> Finit
 class CostToGo(PairedTensor):
     """`_factor` times the solution at the start of a horizon, which is never formed."""
 
-    _horizon: Horizon
+    _dynamics: PairedTensor
+    _inputs: PairedTensor
+    _weight: PairedTensor
+    _effort: PairedTensor
+    _cross: PairedTensor
+    _final: PairedTensor
+    _span: float
+    _discrete: bool
     _factor: complex = 1.0
+
+    @property
+    def _horizon(self) -> Horizon:
+        weights = self._weight, Region(self._discrete), self._effort, self._cross
+        span = round(self._span) if self._discrete else self._span
+        return Horizon(Problem(self._dynamics, self._inputs, *weights), self._final, span)
 
     @property
     def _form(self) -> str:
@@ -171,7 +191,8 @@ class CostToGo(PairedTensor):
         return self._unfolded("the diagonal of this cost").diagonal()
 
     def _adjoint(self) -> PairedTensor:
-        return CostToGo(self.col_shape, self.row_shape, self._horizon, self._factor.conjugate())
+        rows, cols = self.col_shape, self.row_shape
+        return replace(self, row_shape=rows, col_shape=cols, _factor=self._factor.conjugate())
 
     def _scaled(self, factor: complex) -> PairedTensor:
         return replace(self, _factor=factor * self._factor)

@@ -129,7 +129,7 @@ def projected_riccati(problem: Problem, tol: float | None, maxiter: int | None) 
         return None
     B, R = inputs
     tol = tol or _TOLERANCE
-    need = Need(_USUAL_SMOOTHING * tol, [dense(B, problem.A.row_shape)], maxiter=maxiter)
+    need = Need(tol, [dense(B, problem.A.row_shape)], maxiter=maxiter, smoothing=_USUAL_SMOOTHING)
 
     def solve(small: Reduction) -> tuple[Solution, float]:
         _require_weighted(problem, small)

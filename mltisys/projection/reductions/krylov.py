@@ -84,7 +84,7 @@ def krylov(
         space = _stable_space(_fading(stable, shift), columns, kept, 30 * need.tol, need)
         small, leak = space.A + shift * np.eye(len(space.A)), space.leak(False)
     else:
-        space = _stable_space(stable, columns, kept, need.tol, need)
+        space = _stable_space(stable, columns, kept, need.smoothing * need.tol, need)
         widen(space, system, columns)
         small, leak = space.A, space.resonance(min(margin, slow)) * space.leak(False)
     moved = space.basis.overlaps(modes)

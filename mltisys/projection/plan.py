@@ -145,7 +145,7 @@ def _widened(
             return small, need, result, excess
         history.append(excess)
         wider = replace(need, width=need.width + 1)
-        if not small.can_widen:
+        if not (small.can_widen or small.has_only_structures):
             return small, wider, result, excess
         size, need = small.size, wider
         if (small := reduce(need)) is None or small.size <= size:

@@ -122,6 +122,11 @@ class Reduction:
         return Spillover(self.A._unfolded(), self.tails, self.rates[0])
 
     @property
+    def has_only_structures(self) -> bool:
+        """Whether every projected part has a tail, so that its width alone sets the error."""
+        return len(self.tails) == len(self.leaks) > 0
+
+    @property
     def size(self) -> int:
         return self.A._size[0]
 

@@ -1,6 +1,7 @@
 """A steel bracket of 25,000 unknowns with 1% damping, against SciPy's sparse solvers."""
 
 import time
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -66,7 +67,7 @@ def against_scipy():
     table(f"A bracket of {bracket(CELLS).M.shape[0]:,} unknowns", header, _rows())
 
 
-def _design():
+def _design(is_direct):
     plant, rows = mlti.second_order(*matrices()), []
 
     def step(name, function, summary):
@@ -77,17 +78,19 @@ def _design():
     def states(sys):
         return f"{sys.nstates:,} states"
 
-    model = step("`balred`", lambda: mlti.balred(plant, 12), states)
+    model = plant if is_direct else step("`balred`", lambda: mlti.balred(plant, 12), states)
     weights = model.C.H @ model.C, 1e-13, 1, 1e-13
-    loop = mlti.feedback(
-        plant, step("`lqg` on that model", lambda: mlti.lqg(model, *weights), states)
-    )
+    name = "`lqg` on the whole plant" if is_direct else "`lqg` on that model"
+    loop = mlti.feedback(plant, step(name, lambda: mlti.lqg(model, *weights), states))
     step("`is_stable` of the full loop", lambda: mlti.is_stable(loop), bool)
     step("`hinfnorm` of the full loop", lambda: mlti.hinfnorm(loop), lambda p: f"{p.peak:.4g} m/N")
     return rows
 
 
 def design():
-    rows, peak = isolated(_design)
-    verdict = f"{peak / 2**30:.2f} GiB (at most 2{', **missed**' * (peak > 2**31)})"
-    table("Its control", ("Step", "Time", "Result"), [*rows, ("Peak memory", "", verdict)])
+    rows = []
+    for is_direct in (False, True):
+        steps, peak = isolated(partial(_design, is_direct))
+        verdict = f"{peak / 2**30:.2f} GiB (at most 2{', **missed**' * (peak > 2**31)})"
+        rows += [*steps, ("Peak memory", "", verdict)]
+    table("Its control", ("Step", "Time", "Result"), rows)

@@ -265,6 +265,24 @@ def test_a_regulator_and_a_filter_for_the_whole_plant(structured):
     assert mlti.is_stable(mlti.feedback(sys, ours))
 
 
+@pytest.mark.parametrize("variant", ["plain", "amplifier", "sampled"])
+def test_the_error_of_a_design_covers_its_entries(variant, structured):
+    part = bracket(4)
+    ports = part.at(ELBOW), part.at(TIP).T
+    sys = mlti.second_order(part.M, ALPHA * part.M + BETA * part.K, part.K, *ports)
+    if variant == "amplifier":
+        sys = sys * mlti.tf([1], [1e-5, 1])
+    if variant == "sampled":
+        sys = mlti.c2d(sys, 5e-5)
+    whole = unfolded(sys)
+    found = mlti.lqr(sys, sys.C.H @ sys.C, 1e-13)
+    expected = mlti.lqr(whole, whole.C.H @ whole.C, 1e-13, method="doubling")
+    assert found.method == "modal"
+    for ours, theirs in zip(found[:2], expected[:2]):
+        error = np.linalg.norm(ours.unfold() - theirs.unfold()) / np.linalg.norm(theirs.unfold())
+        assert error <= 10 * found.error < 1e-2
+
+
 def test_a_membrane_behind_an_amplifier():
     x = np.linspace(0, 1, 42)[1:-1]
     spots = [

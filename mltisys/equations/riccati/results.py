@@ -58,6 +58,7 @@ class Report:
 
         The dense methods take it from their last correction, and the others from the residual and
         the slowest decay. Where the solution is applied on demand, it is the error of the gain.
+        On a sparse structure it is the larger of the two errors.
         """
         return max(float(self._solution.error), EPS)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -43,8 +42,7 @@ def _loop_error(A: PairedTensor, small: Reduction, region: Region) -> float:
     """
     terms = split_low_rank(A)[1]
     # A structure has a bound instead.
-    spans = [tail.span for tail in small.tails]
-    small = replace(small, leaks=tuple(leak for leak in small.leaks if leak.span not in spans))
+    small = small.without_structures
     if not (terms and small.leaks):
         return 0.0
     errors = []
@@ -76,10 +74,12 @@ def reduced_stability(A: PairedTensor, region: Region) -> Stability | None:
 
     def solve(small: Reduction) -> tuple[Stability, float] | None:
         if small.tails:
-            widest[:] = [evidence(A, small, region)]
-            excess = max(widest[0].excess, _loop_error(A, small, region))
+            found, other_parts = evidence(A, small, region), _loop_error(A, small, region)
+            # No pole is sure while another part of the loop is too coarse.
+            widest[:] = [found] if other_parts <= 1 or small.has_only_structures else []
+            excess = max(found.excess, other_parts)
             is_hopeless = excess > 1 and not small.margin and small.size > _UNDAMPED_STATES
-            return None if is_hopeless else (widest[0].stability, excess)
+            return None if is_hopeless else (found.stability, excess)
         matrix = small.A._unfolded()
         values = not_stable(matrix, region, small.noise)
         others = np.sort(-region.excess(eigenvalues(matrix)))[len(values) :]
@@ -135,14 +135,19 @@ def reduced_poles(A: PairedTensor, region: Region, count: int) -> Array | None:
     fields = list(filter(None, map(columns_of, split_low_rank(A)[1])))
     widest: list[Array] = []
 
+    def excess_of(values: Array, small: Reduction) -> float:
+        distinct = values if small.A._is_complex else values[values.imag >= 0]
+        return max(_pole_error(small, region, value) for value in distinct) / _FOR_POLES
+
     def solve(small: Reduction) -> tuple[Array, float]:
         if small.tails:
             values, error, doubt = least_stable_poles(A, small, region, count)
+            if not small.has_only_structures:
+                error = max(error, excess_of(values, small.without_structures))
             widest[:] = [values] if error <= 1 else widest
             return values, max(error, doubt)
         values = least_stable(eigenvalues(small.A._unfolded()), region, count)
-        distinct = values if small.A._is_complex else values[values.imag >= 0]
-        return values, max(_pole_error(small, region, value) for value in distinct) / _FOR_POLES
+        return values, excess_of(values, small)
 
     # Each term can move as many poles out of the way as it has columns.
     modes = count + 1 + sum(field.count for field in fields)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +125,13 @@ class Reduction:
     def has_only_structures(self) -> bool:
         """Whether every projected part has a tail, so that its width alone sets the error."""
         return len(self.tails) == len(self.leaks) > 0
+
+    @property
+    def without_structures(self) -> Reduction:
+        """The same, measured only in the parts that no tail covers."""
+        spans = [tail.span for tail in self.tails]
+        leaks = tuple(leak for leak in self.leaks if leak.span not in spans)
+        return replace(self, leaks=leaks, tails=())
 
     @property
     def size(self) -> int:

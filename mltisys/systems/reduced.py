@@ -130,12 +130,7 @@ def through_reduction(
     tol, passing = _TOLERANCES[is_two_sided]
     widest: list[tuple[Reduced, float]] = []
 
-    def solve(reduction: Reduction) -> tuple[Reduced, float] | None:
-        small = reduced_system(sys, reduction)
-        if reduction.tails and is_two_sided:
-            error, excess = judge(Reduced(small, reduction, 0))
-            widest[:] = [(Reduced(small, reduction, error), excess)]
-            return widest[0]
+    def by_residuals(small: MLTISystem, reduction: Reduction) -> tuple[Reduced, float] | None:
         B, C = _few(small.B), _few(small.C.H)
         points = reduction.points(region)
         level = fro(Reduced(small, reduction, 0).levels(np.array([complex(region.discrete)])))
@@ -148,6 +143,20 @@ def through_reduction(
         excess = (error / allowed) ** (1 / len(sides)) if error else 0.0
         excess = max(excess, excess_of_false_poles(reduction, sys.A, region))
         return Reduced(small, reduction, error + _ROUNDING * level), excess
+
+    def solve(reduction: Reduction) -> tuple[Reduced, float] | None:
+        small = reduced_system(sys, reduction)
+        if not (reduction.tails and is_two_sided):
+            return by_residuals(small, reduction)
+        error, excess = judge(Reduced(small, reduction, 0))
+        if not reduction.has_only_structures:
+            # The bound leaves out the large parts of other kinds.
+            if (others := by_residuals(small, reduction.without_structures)) is None:
+                widest.clear()
+                return None
+            error, excess = error + others[0].error, max(excess, others[1])
+        widest[:] = [(Reduced(small, reduction, error), excess)]
+        return widest[0]
 
     need = Need(tol, forward, backward, band=band)
     is_last_resort = not (is_two_sided or has_dense_fallback(sys.A))

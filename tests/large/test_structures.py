@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from scipy import optimize, sparse
+from scipy import linalg, optimize, sparse
 
 import mltisys as mlti
 from tests.structures import ELBOW, MIDDLE, TIP, bracket, by_sparse_solves, dense_modes, unfolded
@@ -224,6 +224,31 @@ def test_an_undamped_part_has_its_response_and_is_never_called_stable():
     assert mlti.is_stable(mlti.feedback(sys, -1.0)).eigenvalues[0].real > 0
     with pytest.raises(mlti.ConvergenceError, match=r"cannot tell .* no damping of their own"):
         mlti.is_stable(mlti.feedback(sys, 1.0))
+
+
+def test_the_poles_on_the_axis_that_a_verdict_lists_are_accurate():
+    B, spring = PART.at(TIP, ELBOW, MIDDLE), 1e11
+    verdict = mlti.is_stable(mlti.feedback(mlti.second_order(M, 0, K, B, B.T), spring * np.eye(3)))
+    inverses = linalg.eigh(M.toarray(), K.toarray() + spring * B @ B.T, eigvals_only=True)
+    errors = np.abs(np.outer(np.abs(verdict.eigenvalues), np.sqrt(inverses)) - 1).min(axis=1)
+    assert errors.size
+    assert errors.max() < 1e-8
+
+
+def test_a_structure_driven_by_a_large_part_of_another_kind():
+    x = np.linspace(0, 1, 152)[1:-1]
+    spots = [np.exp(-((x[:, None] - a) ** 2 + (x - a) ** 2) / 0.01) for a in (0.4, 0.5)]
+    heater, sensor = mlti.from_columns(spots[:1]), mlti.from_rows(spots[1:])
+    heat = mlti.ss(100 * mlti.laplacian(x, x), heater, sensor)
+    omega, sys = np.geomspace(1e2, 1e4, 40), plant("apart") * heat
+    expected = modal_sum("apart")(1j * omega) * mlti.frequency_response(heat, omega).complex.values
+    np.testing.assert_allclose(mlti.frequency_response(sys, omega).complex, expected, rtol=1e-6)
+    peak = mlti.hinfnorm(sys)
+    there = modal_sum("apart")(1j * peak.frequency) * heat(1j * peak.frequency).unfold().item()
+    assert peak.peak == pytest.approx(abs(there), rel=1e-6)
+    assert peak.peak >= np.abs(expected).max()
+    assert mlti.is_stable(mlti.feedback(sys, 0.9 / peak.peak))
+    assert sys.poles(2).real == pytest.approx(modal_poles_and_residues("apart")[0].real.max())
 
 
 def test_a_sampled_loop_is_judged_with_all_its_aliases():

@@ -20,6 +20,8 @@ from mltisys.tensors.base import PairedTensor
 
 #: The relative error that the omitted modes may cause in a pole that is reported.
 _FOR_POLES = 1e-8
+#: Beside the slowest rate, a pole this small is one at rest that rounding has moved.
+_AT_REST = 1e-4
 #: An excess that fails a reduction, where there is no measure of how far it falls short.
 _FAILS = 2.0
 
@@ -68,7 +70,11 @@ def _is_a_pole(small: Reduction, region: Region, value: complex) -> bool:
     if excess > 2 * EPS * region.discrete:
         return small.spillover.pole_error(value) <= min(excess / 2, _FOR_POLES * distance)
     if not region.discrete:
-        return distance < min(tail.band for tail in small.tails)
+        if distance >= min(tail.band for tail in small.tails):
+            return False
+        # The double pole of a rigid motion has no error of the first order.
+        is_at_rest = distance < _AT_REST * small.rates[0]
+        return is_at_rest or small.spillover.pole_error(value) <= _FOR_POLES * distance
     # An undamped correction is on the boundary too, and its samples may be anywhere on it.
     corrections = [tail.frequencies[tail.frequencies > tail.band] for tail in small.tails]
     gaps = np.exp(1j * np.multiply.outer([-1, 1], np.concatenate(corrections))) - value

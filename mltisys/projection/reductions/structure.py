@@ -16,7 +16,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg, sparse
 
-from mltisys._checks import Array
+from mltisys._checks import Array, Shape
 from mltisys._options import fits, holds_states, settings
 from mltisys.errors import ConvergenceError, NoSolutionError, TooLargeError
 from mltisys.kernels.columns import beside, independent
@@ -24,7 +24,7 @@ from mltisys.projection.reduction import Leak, Need, Reduction
 from mltisys.projection.routes import is_large
 from mltisys.projection.spillover import Tail
 from mltisys.projection.structures.basis import Corrections, Ports, Projection
-from mltisys.projection.structures.matrices import structure_in
+from mltisys.projection.structures.matrices import Structure, structure_in
 from mltisys.projection.structures.spectrum import Spectrum
 from mltisys.spectra.regions import Region
 from mltisys.tensors.base import PairedTensor
@@ -135,8 +135,11 @@ def _shared(stiffness: PairedTensor, mass: PairedTensor | None, transposed: bool
         return None
     if stiffness._band is None or (mass is not None and mass._band is None):
         return None
-    matrices = stiffness._band[0], mass._band[0] if mass is not None and mass._band else None
-    A, E = (M if M is None or not transposed else sparse.csr_array(M.T) for M in matrices)
+    A = stiffness._band[0]
+    E = mass._band[0] if mass is not None and mass._band else None
+    if transposed:
+        A = sparse.csr_array(A.T)
+        E = None if E is None else sparse.csr_array(E.T)
     try:
         return None if (found := structure_in(A, E)) is None else Shared(Spectrum(found))
     except (ConvergenceError, NoSolutionError, TooLargeError):
@@ -165,8 +168,9 @@ def located(A: PairedTensor) -> tuple[Shared, bool] | None:
 
 def has_structure(A: PairedTensor) -> bool:
     """Whether some large part of `A`, or of the dynamics that it samples, is a structure."""
-    base = split_low_rank(A)[0]
-    for block in () if base is None else base._diagonal_blocks() or (base,):
+    if (base := split_low_rank(A)[0]) is None:
+        return False
+    for block in base._diagonal_blocks() or (base,):
         source = block._generator()
         if is_large(block) and (has_structure(source.A) if source else located(block)):
             return True
@@ -230,6 +234,7 @@ def _interleaved(positions: Array, velocities: Array) -> Array:
 
 
 def _leak(small: Projection, resonance: float, is_adjoint: bool, dual: bool) -> Array:
+    """The `Leak`: the static error that a state's residual causes, times the worst `resonance`."""
     residuals = np.pad(small.residuals, ((0, 0), (small.exact, 0))).T
     drag = small.structure.beta * small.weights[:, None] * residuals
     if dual == is_adjoint:
@@ -240,29 +245,56 @@ def _leak(small: Projection, resonance: float, is_adjoint: bool, dual: bool) -> 
     return resonance * np.hstack([_interleaved(residuals, -drag), shifted]).T
 
 
+def _undisturbed(small: Projection, order: Array) -> Array:
+    """The dynamics without the dampers, with their coordinates in this `order`."""
+    weights, squares = small.weights, small.squares
+    rows = [0 * squares, weights], [-squares / weights, -small.structure.damping(squares)]
+    return np.block([[np.diag(entries) for entries in row] for row in rows])[np.ix_(order, order)]
+
+
+def _bases(
+    small: Projection, spectrum: Spectrum, order: Array, shape: Shape
+) -> tuple[PairedTensor, PairedTensor]:
+    """V and W, as products that share the vectors of the ladder."""
+    structure, coordinates = small.structure, (len(order),)
+    halves = BlockDiagonal(shape, coordinates, (dense(small.vectors),) * 2)
+
+    def basis(velocity_unit: float) -> PairedTensor:
+        turn = linalg.block_diag(small.turn / small.weights, velocity_unit * small.turn)
+        return Product(shape, coordinates, halves, dense(turn[:, order]))
+
+    energy = sparse.csr_array(sparse.block_diag([spectrum.N, structure.M]))
+    W = Product(shape, coordinates, Sparse(shape, shape, energy), basis(structure.pace))
+    return basis(1 / structure.pace), W
+
+
+def _margin(structure: Structure, edge: Array) -> float:
+    """The least decay rate of the omitted modes, the lowest of which has the poles `edge`."""
+    at_edge = -edge.real.max(initial=-np.inf)
+    # The slow poles of the stiffest modes gather at -1 / beta.
+    at_infinity = 1 / structure.beta if structure.beta else np.inf
+    return abs(min(at_edge, at_infinity))
+
+
+def _resonance(small: Projection, fastest: float) -> float:
+    """How many times its static response an omitted mode can yield."""
+    omitted = np.geomspace(min(math.sqrt(small.cut), fastest), fastest)
+    least_loss = np.min(small.structure.damping(omitted**2) / omitted)
+    return float(1 + 1 / max(least_loss, 1 / _SHARPEST))
+
+
 def _first_order(
     small: Projection, shared: Shared, driven: Ports, seen: Ports, A: PairedTensor, is_adjoint: bool
 ) -> Reduction:
     """The `small` structure as a reduction of `A`, with a bound on its error between ports."""
-    structure, weights, squares = small.structure, small.weights, small.squares
-    count, shape = len(squares), A.row_shape
+    structure, squares = small.structure, small.squares
+    count = len(squares)
     order = _interleaved(np.arange(count), count + np.arange(count))
-    rows = [0 * squares, weights], [-squares / weights, -structure.damping(squares)]
-    own = np.block([[np.diag(entries) for entries in row] for row in rows])[np.ix_(order, order)]
+    own = _undisturbed(small, order)
     dampers = small.overlaps(structure.dampers)
     dampers = _interleaved(0 * dampers, dampers)
     matrix = own - dampers @ dampers.T
-
-    def basis(velocity_unit: float) -> PairedTensor:
-        turn = linalg.block_diag(small.turn / weights, velocity_unit * small.turn)[:, order]
-        halves = BlockDiagonal(shape, (2 * count,), (dense(small.vectors),) * 2)
-        return Product(shape, (2 * count,), halves, dense(turn))
-
-    energy = sparse.block_diag([shared.spectrum.N, structure.M], format="csr")
-    V = basis(1 / structure.pace)
-    W = Product(
-        shape, V.col_shape, Sparse(shape, shape, sparse.csr_array(energy)), basis(structure.pace)
-    )
+    V, W = _bases(small, shared.spectrum, order, A.row_shape)
     inputs, outputs = _interleaved(*driven), _interleaved(*seen)
 
     def bound(points: Array) -> Array:
@@ -277,13 +309,9 @@ def _first_order(
     rates = slow, max(fastest, structure.damping(fastest**2))
     is_complete = small.cut == math.inf
     edge = small.poles(np.array([] if is_complete else [small.cut]))
-    # The slow poles of the stiffest modes gather at -1 / beta.
-    margin = min(-edge.real.max(initial=-np.inf), 1 / structure.beta if structure.beta else np.inf)
-    omitted = np.geomspace(min(math.sqrt(small.cut), fastest), fastest)
-    least_ratio = np.min(structure.damping(omitted**2) / omitted)
-    leak = partial(_leak, small, 1 + 1 / max(least_ratio, 1 / _SHARPEST), is_adjoint)
     poles = np.append(small.poles(squares[small.exact :]), edge)
     name = partial(shared.name, frequencies)
     tail = Tail(span, own, inputs, outputs, bound, poles, frequencies, math.sqrt(small.cut), name)
-    leaks = (Leak(span, leak),)
-    return Reduction("modal", dense(matrix), V, W, leaks, rates, margin=abs(margin), tails=(tail,))
+    leaks = (Leak(span, partial(_leak, small, _resonance(small, fastest), is_adjoint)),)
+    margin = _margin(structure, edge)
+    return Reduction("modal", dense(matrix), V, W, leaks, rates, margin=margin, tails=(tail,))

@@ -46,10 +46,9 @@ def _least_size(start: Array, slope: Array, length: float) -> Array:
     """The least ``abs(start + slope t)`` for t between 0 and `length`."""
     with np.errstate(all="ignore"):
         nearest = np.clip(np.nan_to_num(-(start / slope).real), 0, length)
-        # Along the real axis the sum can only be zero within rounding.
-        return np.abs(start + slope * nearest) * (
-            np.abs(start + slope * nearest) > EPS * abs(start)
-        )
+        sizes = np.abs(start + slope * nearest)
+    # Along the real axis the sum can only be zero within rounding.
+    return np.where(sizes > EPS * np.abs(start), sizes, 0.0)
 
 
 @dataclass(frozen=True, eq=False)

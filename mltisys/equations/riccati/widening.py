@@ -1,7 +1,7 @@
 """The error of a Riccati solution on a structure, from its residual and from a narrower solution.
 
 The residual alone must assume that every omitted mode resonates, which can overstate the error
-ten thousand times. It also measures energies, and a gain's entries can be a thousand times less
+thousands of times. It also measures energies, and a gain's entries can be a thousand times less
 accurate. So the residual shows by how much the error has fallen since the last width, and the
 change of the solution shows how large it was, in energy and in the entries.
 """

@@ -36,6 +36,8 @@ from mltisys.tensors.thin import MAX_RANK, has_few_columns
 _NOISE = 20 * EPS
 #: The same for a rigid motion, whose shape is only as good as the solves with the stiffness.
 _NOISE_OF_MODES = 1e-9
+#: A response below this share of the others, both of its part and to its input, is rounding noise.
+_CANCELLED = 1e-12
 #: A response is checked at so many frequencies per decade, which resolves a well damped plant.
 _PER_DECADE = 1.5
 #: Beside the slowest rate, this is near enough to the boundary to show sharp resonances.
@@ -248,7 +250,10 @@ class Reduction:
     def response_defect(self, B: Array, region: Region, dual: bool = False) -> float:
         """The relative error of the state's response to the small `B`, over all frequencies."""
         errors, sizes = (part.max(axis=1) for part in self.responses(B, self.points(region), dual))
-        return float(np.max(errors[sizes > 0] / sizes[sizes > 0], initial=0))
+        # Where paths cancel exactly, as round an observer, a part responds with rounding alone.
+        peaks = (sizes.max(axis=axis, keepdims=True, initial=0) for axis in (0, 1))
+        counts = sizes > _CANCELLED * np.minimum(*peaks)
+        return float(np.max(errors[counts] / sizes[counts], initial=0))
 
 
 def whole(A: PairedTensor) -> Reduction:

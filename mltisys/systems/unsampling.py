@@ -149,7 +149,7 @@ def _within_constraints(
         return undo(derived(sys, A=unconfined(sys.A)))
     V, W, shape = dense(free.V), dense(free.W), sys.A.row_shape
     small = MLTISystem(free.A, free.W @ sys.B._unfolded(), sys.C._unfolded() @ free.V)
-    A, B, C = derived(small, **undo(small))._data[:3]
+    A, B, C = derived(small, 0, **undo(small))._data[:3]
     # As in the plant that was sampled, a fast pole stands in for the other directions.
     stand_in = Identity(shape, shape, -2 * A._magnitude or -1.0)
     within = add(multiply(V, multiply(A, W)), -stand_in)._reshaped(shape, shape)

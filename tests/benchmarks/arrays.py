@@ -1,24 +1,16 @@
-"""Hundreds of actuators, and a camera as the sensor. Times are those of the processor."""
-
-import time
+"""Hundreds of actuators, and a camera as the sensor."""
 
 import numpy as np
 from scipy import sparse
 
 import mltisys as mlti
-from tests.benchmarks.harness import error, isolated, seconds, table, versus
+from tests.benchmarks.harness import error, isolated, once, seconds, table, versus
 from tests.models import heater_array, line
-
-
-def spent(function):
-    start = time.process_time()
-    result = function()
-    return time.process_time() - start, result
 
 
 def regulator(cells, heaters):
     sys = heater_array((cells, cells), (heaters, heaters))
-    return spent(lambda: mlti.lqr(sys, sys.C.H @ sys.C, 1))
+    return once(lambda: mlti.lqr(sys, sys.C.H @ sys.C, 1))
 
 
 def by_pymor(cells, heaters):
@@ -37,7 +29,7 @@ def by_pymor(cells, heaters):
         Z = RADIRiccatiSolver().solve(RiccatiEquation(A, None, *ports, trans=True)).to_numpy()
         return B.T @ Z @ Z.T
 
-    return spent(gain)
+    return once(gain)
 
 
 def against_pymor():
@@ -58,13 +50,13 @@ def thousand_actuators():
 def camera():
     """The filter, and then its loop with the plate and a regulator for 4 x 4 heaters."""
     sys = heater_array((128, 128), (4, 4), (32, 32))
-    taken, design = spent(lambda: mlti.lqe(sys, 1, 1e-3, G=1))
+    taken, design = once(lambda: mlti.lqe(sys, 1, 1e-3, G=1))
     K, L = mlti.lqr(sys, 1, 1).K, design.L
     loop = mlti.feedback(sys, mlti.ss(sys.A - sys.B @ K - L @ sys.C, L, K))
     start = np.zeros(loop.nstates)
     start[: sys.nstates] = 1
     times = np.linspace(0, 2, 101)
-    simulated, run = spent(lambda: mlti.initial_response(loop, times, start))
+    simulated, run = once(lambda: mlti.initial_response(loop, times, start))
     return [
         ("`lqe`, a camera of 32 x 32, noise in every cell", taken, design.error),
         ("Its loop of 32,768 states, at 101 times", simulated, run.error),

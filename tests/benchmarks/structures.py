@@ -1,6 +1,5 @@
 """A steel bracket of 25,000 unknowns with 1% damping, against SciPy's sparse solvers."""
 
-import time
 from functools import partial
 
 import numpy as np
@@ -8,18 +7,12 @@ from scipy import sparse
 from scipy.sparse.linalg import eigsh, splu
 
 import mltisys as mlti
-from tests.benchmarks.harness import isolated, multiple, seconds, table, versus
+from tests.benchmarks.harness import isolated, multiple, once, seconds, table, versus
 from tests.structures import ELBOW, MIDDLE, TIP, bracket
 
 CELLS, POINTS, MODES = 37, 400, 20
 #: The peer solves at one of so many frequencies, and its time is multiplied.
 SPARED = 10
-
-
-def cpu(function):
-    start = time.process_time()
-    result = function()
-    return time.process_time() - start, result
 
 
 def matrices():
@@ -39,14 +32,14 @@ def _rows():
     ours, theirs = [], []
     for _ in range(3):
         plant = mlti.second_order(M, D, K, B, C)
-        ours.append(cpu(lambda plant=plant: mlti.modes(plant, MODES)["frequency"].values))
-        theirs.append(cpu(lambda: np.sqrt(np.sort(eigsh(K, MODES, M, sigma=0)[0]))))
+        ours.append(once(lambda plant=plant: mlti.modes(plant, MODES)["frequency"].values))
+        theirs.append(once(lambda: np.sqrt(np.sort(eigsh(K, MODES, M, sigma=0)[0]))))
     (mine, found), (peer, expected) = (min(runs, key=lambda run: run[0]) for runs in (ours, theirs))
     difference = f"{np.abs(found / expected - 1).max():.0e}"
     yield f"{MODES} modes, against `eigsh`", multiple(mine, peer, 1.5), seconds(peer), difference
 
     omega = np.geomspace(0.3, 300, POINTS) * expected[0]
-    mine, response = cpu(lambda: mlti.frequency_response(mlti.second_order(M, D, K, B, C), omega))
+    mine, response = once(lambda: mlti.frequency_response(mlti.second_order(M, D, K, B, C), omega))
     values = response.complex.values
     symmetric = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-4}
     symmetric["options"] = {"SymmetricMode": True}
@@ -56,7 +49,7 @@ def _rows():
             stiffnesses = (sparse.csc_array(K + 1j * w * D - w * w * M) for w in omega[::SPARED])
             return np.stack([C @ splu(Z, **options).solve(B + 0j) for Z in stiffnesses], axis=-1)
 
-        peer, expected = cpu(solves)
+        peer, expected = once(solves)
         error = np.abs(values[..., ::SPARED] - expected).max() / np.abs(expected).max()
         title = f"{POINTS} frequencies, against {name}"
         yield title, seconds(mine), versus(mine, SPARED * peer, 10), f"{error:.0e}"
@@ -71,7 +64,7 @@ def _design(is_direct):
     plant, rows = mlti.second_order(*matrices()), []
 
     def step(name, function, summary):
-        taken, result = cpu(function)
+        taken, result = once(function)
         rows.append((name, seconds(taken), summary(result)))
         return result
 

@@ -243,17 +243,9 @@ def test_zpk_takes_static_and_complex_systems():
     assert_values(mlti.zpk(1j, [-2, -1 + 1j], 2j), lambda z: 2j * (z - 1j) / (z + 2) / (z + 1 - 1j))
 
 
-def test_one_controller_closes_each_loop():
-    G = mlti.ss(
-        -np.diag([1, 2.0]), [[1, 0.3], [0, 2]], 1, inputs={"heater": 2}, outputs={"probe": 2}
-    )
-    for K in (mlti.pid(1, 2), mlti.pid(1, 2, 0.5)):
-        assert_values(mlti.feedback(G, K), mlti.feedback(G, mlti.append(K, K)))
-    K, times = mlti.c2d(mlti.pid(1, 2), 0.1), np.linspace(0, 2, 21)
-    one, both = (
-        mlti.simulate(G, times, controller=own, reference=[1, 2], limits=(0, 2), antiwindup=True)
-        for own in (K, mlti.append(K, K))
-    )
-    assert_allclose(one.y, both.y, atol=1e-12)
-    with pytest.raises(mlti.ShapeError):
-        mlti.feedback(plant(), mlti.pid(1, 2))
+def test_one_controller_for_several_loops_is_refused_with_a_remedy_that_works():
+    G, K = plant(2, 2), mlti.pid(1, 2)
+    with pytest.raises(mlti.ShapeError, match=r"mlti\.eye"):
+        mlti.feedback(G, K)
+    for copies in (K * mlti.eye(2), mlti.pid(mlti.eye(2), 2)):
+        assert_values(mlti.feedback(G, copies), mlti.feedback(G, mlti.append(K, K)))

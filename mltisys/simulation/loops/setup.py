@@ -18,7 +18,6 @@ from mltisys.simulation.loops.windup import read_windup
 from mltisys.simulation.signals import Signal, constant, read_inputs, read_reference, spread
 from mltisys.simulation.timegrid import sample_numbers
 from mltisys.systems.alignment import read_operator
-from mltisys.systems.connections.channels import around
 from mltisys.systems.connections.interconnect import as_system, common_timebase, require_match
 from mltisys.systems.modes import Modes
 from mltisys.systems.operands import is_system, require_system
@@ -52,7 +51,7 @@ def _require_clock(sys: MLTISystem, controller: Any) -> None:
 
 
 def _read_controller(sys: MLTISystem, value: Any) -> MLTISystem:
-    controller = around(require_system(value, "controller"), sys)
+    controller = require_system(value, "controller")
     _require_clock(sys, value)
     for own, other in (("outputs", "inputs"), ("inputs", "outputs")):
         ends = f"the {own} of sys and the {other} of controller"

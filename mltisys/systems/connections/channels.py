@@ -11,7 +11,7 @@ from scipy import sparse
 from mltisys._options import fits, is_small, require_fit
 from mltisys.systems.modes import Modes, disambiguated, joined
 from mltisys.systems.realization import Realization
-from mltisys.systems.system import MLTISystem, Parts, assembled, derived
+from mltisys.systems.system import MLTISystem, Parts, assembled
 from mltisys.tensors.base import PairedTensor
 from mltisys.tensors.constructors import read_tensor
 from mltisys.tensors.forms.block_diagonal import block_diagonal
@@ -78,11 +78,3 @@ def on_each_channel(sys: MLTISystem, channels: Modes) -> MLTISystem:
     A, B, C = tensors
     states = joined([modes for _, modes in parts], "state") if parts else sys._data.states
     return assembled(Realization(A, B, C, D, states, channels, channels), sys.dt, sys.name, parts)
-
-
-def around(single: MLTISystem, other: MLTISystem) -> MLTISystem:
-    """`single` once for each loop of `other`, if it has one channel and that has several."""
-    if single.issiso() and other.ninputs == other.noutputs > 1:
-        copies = on_each_channel(single, other._data.outputs)
-        return derived(copies, outputs=other._data.inputs)
-    return single

@@ -17,7 +17,7 @@ from mltisys._options import is_small
 from mltisys.errors import NoSolutionError, ShapeError, abridged
 from mltisys.kernels.balancing import balance, components
 from mltisys.systems.alignment import modes_of, read_operator
-from mltisys.systems.connections.channels import around, on_each_channel
+from mltisys.systems.connections.channels import on_each_channel
 from mltisys.systems.connections.derivatives import with_derivatives
 from mltisys.systems.improper import Improper, apart, with_polynomial
 from mltisys.systems.modes import Modes, joined
@@ -102,7 +102,10 @@ def common_timebase(operands: Sequence[Any]) -> float | bool:
 def require_match(first: Modes, second: Modes, what: str) -> None:
     """Connected signals pair up by position, so a name that they share must sit alike in both."""
     if not (fits_shape(first.shape, second.shape) or fits_shape(second.shape, first.shape)):
-        raise ShapeError(f"{what} must have one shape, got {first.shape} and {second.shape}")
+        is_single = min(first.size, second.size) == 1
+        remedy = "; for a copy in each channel, multiply by mlti.eye(shape)" * is_single
+        shapes = f"{first.shape} and {second.shape}"
+        raise ShapeError(f"{what} must have one shape, got {shapes}{remedy}")
     for mode, (name, coords) in enumerate(zip(first.names, first.coords)):
         shuffled = any(is_shuffle(coords, other) for other in second.coords[mode : mode + 1])
         clash = name in second.names and not re.fullmatch(r"(in|out)put_\d+", name)
@@ -330,8 +333,6 @@ def check_loop(
     else:
         G1 = as_system(forward, first)
         G2 = as_system(backward, second, G1._data.outputs, G1._data.inputs)
-    if is_system(forward) and is_system(backward):
-        G1, G2 = around(G1, G2), around(G2, G1)
     require_match(
         G1._data.outputs, G2._data.inputs, f"the outputs of {first} and the inputs of {second}"
     )
@@ -366,8 +367,7 @@ def feedback(
     """Close a loop: the input of `sys1` is the reference plus `sign` times the output of `sys2`.
 
     The result has the inputs and outputs of `sys1`.
-    `sys2` may be improper if ``sys2 * sys1`` is not. A system with one input and one output closes
-    each loop of the other.
+    `sys2` may be improper if ``sys2 * sys1`` is not.
 
     Raises
     ------

@@ -27,8 +27,9 @@ def pid(
     Parameters
     ----------
     kp, ki, kd : number, array_like or PairedTensor
-        The gains. With numbers alone the controller acts on every channel, in a product, in
-        `feedback` and in `simulate`. `realtime` sees no plant, so give it ``kp * mlti.eye(shape)``.
+        The gains. With numbers alone the controller has one channel, and in a product acts on each
+        of its neighbour's. To close several loops with `feedback`, `simulate` or `realtime`, give
+        ``kp * mlti.eye(shape)``.
         A gain that is the number 0 adds no state.
     Tf : float
         The time constant of the derivative's filter. With 0 the derivative is ideal, so the
